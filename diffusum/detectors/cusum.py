@@ -1,0 +1,161 @@
+"""The stopping rule over a bank of K statistics (Page, 1954; the paper's diffusion stopping rule).
+
+    Y_k(t) = max(0, Y_k(t − 1) + Z_k(X_t)),        alarm when max_k Y_k(t) ≥ c
+
+Under `restart` every sum returns to zero after an alarm. Under `latch` the stream stays in alarm
+until all sums have drained to c/2, and meanwhile they are capped, so that the time to clear does
+not depend on how long the incident lasted.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from diffusum.arrays import Floats, Ints, compiled
+from diffusum.detectors import state as word
+
+ALARM = 1
+CLEARED = 2
+
+# A latched stream's sums must fall this far to clear. While the change lasts, the chance of such
+# a fall is about e⁻¹⁰ an excursion.
+_DRAIN_NATS = 10.0
+# Matrix products round differently at different batch sizes. Putting Z on a grid far coarser than
+# that noise makes results independent of how rows were cut into batches, and the sums exact.
+_GRID = 2.0**20
+_Z_LIMIT = 1e6
+
+
+class Segments(NamedTuple):
+    """Rows `bounds[i]:bounds[i + 1]` of a batch belong to the stream whose state is `owners[i]`.
+
+    A stream may own several segments; they are taken in order.
+    """
+
+    bounds: Ints
+    owners: Ints
+
+    @classmethod
+    def whole(cls, rows: int) -> "Segments":
+        return cls(np.array([0, rows], dtype=np.int64), np.zeros(1, dtype=np.int64))
+
+
+class Scan(NamedTuple):
+    path: Floats
+    """[n] the largest sum at each row."""
+    marks: NDArray[np.int8]
+    """[n] 0, ALARM or CLEARED."""
+    onsets: Floats
+    """[n] the winning sum's onset, at rows marked ALARM."""
+    headers: Floats
+    """[segments, HEADER_WORDS] the owner's header after each segment."""
+
+
+def scan(z: Floats, states: Floats, segments: Segments, drain: Floats, evidence_rows: int = 1) -> Scan:
+    """Advance `states` in place over z [n, K]. Each row of z that alarms is overwritten with its sums.
+
+    `drain` [K] speeds up the members that were scaled down for dependence while a stream is
+    latched. No alarm comes from fewer than `evidence_rows` rows.
+    """
+    rows = len(z)
+    result = Scan(
+        np.empty(rows), np.zeros(rows, np.int8), np.empty(rows), np.empty((len(segments.owners), word.HEADER_WORDS))
+    )
+    _scan(z, states, segments.bounds, segments.owners, drain, evidence_rows, *result)
+    return result
+
+
+@compiled
+def largest_step(threshold: float, evidence_rows: int) -> float:
+    """The most that one row may add to a sum."""
+    return threshold / (evidence_rows - 0.5) if evidence_rows > 1 else _Z_LIMIT
+
+
+@compiled
+def _step(z: float, cap: float) -> float:
+    step = min(max(z, -_Z_LIMIT), cap) if z == z else 0.0
+    return float(np.rint(step * _GRID) * (1 / _GRID))
+
+
+@compiled
+def _peak(sums: Floats) -> float:
+    # Non-negative floats order as their bits do, and only the integer maximum vectorises.
+    bits = sums.view(np.int64)
+    top = 0
+    for k in range(len(bits)):
+        top = max(top, bits[k])
+    return float(np.int64(top).view(np.float64))
+
+
+@compiled
+def _remember(rings: NDArray[np.uint8], index: int, ratio: float) -> None:
+    level = int(min(ratio * word.TRACE_THRESHOLD_LEVEL, 255.0))
+    rings[index % word.TRACE_POINTS] = level
+    slot = word.TRACE_POINTS + index // word.TRACE_SPAN_ROWS % word.TRACE_POINTS
+    if index % word.TRACE_SPAN_ROWS == 0 or level > rings[slot]:
+        rings[slot] = level
+
+
+@compiled
+def _scan(
+    z: Floats,
+    states: Floats,
+    bounds: Ints,
+    owners: Ints,
+    drain: Floats,
+    evidence_rows: int,
+    path: Floats,
+    marks: NDArray[np.int8],
+    alarm_onsets: Floats,
+    headers: Floats,
+) -> None:
+    members = z.shape[1]
+    for segment in range(len(owners)):
+        state = states[owners[segment]]
+        rings = state[word.HEADER_WORDS : word.SUMS].view(np.uint8)
+        sums = state[word.SUMS : word.SUMS + members]
+        onsets = state[word.SUMS + members : word.SUMS + 2 * members]
+        threshold = state[word.THRESHOLD]
+        cap = largest_step(threshold, evidence_rows)
+        floor = threshold / 2
+        ceiling = max(threshold, floor + _DRAIN_NATS)
+        for t in range(bounds[segment], bounds[segment + 1]):
+            row = z[t]
+            count = state[word.COUNT] + 1
+            if state[word.LATCHED]:
+                for k in range(members):
+                    step = _step(row[k], cap) * (drain[k] if sums[k] > floor else 1.0)
+                    sums[k] = min(sums[k] + step, ceiling) if sums[k] + step > 0 else 0.0
+            else:
+                for k in range(members):
+                    total = sums[k] + _step(row[k], cap)
+                    sums[k] = total if total > 0 else 0.0
+                    onsets[k] = onsets[k] if total > 0 else count
+            path[t] = top = _peak(sums)
+            _remember(rings, int(count) - 1, top / threshold)
+
+            start_over = False
+            if state[word.LATCHED]:
+                if top <= floor:
+                    marks[t] = CLEARED
+                    state[word.LATCHED] = 0
+                    start_over = True
+            elif top >= threshold:
+                marks[t] = ALARM
+                for k in range(members):
+                    row[k] = sums[k]
+                    if sums[k] == top:
+                        alarm_onsets[t] = onsets[k]
+                    sums[k] = min(sums[k], ceiling)
+                state[word.LATCHED] = state[word.LATCHES]
+                start_over = not state[word.LATCHES]
+            if start_over:
+                top = 0.0
+                for k in range(members):
+                    sums[k] = 0.0
+                    onsets[k] = count
+            state[word.COUNT] = count
+            state[word.STATISTIC] = top
+        for i in range(word.HEADER_WORDS):
+            headers[segment, i] = state[i]

@@ -1,0 +1,88 @@
+"""What each of a bank's K statistics looks for, and from that the explanation of an alarm."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import get_args, get_type_hints
+
+import numpy as np
+
+from diffusum.arrays import Floats, Ints
+from diffusum.events import Feature
+
+DIRECTIONS = get_args(get_type_hints(Feature)["direction"])
+UP, DOWN, WIDER, NARROWER, STUCK = range(5)
+
+# A model's changes are these, followed by the known ones.
+UNKNOWN_CHANGES = ("shift", "spread", "stuck", "correlation", "missing")
+SHIFT, SPREAD, FROZEN, CORRELATION, MISSING = range(5)
+FIRST_KNOWN = len(UNKNOWN_CHANGES)
+
+NO_FEATURE = -1
+_MOST_FEATURES_NAMED = 8
+# The more specific account of an alarm is preferred when it has this part of the winner's evidence.
+_RIVAL = 0.5
+_BYSTANDER = 0.3
+
+
+@dataclass(frozen=True)
+class Members:
+    change: Ints  # [K]
+    feature: Ints  # [K], NO_FEATURE for a member that reads the whole row
+    direction: Ints  # [K]
+    drain: Floats  # [K], see `cusum.scan`
+    normal_mean: Floats  # [K] the mean of Z on held-out normal rows
+
+    def __len__(self) -> int:
+        return len(self.change)
+
+    @cached_property
+    def _known(self) -> Ints:
+        return np.flatnonzero(self.change >= FIRST_KNOWN)
+
+    @cached_property
+    def _single(self) -> Ints:
+        return np.flatnonzero(self.feature != NO_FEATURE)
+
+    def explain(
+        self, sums: Floats, names: Sequence[str], signatures: Sequence[list[Feature]]
+    ) -> tuple[int, list[Feature]]:
+        """The change that fired and the features responsible, from the sums at the alarm.
+
+        `signatures` holds the features in which each known change differed from normal in training.
+        """
+        winner = int(sums.argmax())
+        change = int(self.change[winner])
+        evidence = np.zeros((len(names), len(DIRECTIONS)))
+        single = self._single
+        np.maximum.at(evidence, (self.feature[single], self.direction[single]), sums[single])
+
+        if len(self._known):
+            known = self._known[sums[self._known].argmax()]
+            if sums[known] >= _RIVAL * sums[winner]:
+                change = int(self.change[known])
+                if evidence.max() < sums[known]:
+                    return change, signatures[change - FIRST_KNOWN]
+
+        features = rank_features(evidence, names)
+        if change == SPREAD and self.feature[winner] != NO_FEATURE and features[0].direction in ("up", "down"):
+            change = SHIFT
+        return change, features
+
+
+def rank_features(evidence: Floats, names: Sequence[str]) -> list[Feature]:
+    """From evidence [d, directions]: the features that stand out, with shares that go as its square."""
+    strength = evidence.max(1)
+    order = np.argsort(-strength, kind="stable")[:_MOST_FEATURES_NAMED]
+    order = order[strength[order] > _BYSTANDER * strength[order[0]]]
+    weights = strength[order] ** 2
+    features = []
+    for j, share in zip(order, weights / weights.sum() if len(order) else [], strict=True):
+        direction = int(evidence[j].argmax())
+        shift = UP if evidence[j, UP] >= evidence[j, DOWN] else DOWN
+        # A large step also looks like a wider spread, but a wider spread doesn't keep to one side.
+        one_sided = evidence[j, UP + DOWN - shift] < _BYSTANDER * evidence[j, shift]
+        if direction == WIDER and one_sided and evidence[j, shift] >= _RIVAL * strength[j]:
+            direction = shift
+        features.append(Feature(names[j], DIRECTIONS[direction], round(float(share), 4)))
+    return features

@@ -1,0 +1,139 @@
+"""The table of average run length (ARL) against threshold, by stationary bootstrap of held-out Z."""
+
+import math
+from collections.abc import Sequence
+
+import msgspec
+import numpy as np
+
+from diffusum.arrays import Floats32, compiled
+from diffusum.detectors.cusum import largest_step
+from diffusum.errors import InputError
+
+SMALLEST_ARL = 2.0
+LARGEST_ARL = 1e12
+
+_LOWEST_THRESHOLD = 0.05
+_ALARMS_A_POINT = 2500  # 2% standard error
+_FEWEST_ALARMS = 100
+_UPDATES_A_POINT = 6e8
+# Resampling can't show an alarm that is rarer than anything in the rows it draws from.
+_ALARMS_WITHIN_REACH = 4
+
+
+class Point(msgspec.Struct, frozen=True):
+    arl: float
+    threshold: float
+    extrapolated: bool
+
+
+def threshold_for(table: Sequence[Point], arl: float) -> float:
+    if not SMALLEST_ARL <= arl <= LARGEST_ARL:
+        raise InputError(f"arl must be between {SMALLEST_ARL:g} and {LARGEST_ARL:g} rows, not {arl:g}.")
+    return float(np.interp(math.log(arl), [math.log(p.arl) for p in table], [p.threshold for p in table]))
+
+
+def reach(table: Sequence[Point]) -> float:
+    """The largest ARL that was measured; 0 if normal rows hardly ever raised a sum."""
+    return max((point.arl for point in table if not point.extrapolated), default=0.0)
+
+
+def calibrate(z: Floats32, block: float, evidence_rows: int = 1, seed: int = 0) -> list[Point]:
+    """Measure the ARL at rising thresholds on held-out normal z [n, K], and extend it to LARGEST_ARL."""
+    rows, members = z.shape
+    limit = min(rows / _ALARMS_WITHIN_REACH, _UPDATES_A_POINT * 3 / members / _FEWEST_ALARMS, 20_000)
+    table: list[Point] = []
+    threshold, stride = _LOWEST_THRESHOLD, 0.25
+    while True:
+        budget = max(_UPDATES_A_POINT / members, _FEWEST_ALARMS * limit)
+        arl = mean_run_length(z, threshold, block, evidence_rows, seed, most_rows=budget)
+        if arl > limit:
+            if stride < 0.2 or not table or arl < 1.5 * limit:
+                break
+            stride /= 2
+            threshold -= stride
+            continue
+        if not table or arl > 1.05 * table[-1].arl:
+            stride *= 1.5 if table and arl < 1.3 * table[-1].arl else 1
+            table.append(Point(arl, threshold, extrapolated=False))
+        else:
+            stride *= 2
+        threshold += stride
+    if len(table) < 2:
+        # The paper's bound, ARL ≥ eᶜ, shared among the members. With so clear a change it costs no delay.
+        return [Point(arl, math.log(arl * members), extrapolated=True) for arl in (SMALLEST_ARL, LARGEST_ARL)]
+    if arl < 2 * limit:
+        table.append(Point(arl, threshold, extrapolated=False))
+    return table + _extension(table, threshold if arl >= 2 * limit else table[-1].threshold)
+
+
+def _extension(table: list[Point], lowest: float) -> list[Point]:
+    """Under the paper's condition log ARL grows at least as fast as the threshold; use less if less was seen."""
+    last = table[-1]
+    earlier = next((point for point in reversed(table) if point.arl < last.arl / 4), table[0])
+    slope = min(1.0, max(math.log(last.arl / earlier.arl) / (last.threshold - earlier.threshold), 0.25))
+    arls = [10.0**power for power in range(1, 13) if 10.0**power > last.arl]
+    return [Point(arl, max(lowest, last.threshold + math.log(arl / last.arl) / slope), True) for arl in arls]
+
+
+def mean_run_length(
+    z: Floats32,
+    threshold: float,
+    block: float = 1.0,
+    evidence_rows: int = 1,
+    seed: int = 0,
+    *,
+    alarms: int = _ALARMS_A_POINT,
+    most_rows: float = 1e7,
+) -> float:
+    """Mean rows to an alarm under `restart`, on blocks of z: the ARL for normal z, the delay for changed z."""
+    lengths = run_lengths(z, threshold, block, evidence_rows, seed, alarms=alarms, most_rows=most_rows)
+    return float(lengths.mean()) if len(lengths) == alarms else most_rows / max(len(lengths), 1)
+
+
+def run_lengths(
+    z: Floats32,
+    threshold: float,
+    block: float = 1.0,
+    evidence_rows: int = 1,
+    seed: int = 0,
+    *,
+    alarms: int,
+    most_rows: float,
+) -> Floats32:
+    """The lengths of up to `alarms` consecutive runs, within `most_rows` rows in all."""
+    lengths = np.empty(alarms, np.float32)
+    cap = largest_step(threshold, evidence_rows)
+    found = _simulate(z, np.float32(threshold), np.float32(cap), 1 / block, int(most_rows), seed % 2**32, lengths)
+    return lengths[:found]
+
+
+@compiled
+def _simulate(
+    z: Floats32, threshold: np.float32, cap: np.float32, jump: float, most_rows: int, seed: int, lengths: Floats32
+) -> int:
+    np.random.seed(seed)  # numba's own generator; numpy's global one is untouched
+    rows, members = z.shape
+    zero = np.float32(0)
+    sums = np.zeros(members, np.float32)
+    at = np.random.randint(rows)
+    found = started = 0
+    for t in range(1, most_rows + 1):
+        draw = np.random.random()
+        at = int(draw / jump * rows) if draw < jump else at + 1
+        if at >= rows:
+            at = 0
+        crossed = np.int32(0)
+        for k in range(members):
+            total = sums[k] + min(z[at, k], cap)
+            sums[k] = total if total > zero else zero
+            crossed |= np.int32(total >= threshold)
+        if crossed:
+            lengths[found] = t - started
+            started = t
+            found += 1
+            if found == len(lengths):
+                break
+            for k in range(members):
+                sums[k] = zero
+    return found
