@@ -1,0 +1,124 @@
+"""A bundle's `manifest.json`, and the model card drawn from it. Reading one needs no torch."""
+
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from diffusum.detectors.members import UNKNOWN_CHANGES
+from diffusum.detectors.thresholds import Point, reach, threshold_for
+from diffusum.errors import BundleError
+from diffusum.events import Feature
+
+FORMAT_VERSION = 1
+MANIFEST = "manifest.json"
+
+
+class Learned(msgspec.Struct):
+    """One statistic for a known change, and how it was chosen."""
+
+    reads: str
+    """'level' or 'innovation'."""
+    chosen: str
+    held_out_losses: dict[str, float]
+    """Each candidate's logistic loss; log 2 = 0.693 is chance."""
+    mean_exp_z: float
+    """E∞[exp Z] on held-out normal rows. The paper's ARL bound needs at most 1."""
+
+
+class Change(msgspec.Struct):
+    """A known change."""
+
+    name: str
+    rows: int
+    signature: list[Feature]
+    expected_delay: float | None
+    """Mean rows to the alarm at the default ARL, on held-out rows; null if it hardly ever came."""
+    statistics: list[Learned]
+
+
+class Calibration(msgspec.Struct):
+    arl: float
+    """The default for streams that choose none."""
+    min_rows: int
+    block_rows: float
+    table: list[Point]
+
+
+class Training(msgspec.Struct):
+    rows: int
+    runs: int
+    seed: int
+    shift_delays: dict[str, float]
+    """For the bank of unknown changes: mean rows to the alarm after a step of this size in a typical feature."""
+    warnings: list[str]
+
+
+class Manifest(msgspec.Struct, kw_only=True):
+    format_version: int = FORMAT_VERSION
+    content_hash: str = ""
+    """Covers all that decides an alarm. Streams are pinned to it."""
+    created: str
+    features: list[str]
+    columns: list[str]
+    """All columns of the training file, for matching a file without a header by position."""
+    lags: int
+    members: int
+    watches_unknown: bool
+    changes: list[Change]
+    calibration: Calibration
+    training: Training
+    needs_autograd: bool = False
+    architecture: Any = None
+    files: dict[str, str] = {}
+    """The SHA-256 of each other file in the bundle."""
+
+    @property
+    def change_names(self) -> list[str]:
+        return [*UNKNOWN_CHANGES, *(change.name for change in self.changes)]
+
+
+class ModelCard(msgspec.Struct):
+    """What a model watches for, and how well."""
+
+    name: str
+    content_hash: str
+    created: str
+    features: list[str]
+    columns: list[str]
+    lags: int
+    members: int
+    watches_unknown: bool
+    changes: list[Change]
+    arl: float
+    threshold: float
+    measured_up_to_arl: float
+    calibration: Calibration
+    training: Training
+
+    @classmethod
+    def of(cls, name: str, manifest: Manifest) -> "ModelCard":
+        table, arl = manifest.calibration.table, manifest.calibration.arl
+        shared = {field: getattr(manifest, field) for field in cls.__struct_fields__ if hasattr(manifest, field)}
+        return cls(name=name, arl=arl, threshold=threshold_for(table, arl), measured_up_to_arl=reach(table), **shared)
+
+
+class _Version(msgspec.Struct):
+    format_version: int
+
+
+def read_manifest(folder: Path) -> Manifest:
+    try:
+        content = (folder / MANIFEST).read_bytes()
+    except OSError as error:
+        cause = f"it has no readable {MANIFEST}" if folder.is_dir() else "there is no such folder"
+        raise BundleError(f"{folder} is not a model: {cause}; `diffusum train --out` makes one.") from error
+    try:
+        version = msgspec.json.decode(content, type=_Version).format_version
+        if version > FORMAT_VERSION:
+            raise BundleError(
+                f"{folder} has bundle format {version} and this diffusum reads up to {FORMAT_VERSION}; upgrade it."
+            )
+        return msgspec.json.decode(content, type=Manifest)
+    except (msgspec.DecodeError, UnicodeDecodeError) as error:
+        raise BundleError(f"{folder / MANIFEST} is damaged ({error}); copy or train the model again.") from error

@@ -1,0 +1,138 @@
+"""A model on disk: `manifest.json`, `statistic.pt` (TorchScript) and `weights.safetensors`."""
+
+import dataclasses
+import hashlib
+import os
+from collections.abc import Callable
+from functools import reduce
+from pathlib import Path
+from typing import Any, TypeVar
+
+import msgspec
+import numpy as np
+import safetensors.numpy
+import torch
+from torch import nn
+
+from diffusum.detectors.batch_test import NullTable
+from diffusum.detectors.members import Members
+from diffusum.errors import BundleError
+from diffusum.manifest import MANIFEST, Manifest, read_manifest
+from diffusum.models import architecture, torchscript
+from diffusum.models.architecture import Weights
+from diffusum.models.conditioner import Conditioner
+from diffusum.models.model import Model
+
+STATISTIC = "statistic.pt"
+WEIGHTS = "weights.safetensors"
+
+_Part = TypeVar("_Part", Conditioner, Members, NullTable)
+
+
+def sealed(model: Model) -> Model:
+    """The model with its architecture and content hash in its manifest."""
+    weights: Weights = {}
+    manifest = msgspec.structs.replace(
+        model.manifest,
+        architecture=architecture.describe(model.statistic, weights),
+        needs_autograd=architecture.needs_autograd(model.statistic),
+    )
+    manifest.content_hash = _content_hash(manifest, weights | _array_weights(model))
+    return dataclasses.replace(model, manifest=manifest)
+
+
+def save(model: Model, folder: Path) -> None:
+    """Write a sealed model. The manifest goes last and names the others' checksums, so half a bundle never loads."""
+    weights = _array_weights(model)
+    for path in architecture.tensor_paths(model.manifest.architecture):
+        weights[path] = _at(model.statistic, path).detach().numpy().copy()
+    contents = {STATISTIC: torchscript.to_bytes(model.statistic), WEIGHTS: safetensors.numpy.save(weights)}
+    manifest = msgspec.structs.replace(
+        model.manifest, files={name: hashlib.sha256(content).hexdigest() for name, content in contents.items()}
+    )
+    contents[MANIFEST] = msgspec.json.format(msgspec.json.encode(manifest)) + b"\n"
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        # All are written before any is replaced: a full disk leaves the old model whole.
+        for name, content in contents.items():
+            (folder / f".{name}.part").write_bytes(content)
+        for name in contents:
+            os.replace(folder / f".{name}.part", folder / name)
+    except OSError as error:
+        raise BundleError(f"The model can't be written to {folder}: {error.strerror}.") from error
+
+
+def load(folder: Path, device: torch.device | None = None) -> Model:
+    """Open a bundle. TorchScript can run code, so open only bundles that you trust."""
+    manifest = read_manifest(folder)
+    return _assemble(folder, manifest, lambda _: _scripted(folder, manifest), device)
+
+
+def re_export(folder: Path) -> None:
+    """Write `statistic.pt` anew from the weights, with this torch. The content hash stays."""
+    manifest = read_manifest(folder)
+
+    def foreign(path: str) -> Any:
+        return _at(_scripted(folder, manifest), path)
+
+    save(_assemble(folder, manifest, lambda w: architecture.rebuild(manifest.architecture, w, foreign), None), folder)
+
+
+def _assemble(
+    folder: Path, manifest: Manifest, statistic: Callable[[Weights], nn.Module], device: torch.device | None
+) -> Model:
+    weights: Weights = safetensors.numpy.load(_verified(folder, manifest, WEIGHTS))
+    if _content_hash(manifest, weights) != manifest.content_hash:
+        raise BundleError(f"{folder / MANIFEST} was edited and no longer fits its weights; train the model again.")
+    return Model(
+        manifest,
+        _part(Conditioner, "conditioner", weights),
+        statistic(weights),
+        _part(Members, "members", weights),
+        _part(NullTable, "null_table", weights),
+        device,
+    )
+
+
+def _scripted(folder: Path, manifest: Manifest) -> nn.Module:
+    try:
+        return torchscript.from_bytes(_verified(folder, manifest, STATISTIC))
+    except RuntimeError as error:
+        raise BundleError(
+            f"torch {torch.__version__} can't open {folder / STATISTIC}; `diffusum export {folder}` writes it anew."
+        ) from error
+
+
+def _verified(folder: Path, manifest: Manifest, name: str) -> bytes:
+    mend = f"`diffusum export {folder}` writes it anew" if name == STATISTIC else "copy or train the model again"
+    try:
+        content = (folder / name).read_bytes()
+    except OSError as error:
+        raise BundleError(f"{folder / name} can't be read ({error.strerror}); {mend}.") from error
+    if hashlib.sha256(content).hexdigest() != manifest.files.get(name):
+        raise BundleError(f"{folder / name} is damaged or half-written, since its checksum differs; {mend}.")
+    return content
+
+
+def _array_weights(model: Model) -> Weights:
+    return {
+        f"{part}.{name}": np.ascontiguousarray(array)
+        for part in ("conditioner", "members", "null_table")
+        for name, array in dataclasses.asdict(getattr(model, part)).items()
+    }
+
+
+def _part(kind: type[_Part], prefix: str, weights: Weights) -> _Part:
+    return kind(**{field.name: np.array(weights[f"{prefix}.{field.name}"]) for field in dataclasses.fields(kind)})
+
+
+def _at(statistic: nn.Module, path: str) -> Any:
+    return reduce(getattr, path.split(".")[1:], statistic)
+
+
+def _content_hash(manifest: Manifest, weights: Weights) -> str:
+    decisive = (manifest.features, manifest.change_names, manifest.calibration, manifest.architecture)
+    digest = hashlib.sha256(msgspec.json.encode(decisive, order="sorted"))
+    for name in sorted(weights):
+        digest.update(name.encode() + weights[name].tobytes())
+    return digest.hexdigest()

@@ -1,0 +1,205 @@
+"""Turns raw rows into what the statistics read. It runs on the host, in float64, one row after another.
+
+For each row and feature there are four planes:
+
+    LEVEL       x_t = (row − centre) / scale
+    INNOVATION  (x_t − b − Σ_l A_l x_{t−l}) / innovation_scale
+    STEP        x_t − x_{t−1}
+    PRESENCE    0 missing, 1 present, 2 present with all the earlier values that the planes above need
+
+A missing value is replaced by its mean given the features that are present, so that it neither
+adds evidence nor disturbs the residuals of the features that are correlated with it.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from diffusum.arrays import Floats, Ints, compiled
+from diffusum.detectors import state as word
+from diffusum.detectors.cusum import Segments
+
+LEVEL, INNOVATION, STEP, PRESENCE = range(4)
+PLANES = 4
+
+# In standard deviations. Fourth powers of this still fit in float32.
+LIMIT = 1e6
+
+
+class Conditioned(NamedTuple):
+    planes: Floats
+    """[n, 4, d]"""
+    gaps: Ints
+    """(row, feature, length, ended) for each gap that reached its limit, or that ended after it."""
+    tallies: Floats
+    """[segments, 2] the owner's missing cells and absent features after each segment."""
+
+
+@dataclass(frozen=True)
+class Conditioner:
+    centre: Floats  # [d]
+    scale: Floats  # [d]
+    intercept: Floats  # [d]
+    lag_weights: Floats  # [lags · d, d], the most recent lag first
+    innovation_scale: Floats  # [d]
+    level_precision: Floats  # [d, d]
+    innovation_precision: Floats  # [d, d]
+    gap_limits: Ints  # [d] missing rows in a row at which a feature raises its own alarm
+
+    @property
+    def lags(self) -> int:
+        return len(self.lag_weights) // len(self.centre)
+
+    @property
+    def depth(self) -> int:
+        """Rows that a stream remembers; the step needs one even where there are no lags."""
+        return max(self.lags, 1)
+
+    def apply(self, rows: Floats, states: Floats, segments: Segments) -> Conditioned:
+        """Condition `rows`, advancing the runs and the last rows at the end of each state."""
+        tallies = np.empty((len(segments.owners), 2))
+        planes = np.empty((len(rows), PLANES, len(self.centre)))
+        gaps = _condition(
+            rows,
+            states,
+            segments.bounds,
+            segments.owners,
+            self.centre,
+            self.scale,
+            self.intercept,
+            self.lag_weights,
+            self.innovation_scale,
+            self.level_precision,
+            self.innovation_precision,
+            self.gap_limits,
+            planes,
+            tallies,
+        )
+        return Conditioned(planes, gaps, tallies)
+
+    def apply_to_run(self, rows: Floats) -> Floats:
+        """The planes of one run of rows that has no past."""
+        state = np.zeros((1, word.Layout(0, len(self.centre), self.depth).words))
+        return self.apply(np.ascontiguousarray(rows), state, Segments.whole(len(rows))).planes
+
+
+@compiled
+def _clip(value: float) -> float:
+    return min(max(value, -LIMIT), LIMIT)
+
+
+@compiled
+def _fill(values: Floats, presence: Floats, needed: float, precision: Floats) -> None:
+    """Give the entries whose presence is below `needed` their conditional mean: P_MM x_M = −P_MO x_O."""
+    width = len(values)
+    holes = np.empty(width, np.int64)
+    size = 0
+    for j in range(width):
+        if presence[j] < needed:
+            holes[size] = j
+            values[j] = 0.0
+            size += 1
+    if size == width:
+        return
+    # Elimination needs no pivoting on a positive definite matrix, and compiles far faster than LAPACK's call.
+    system = np.zeros((size, size + 1))
+    for a in range(size):
+        for b in range(size):
+            system[a, b] = precision[holes[a], holes[b]]
+        for j in range(width):
+            system[a, size] -= precision[holes[a], j] * values[j]
+    for a in range(size):
+        for below in range(a + 1, size):
+            factor = system[below, a] / system[a, a]
+            for b in range(a, size + 1):
+                system[below, b] -= factor * system[a, b]
+    for a in range(size - 1, -1, -1):
+        total = system[a, size]
+        for b in range(a + 1, size):
+            total -= system[a, b] * values[holes[b]]
+        values[holes[a]] = _clip(total / system[a, a])
+
+
+@compiled
+def fill_rows(rows: Floats, presence: Floats, precision: Floats) -> None:
+    for t in range(len(rows)):
+        _fill(rows[t], presence[t], 1.0, precision)
+
+
+@compiled
+def _condition(
+    rows: Floats,
+    states: Floats,
+    bounds: Ints,
+    owners: Ints,
+    centre: Floats,
+    scale: Floats,
+    intercept: Floats,
+    lag_weights: Floats,
+    innovation_scale: Floats,
+    level_precision: Floats,
+    innovation_precision: Floats,
+    gap_limits: Ints,
+    planes: Floats,
+    tallies: Floats,
+) -> Ints:
+    width = len(centre)
+    remembered = max(len(lag_weights), width)
+    depth = remembered // width
+    forecast = np.empty(width)
+    gaps = [0][:0]
+    for segment in range(len(owners)):
+        state = states[owners[segment]]
+        past = state[len(state) - remembered :]
+        runs = state[len(state) - remembered - width : len(state) - remembered]
+        for t in range(bounds[segment], bounds[segment + 1]):
+            for j in range(width):
+                forecast[j] = intercept[j]
+            for i in range(len(lag_weights)):
+                value = past[i]
+                for j in range(width):
+                    forecast[j] += value * lag_weights[i, j]
+
+            missing = incomplete = 0
+            for j in range(width):
+                if np.isnan(rows[t, j]):
+                    runs[j] = min(runs[j], 0) - 1
+                    planes[t, PRESENCE, j] = planes[t, STEP, j] = 0.0
+                    missing += 1
+                    if -runs[j] == gap_limits[j]:
+                        state[word.ABSENT_FEATURES] += 1
+                        for entry in (t, j, gap_limits[j], 0):
+                            gaps.append(entry)
+                    continue
+                if -runs[j] >= gap_limits[j]:
+                    state[word.ABSENT_FEATURES] -= 1
+                    for entry in (t, j, int(-runs[j]), 1):
+                        gaps.append(entry)
+                runs[j] = min(max(runs[j], 0) + 1, depth + 1)
+                complete = runs[j] > depth
+                incomplete += not complete
+                level = _clip((rows[t, j] - centre[j]) / scale[j])
+                planes[t, LEVEL, j] = level
+                planes[t, INNOVATION, j] = _clip((level - forecast[j]) / innovation_scale[j])
+                planes[t, STEP, j] = level - past[j] if complete else 0.0
+                planes[t, PRESENCE, j] = 2.0 if complete else 1.0
+            if missing:
+                state[word.MISSING_CELLS] += missing
+                _fill(planes[t, LEVEL], planes[t, PRESENCE], 1.0, level_precision)
+            if missing or incomplete:
+                _fill(planes[t, INNOVATION], planes[t, PRESENCE], 2.0, innovation_precision)
+
+            for i in range(remembered - 1, width - 1, -1):
+                past[i] = past[i - width]
+            for j in range(width):
+                if runs[j] > 0:
+                    past[j] = planes[t, LEVEL, j]
+                else:
+                    past[j] = _clip(forecast[j] + planes[t, INNOVATION, j] * innovation_scale[j])
+        tallies[segment, 0] = state[word.MISSING_CELLS]
+        tallies[segment, 1] = state[word.ABSENT_FEATURES]
+    found = np.empty((len(gaps) // 4, 4), np.int64)
+    for i in range(len(gaps)):
+        found[i // 4, i % 4] = gaps[i]
+    return found

@@ -1,0 +1,47 @@
+"""Runs a statistic on a device, with one transfer each way a batch."""
+
+import copy
+from typing import Any
+
+import torch
+from torch import nn
+
+from diffusum.arrays import Floats
+from diffusum.errors import InputError
+from diffusum.models.torchscript import without_recompiling
+
+
+def resolve_device(name: str) -> torch.device:
+    """`auto` is CUDA if there is one. It never means MPS, which has no float64."""
+    if name == "auto":
+        name = "cuda" if torch.cuda.is_available() else "cpu"
+    kind, _, number = name.partition(":")
+    if kind not in ("cpu", "cuda", "mps") or (number and not number.isdecimal()):
+        raise InputError(f"The device must be auto, cpu, cuda, cuda:N or mps, not {name!r}.")
+    if (kind == "cuda" and int(number or 0) >= torch.cuda.device_count()) or (
+        kind == "mps" and not torch.backends.mps.is_available()
+    ):
+        raise InputError(
+            f"There is no {name} device that torch {torch.__version__} can use; pass --device cpu, "
+            f"or install a {kind.upper()} build of torch on a machine that has one."
+        )
+    return torch.device(name)
+
+
+class Scorer:
+    """Planes [n, 4, d] in, Z [n, K] out, as float64 arrays on the host."""
+
+    def __init__(self, statistic: nn.Module, needs_autograd: bool, device: torch.device | None = None) -> None:
+        self.device = device or torch.device("cpu")
+        self._dtype = torch.float32 if self.device.type == "mps" else torch.float64
+        if self.device.type != "cpu":
+            statistic = copy.deepcopy(statistic).to(self.device, self._dtype)
+        module: Any = statistic
+        self._conditioned = module.conditioned
+        self._mode = torch.no_grad if needs_autograd else torch.inference_mode
+
+    def __call__(self, planes: Floats) -> Floats:
+        with self._mode(), without_recompiling():
+            z = self._conditioned(torch.from_numpy(planes).to(self.device, self._dtype))
+            scores: Floats = z.cpu().double().contiguous().numpy()
+        return scores
