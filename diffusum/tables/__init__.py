@@ -1,0 +1,6 @@
+"""Reads users' files and arrays into rows of numbers. Nothing is dropped or guessed silently."""
+
+from diffusum.tables.formats import from_memory, open_table
+from diffusum.tables.table import Chunk, Table
+
+__all__ = ["Chunk", "Table", "from_memory", "open_table"]

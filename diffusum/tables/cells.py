@@ -1,0 +1,93 @@
+"""What a cell's text means: a number, a missing value, a time or other text."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable
+
+_MISSING = frozenset(
+    [
+        "",
+        *[
+            r"nan",
+            r"-nan",
+            r"+nan",
+            r"na",
+            r"n/a",
+            r"n.a.",
+            r"#n/a",
+            r"#na",
+            r"<na>",
+            r"null",
+            r"none",
+            r"nil",
+            r"\n",
+            r"?",
+            r"-",
+            r"--",
+            r"–",
+            r"—",
+            r".",
+        ],
+    ]
+)
+_TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0, "on": 1.0, "off": 0.0}
+
+_EXPONENT = r"(?:[ed][+-]?\d+)?"
+_NUMBER = {
+    ".": re.compile(rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[, '’]\d{{2,3}})*[, '’]\d{{3}})(?:\.\d*)?|\.\d+){_EXPONENT}"),
+    ",": re.compile(rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[. '’]\d{{3}})+)(?:,\d*)?|,\d+){_EXPONENT}"),
+}
+_TIME = re.compile(
+    r"\d{4}[-/.]\d{1,2}[-/.]\d{1,2}|\d{1,2}[-/.]\d{1,2}[-/.]\d{2,4}(?!\d|[.,]\d)|\d{1,2}:\d{2}|\d{8}T\d"
+    r"|(?:\w{3,9},? )?(?:\d{1,2}\.?[- ][^\W\d]{3,9}\.?[- ,]+\d{2,4}|[^\W\d]{3,9}\.? \d{1,2},? \d{2,4})"
+)
+_WITH_UNIT = re.compile(r"[$€£¥]\s?-?\d[\d.,]*|[+-]?\d[\d.,]*\s?[^\d\s.,:/_-][^\d\s]{0,4}|\(\d[\d.,]*\)|\d[\d.,]*-")
+
+
+def _tidy(cell: str) -> str:
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFKC", cell).replace("−", "-").replace("\u200b", "").replace("\ufeff", "")
+    return cell.strip().lower().removeprefix("'").removesuffix("'")
+
+
+def to_number(cell: str, decimal: str) -> float | None:
+    """NaN for a missing value, and None for text that is no number with this decimal mark."""
+    text = _tidy(cell)
+    if text in _MISSING:
+        return math.nan
+    if not _NUMBER[decimal].fullmatch(text):
+        return math.inf if text.lstrip("+-") in ("inf", "infinity", "∞") else _TRUTH.get(text)
+    return float(re.sub(r"[^\d+\-ed" + decimal + "]", "", text).replace(",", ".").replace("d", "e"))
+
+
+def is_missing(cell: str) -> bool:
+    return _tidy(cell) in _MISSING
+
+
+def is_number(cell: str) -> bool:
+    return not is_missing(cell) and (to_number(cell, ".") is not None or to_number(cell, ",") is not None)
+
+
+def is_time(cell: str) -> bool:
+    return bool(_TIME.match(cell.strip()))
+
+
+def has_unit(cell: str) -> bool:
+    return bool(_WITH_UNIT.fullmatch(_tidy(cell)))
+
+
+def decimal_marks(cells: Iterable[str]) -> set[str]:
+    """The decimal marks that some cell can only be read with. '1,234' and '12' prove nothing."""
+    marks = set()
+    for cell in cells:
+        if "," in cell or "." in cell:
+            with_point, with_comma = to_number(cell, "."), to_number(cell, ",")
+            if (with_point is None) != (with_comma is None):
+                marks.add("," if with_point is None else ".")
+    return marks
+
+
+def name_key(name: str) -> str:
+    """Column names match whatever their letter case, spacing and Unicode form."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
