@@ -1,0 +1,102 @@
+"""Fits the conditioner to the normal rows, and conditions each of them with a fit that never saw it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from diffusum.arrays import Flags, Floats, Ints
+from diffusum.detectors.dependence import dependence
+from diffusum.models.conditioner import INNOVATION, LEVEL, PLANES, PRESENCE, Conditioner
+from diffusum.training.autoregression import Forecast, fit_forecasts
+from diffusum.training.covariance import choose_shrinkage, covariance, precision
+from diffusum.training.imputation import impute
+from diffusum.training.samples import Samples, folds, winsorised
+
+# A column wanders if the training rows hold fewer independent looks at its level than this.
+_FEWEST_LOOKS = 12
+_SHORTEST_GAP_LIMIT = 30
+
+
+@dataclass(frozen=True)
+class Conditioning:
+    conditioner: Conditioner
+    planes: Floats
+    """[n, 4, d] for calibration: held out, and with missing values missing."""
+    complete: dict[int, Floats]
+    """The LEVEL and INNOVATION planes for fitting: held out, imputed and winsorised."""
+    wandering: Flags
+    constant: Flags
+
+    def condition(self, samples: Samples) -> Floats:
+        return np.concatenate([self.conditioner.apply_to_run(samples.rows[run]) for run in samples.runs()])
+
+
+def fit_conditioning(normal: Samples, seed: int) -> Conditioning:
+    centre, scale, constant = _standardisation(normal.rows)
+    filled = Samples(impute(winsorised(normal.rows - centre) / scale, seed), normal.bounds)
+    level, width = filled.rows, len(centre)
+    wandering = _wandering(filled)
+    *held_out, final = fit_forecasts(level, normal.ages(), wandering)
+
+    level_precision = _precision(level)
+    unit = Conditioner(
+        np.zeros(width), np.ones(width), final.intercept, final.lag_weights, np.ones(width),
+        level_precision, level_precision, _gap_limits(normal),
+    )  # fmt: skip
+    fitted = _held_out_planes(unit, held_out, filled)
+    innovation = winsorised(fitted[:, INNOVATION])
+    settled = fitted[:, PRESENCE, 0] == 2
+    del fitted
+    spread = np.sqrt(np.mean(innovation[settled] ** 2, axis=0)) if settled.any() else np.ones(width)
+    # A column that is forecast exactly (a constant, a counter) keeps a scale just above rounding.
+    spread = np.where(constant, 1.0, spread.clip(1e-6))
+    innovation /= spread
+
+    conditioner = replace(
+        unit, centre=centre, scale=scale, innovation_scale=spread, innovation_precision=_precision(innovation)
+    )
+    planes = _held_out_planes(conditioner, held_out, normal)
+    return Conditioning(conditioner, planes, {LEVEL: level, INNOVATION: innovation}, wandering, constant)
+
+
+def _standardisation(rows: Floats) -> tuple[Floats, Floats, Flags]:
+    median = np.nanmedian(rows, axis=0)
+    deviations = winsorised(rows - median)
+    size = np.nanmax(np.abs(deviations), axis=0)
+    constant = size <= 8 * np.finfo(float).eps * np.abs(median)
+    size[constant] = 1
+    deviations /= size  # so that squares neither overflow nor vanish
+    # A constant's scale lets the rounding of a float32 pass, and makes any real move enormous.
+    scale = np.where(constant, np.maximum(1e-6 * np.abs(median), 1e-12), size * np.nanstd(deviations, axis=0))
+    return np.where(constant, median, median + size * np.nanmean(deviations, axis=0)), scale, constant
+
+
+def _wandering(level: Samples) -> Flags:
+    inflation = dependence(level.rows)[0]
+    wandering: Flags = (len(level) / inflation < _FEWEST_LOOKS) & (inflation > 8)
+    return wandering
+
+
+def _precision(x: Floats) -> Floats:
+    return precision(covariance(x, choose_shrinkage(x)))
+
+
+def _gap_limits(normal: Samples) -> Ints:
+    """A feature's absence is an alarm once it lasts three times as long as any gap in training."""
+    missing = np.isnan(normal.rows)
+    limits = np.full(missing.shape[1], _SHORTEST_GAP_LIMIT)
+    for j in np.flatnonzero(missing.any(0)):
+        longest = np.diff(np.flatnonzero(np.r_[True, ~missing[:, j], True])).max() - 1
+        limits[j] = max(limits[j], 3 * longest)
+    return limits
+
+
+def _held_out_planes(conditioner: Conditioner, forecasts: list[Forecast], samples: Samples) -> Floats:
+    planes = np.empty((len(samples), PLANES, samples.rows.shape[1]))
+    ages = samples.ages()
+    for fold, forecast in zip(folds(len(samples)), forecasts, strict=True):
+        blind = replace(conditioner, intercept=forecast.intercept, lag_weights=forecast.lag_weights)
+        for run in samples.runs(fold):
+            past = min(int(ages[run.start]), conditioner.depth)
+            planes[run] = blind.apply_to_run(samples.rows[run.start - past : run.stop])[past:]
+    return planes

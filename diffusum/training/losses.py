@@ -1,0 +1,36 @@
+"""Losses for m(X). Each takes the statistic and a batch from each side, and is to be minimised."""
+
+import math
+from typing import Literal
+
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus
+
+from diffusum.models.diffusion import DiffusionStatistic
+
+LossName = Literal["logistic", "offset", "change_point", "hypothesis_test"]
+
+
+def log_mean_exp(z: Tensor) -> Tensor:
+    return torch.logsumexp(z, 0) - math.log(len(z))
+
+
+def loss_of(name: LossName, statistic: DiffusionStatistic, normal: Tensor, changed: Tensor, alpha: float) -> Tensor:
+    """
+    change_point     −D_m(P₁‖P∞) + α (log E∞ exp Z)²        the paper's L_CPD
+    hypothesis_test  −D_m(P∞‖P₁) + α (log E₁ exp −Z)²       the paper's L_HT
+    offset           −E₁ Z + log E∞ exp Z                   the constraint met exactly, by an offset
+    logistic         ½ E∞ softplus(Z) + ½ E₁ softplus(−Z)   steadier, and least at the likelihood ratio
+
+    The paper's two use the formula for D_m, which equals the drift of Z only for exact scores.
+    """
+    loss: Tensor
+    if name == "change_point":
+        loss = alpha * log_mean_exp(statistic(normal)) ** 2 - statistic.pointwise_divergence(changed).mean()
+    elif name == "hypothesis_test":
+        loss = alpha * log_mean_exp(-statistic(changed)) ** 2 - statistic.pointwise_divergence(normal).mean()
+    else:
+        z0, z1 = statistic(torch.cat([normal, changed])).split([len(normal), len(changed)])
+        loss = log_mean_exp(z0) - z1.mean() if name == "offset" else (softplus(z0).mean() + softplus(-z1).mean()) / 2
+    return loss

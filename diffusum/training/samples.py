@@ -1,0 +1,53 @@
+"""Rows in time order, in runs that no lag reaches across, and their blocked folds."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from diffusum.arrays import Flags, Floats, Ints
+
+FOLDS = 5
+_WINSOR_RANGES = 2.0
+
+
+@dataclass(frozen=True)
+class Samples:
+    rows: Floats  # [n, d], NaN where a value is missing
+    bounds: Ints  # [runs + 1]
+
+    @classmethod
+    def of(cls, runs: Sequence[Floats]) -> "Samples":
+        rows = np.ascontiguousarray(runs[0]) if len(runs) == 1 else np.concatenate(runs)
+        return cls(rows, np.cumsum([0, *(len(run) for run in runs if len(run))]))
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def runs(self, within: slice | None = None) -> Iterator[slice]:
+        bounds = self.bounds.clip(within.start, within.stop) if within else self.bounds
+        return (slice(start, stop) for start, stop in pairwise(bounds.tolist()) if stop > start)
+
+    def ages(self) -> Ints:
+        """Each row's position in its run."""
+        return np.arange(len(self)) - np.repeat(self.bounds[:-1], np.diff(self.bounds))
+
+
+def folds(rows: int) -> list[slice]:
+    """Consecutive blocks, never shuffled: a shuffled row's neighbours would give it away."""
+    return [slice(start, stop) for start, stop in pairwise(np.linspace(0, rows, FOLDS + 1).astype(int).tolist())]
+
+
+def outside(fold: slice, rows: int) -> Flags:
+    mask = np.ones(rows, dtype=bool)
+    mask[fold] = False
+    return mask
+
+
+def winsorised(x: Floats) -> Floats:
+    """Pull in values far beyond the bulk of their column, so that one glitch can't set a variance."""
+    low, high = np.nanquantile(x, [0.02, 0.98], axis=0)
+    reach = np.where(high > low, _WINSOR_RANGES * (high - low), np.inf)
+    clipped: Floats = x.clip(low - reach, high + reach)
+    return clipped

@@ -1,0 +1,171 @@
+"""Samples in, a calibrated model out."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime
+
+import numpy as np
+from torch import nn
+
+from diffusum.arrays import Floats
+from diffusum.detectors.batch_test import NullTable
+from diffusum.detectors.dependence import block_length
+from diffusum.detectors.members import FIRST_KNOWN, NO_FEATURE, Members
+from diffusum.detectors.thresholds import Point, calibrate, run_lengths, threshold_for
+from diffusum.errors import InputError, TrainingError
+from diffusum.manifest import Calibration, Change, Manifest, Training
+from diffusum.models import bundle
+from diffusum.models.conditioner import INNOVATION, LEVEL
+from diffusum.models.model import Model, evidence_rows
+from diffusum.models.statistic import KnownChange, Statistic
+from diffusum.training import known
+from diffusum.training.conditioning import Conditioning, fit_conditioning
+from diffusum.training.diagnostics import diagnose
+from diffusum.training.samples import Samples
+from diffusum.training.signature import signature
+
+FEWEST_NORMAL_ROWS = 50
+FEWEST_CHANGED_ROWS = 20
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    arl: float = 10_000
+    only_known: bool = False
+    min_rows: int = 1
+    network: bool = False
+    seed: int = 0
+
+
+@dataclass(frozen=True)
+class KnownSamples:
+    samples: Samples | None
+    statistic: nn.Module | None = None
+    """A ready statistic of raw rows, to use in place of a learned one."""
+
+
+def train(
+    normal: Samples,
+    changes: Mapping[str, KnownSamples],
+    features: Sequence[str],
+    options: Options,
+    columns: Sequence[str] = (),
+    say: Callable[[str], None] = lambda _: None,
+) -> Model:
+    _check(normal, changes, features, options)
+    say("Fitting the normal rows")
+    conditioning = fit_conditioning(normal, options.seed)
+    planes = {
+        name: conditioning.condition(change.samples) if change.samples else conditioning.planes[:0]
+        for name, change in changes.items()
+    }
+    learned = {
+        name: [_adopt(change.statistic, conditioning, planes[name])]
+        if change.statistic is not None
+        else _learn(name, conditioning, planes[name], options, say)
+        for name, change in changes.items()
+    }
+    flat = [(code, member) for code, group in enumerate(learned.values(), FIRST_KNOWN) for member in group]
+    modules: list[nn.Module] = [member.module for _, member in flat]
+    z = np.stack([member.normal for _, member in flat], axis=1).astype(np.float32)
+    members = Members(
+        np.array([code for code, _ in flat]),
+        np.full(len(flat), NO_FEATURE),
+        np.zeros(len(flat), np.int64),
+        np.ones(len(flat)),
+        z.mean(0, dtype=np.float64),
+    )
+
+    say("Calibrating the threshold")
+    block = block_length(z)
+    evidence = evidence_rows(options.min_rows, conditioning.conditioner)
+    table = calibrate(z, block, evidence, options.seed)
+    threshold = threshold_for(table, options.arl)
+    described = [
+        Change(
+            name,
+            len(planes[name]),
+            signature(conditioning.planes[:, LEVEL], planes[name][:, LEVEL], features) if len(planes[name]) else [],
+            _delay(np.stack([member.changed for member in group], axis=1), threshold, evidence),
+            [member.record for member in group],
+        )
+        for name, group in learned.items()
+    ]
+    manifest = Manifest(
+        created=datetime.now(UTC).isoformat(),
+        features=list(features),
+        columns=list(columns or features),
+        lags=conditioning.conditioner.lags,
+        members=len(members),
+        watches_unknown=False,
+        changes=described,
+        calibration=Calibration(float(options.arl), options.min_rows, block, table),
+        training=Training(len(normal), len(normal.bounds) - 1, options.seed, {}, []),
+    )
+    manifest.training.warnings = diagnose(manifest, conditioning, z)
+    statistic = Statistic(modules, conditioning.conditioner.centre, conditioning.conditioner.scale)
+    null_table = NullTable.tabulate(z, block, options.seed)
+    return bundle.sealed(Model(manifest, conditioning.conditioner, statistic, members, null_table))
+
+
+def _check(normal: Samples, changes: Mapping[str, KnownSamples], features: Sequence[str], options: Options) -> None:
+    threshold_for([Point(1, 1, False)], options.arl)
+    if not 1 <= options.min_rows <= 1000:
+        raise InputError(f"The least rows of evidence must be from 1 to 1000, not {options.min_rows}.")
+    if not 0 <= options.seed < 2**32:
+        raise InputError(f"The seed must be from 0 to {2**32 - 1}, not {options.seed}.")
+    if options.only_known and not changes:
+        raise InputError("Watching only for known changes needs samples of one (--changed).")
+    if not all(changes):
+        raise InputError("A change needs a name; write NAME=FILE.")
+    sides = [("normal", normal, FEWEST_NORMAL_ROWS)]
+    sides += [(repr(name), change.samples, FEWEST_CHANGED_ROWS) for name, change in changes.items() if change.samples]
+    for label, samples, fewest in sides:
+        if len(samples) < fewest:
+            raise InputError(f"Training needs at least {fewest} {label} rows, and there are {len(samples)}.")
+        if np.nanmax(np.abs(samples.rows), initial=0) > 1e300:
+            raise InputError(
+                f"The {label} rows hold a value beyond 1e300; leave it blank if it stands for a missing one."
+            )
+    for name, count in zip(features, (~np.isnan(normal.rows)).sum(0), strict=True):
+        if count < 10:
+            raise InputError(f"Column {name!r} has only {count} values in the normal rows; leave it out with --ignore.")
+
+
+def _learn(
+    name: str, conditioning: Conditioning, changed: Floats, options: Options, say: Callable[[str], None]
+) -> list[known.Member]:
+    """Innovations alone miss a step after its first row, so dependent rows get a statistic on each plane."""
+    readable = {
+        LEVEL: ~conditioning.wandering,
+        INNOVATION: np.full(len(conditioning.wandering), conditioning.conditioner.lags > 0),
+    }
+    found = [
+        known.learn(
+            conditioning.planes, changed, plane, columns, options.network, options.seed,
+            lambda stage: say(f"Learning {name!r}: {stage}"),
+        )
+        for plane, columns in readable.items()
+        if columns.any()
+    ]  # fmt: skip
+    if not any(found):
+        raise TrainingError(
+            f"The rows of {name!r} can't be told apart from the normal rows on held-out data, so no model was "
+            "written; give more or clearer samples of that change, or train without it."
+        )
+    return [member for member in found if member]
+
+
+def _adopt(statistic: nn.Module, conditioning: Conditioning, changed: Floats) -> known.Member:
+    conditioner = conditioning.conditioner
+    module = KnownChange(statistic, LEVEL, np.diag(conditioner.scale), conditioner.centre, 1.0, linear=False)
+    z0, z1 = known.evaluate(module, conditioning.planes), known.evaluate(module, changed)
+    return known.bounded(module, z0, z1, f"given: {type(statistic).__name__}", {})
+
+
+def _delay(z: Floats, threshold: float, evidence: int) -> float | None:
+    if not len(z):
+        return None
+    z32 = np.ascontiguousarray(z, dtype=np.float32)
+    lengths = run_lengths(z32, threshold, block_length(z32), evidence, alarms=2000, most_rows=2e8 / z.shape[1] / 20)
+    return round(float(lengths.mean()), 1) if len(lengths) >= 20 else None
