@@ -1,0 +1,172 @@
+"""Observations, whichever way they came: decode, check the limits, hand to the batcher."""
+
+import asyncio
+from collections.abc import Callable
+from typing import Any
+from urllib.parse import parse_qsl
+
+import msgspec
+import numpy as np
+
+from diffusum.service import decoding
+from diffusum.service.batcher import Batcher
+from diffusum.service.decoding import NPY_MAGIC, as_rows, check_stream_id
+from diffusum.service.jobs import Observe, Result
+from diffusum.service.problems import Problem
+from diffusum.service.settings import Settings
+from diffusum.service.wire import Observation, Seq, StreamObservation
+
+# A refusal for an entry that never reached the batcher, or None where the next job's result belongs.
+Slots = list[tuple[str | None, Problem] | None]
+_DECODE_IN_THREAD_BYTES = 2**20
+
+
+class Defaults(msgspec.Struct):
+    """The query string, which is how a binary body gives these."""
+
+    model: str | None = None
+    seq: Seq | None = None
+
+    @classmethod
+    def parse(cls, query: bytes) -> "Defaults":
+        try:
+            return msgspec.convert(dict(parse_qsl(query.decode("latin-1"))), cls, strict=False)
+        except msgspec.ValidationError as error:
+            raise Problem("invalid", f"In the query: {error}.", field="seq") from None
+
+
+NO_DEFAULTS = Defaults()
+
+
+class Ingest:
+    def __init__(self, batcher: Batcher, settings: Settings) -> None:
+        self._batcher, self._max_rows = batcher, settings.max_rows
+
+    async def submit(
+        self, stream: str | None, body: bytes, defaults: Defaults
+    ) -> tuple[list[Observe], Slots | None, asyncio.Future[list[Result]]]:
+        """Queue a body for one stream, or with `stream` None for many."""
+        decode: Callable[..., tuple[list[Observe], Slots | None]] = self._many if stream is None else self._one
+        if len(body) > _DECODE_IN_THREAD_BYTES and not body.startswith(NPY_MAGIC):
+            check_brackets(body, self._max_rows)
+            jobs, slots = await asyncio.to_thread(decode, stream, body, defaults)
+        else:
+            jobs, slots = decode(stream, body, defaults)
+        return jobs, slots, self._batcher.submit(jobs, len(body))
+
+    def _one(self, stream: str, body: bytes, defaults: Defaults) -> tuple[list[Observe], None]:
+        if body.startswith(NPY_MAGIC):
+            array = decoding.decode_npy(body)
+            check_rows(len(array) if array.ndim > 1 else 1, self._max_rows)
+            job = _binary_job(stream, array, defaults)
+        else:
+            job = _job(stream, decoding.decode(body, Observation), defaults)
+            job.seq = defaults.seq if job.seq is None else job.seq
+            check_rows(len(job.rows), self._max_rows)
+        return [job], None
+
+    def _many(self, _: None, body: bytes, defaults: Defaults) -> tuple[list[Observe], Slots | None]:
+        if body.startswith(NPY_MAGIC):
+            array = decoding.decode_npy(body)
+            check_rows(array.size if array.dtype.names else 1, self._max_rows)
+            return _linked(_binary_jobs(array, defaults)), None
+        jobs: list[Observe] = []
+        slots: Slots = []
+        for entry in decoding.decode_entries(body):
+            slot: tuple[str | None, Problem] | None = None
+            if isinstance(entry, StreamObservation):
+                try:
+                    jobs.append(_job(check_stream_id(entry.stream), entry, defaults))
+                except Problem as problem:
+                    slot = (entry.stream, problem)
+            else:
+                slot = entry
+            slots.append(slot)
+        check_rows(sum([len(job.rows) for job in jobs]) + len(slots) - len(jobs), self._max_rows)
+        spoiled = dict(slot for slot in slots if slot)
+        for job in jobs if spoiled else ():
+            job.refusal = spoiled.get(job.stream)
+        return _linked(jobs), slots if spoiled else None
+
+
+def check_rows(rows: int, limit: int) -> None:
+    if rows > limit:
+        detail = f"The request has over {limit:,} rows; send fewer at once, or raise DIFFUSUM_MAX_ROWS."
+        raise Problem("too_large", detail, field="x")
+
+
+def check_brackets(body: bytes, max_rows: int) -> None:
+    """Refuse before parsing, which makes each bracket a large object. A row needs at most four."""
+    check_rows((body.count(b"[") + body.count(b"{")) // 4, max_rows)
+
+
+def _job(stream: str, observation: Observation, defaults: Defaults) -> Observe:
+    rows, time = as_rows(observation.x), observation.time
+    if type(time) is list and len(time) != len(rows):
+        raise Problem(
+            "invalid", f"time has {len(time)} values for {len(rows)} rows; send one, or one a row.", field="time"
+        )
+    model = observation.model
+    return Observe(stream, rows, defaults.model if model is None else model, observation.seq, time)
+
+
+def _binary_job(stream: str, array: Any, defaults: Defaults) -> Observe:
+    """A plain array of rows, or one record whose fields are `seq` and the rows `x`."""
+    seq = defaults.seq
+    if array.dtype.names:
+        _check_fields(array, required={"x"}, single=True)
+        seq = _sequence_numbers(array.reshape(1))[0]
+        array = array.reshape(1)["x"][0]
+    rows = decoding.npy_rows(array)
+    return Observe(stream, rows, defaults.model, seq, refusal=decoding.infinite_value(rows))
+
+
+def _binary_jobs(array: Any, defaults: Defaults) -> list[Observe]:
+    """Records with the fields `stream`, `x` (a row, or rows) and perhaps `seq`."""
+    _check_fields(array, required={"stream", "x"}, single=False)
+    x = array["x"]
+    if array["stream"].dtype.kind not in "SU" or array["stream"].ndim != 1 or x.ndim not in (2, 3):
+        raise Problem("invalid", "Each record needs a string as `stream`, and a row or rows as `x`.", field="x")
+    rows = decoding.npy_rows(x.reshape(-1, x.shape[-1]) if x.size else x).reshape(len(x), -1, x.shape[-1])
+    try:
+        streams = array["stream"].tolist()
+    except (ValueError, SystemError):
+        raise Problem("invalid", "A stream's id is not valid Unicode.", field="stream") from None
+    if array["stream"].dtype.kind == "S":
+        streams = [stream.decode(errors="replace") for stream in streams]
+    jobs = [
+        Observe(check_stream_id(stream), part, defaults.model, seq)
+        for stream, part, seq in zip(streams, rows, _sequence_numbers(array), strict=True)
+    ]
+    for position in np.flatnonzero(np.isinf(rows).any((1, 2))):
+        jobs[position].refusal = decoding.infinite_value(rows[position])
+    return jobs
+
+
+def _check_fields(array: Any, required: set[str], single: bool) -> None:
+    names = set(array.dtype.names or ())
+    if names - {"seq"} != required or array.ndim > 1 or (array.size != 1 if single else array.ndim == 0):
+        fields = " and ".join(f"`{name}`" for name in sorted(required))
+        what = "one record" if single else "a list of records"
+        raise Problem("invalid", f"A structured array must be {what} with {fields}, and optionally `seq`.", field="x")
+
+
+def _sequence_numbers(array: Any) -> list[int | None]:
+    if "seq" not in array.dtype.names:
+        return [None] * len(array)
+    seq = array["seq"]
+    if seq.dtype.kind not in "iu" or seq.ndim != 1 or (seq < 0).any():
+        raise Problem("invalid", "seq must be a whole number from 0.", field="seq")
+    return list(seq.tolist())
+
+
+def _linked(jobs: list[Observe]) -> list[Observe]:
+    """Tie together the entries that name one stream."""
+    if len({job.stream for job in jobs}) < len(jobs):
+        leaders: dict[str, Observe] = {}
+        for job in jobs:
+            leader = leaders.setdefault(job.stream, job)
+            if leader is not job:
+                leader.followers = leader.followers or []
+                leader.followers.append(job)
+    return jobs

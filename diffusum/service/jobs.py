@@ -1,0 +1,44 @@
+"""What can be asked of a stream. All of it goes through the batcher, in order."""
+
+import msgspec
+
+from diffusum.events import Time
+from diffusum.service.decoding import RowList
+from diffusum.service.problems import Problem
+from diffusum.service.wire import StreamOptions, StreamState
+
+
+class Observe(msgspec.Struct, gc=False):
+    stream: str
+    rows: RowList
+    model: str | None = None
+    seq: int | None = None
+    time: Time | list[Time] | None = None
+    followers: "list[Observe] | None" = None
+    """The request's later entries for this stream, which are taken or refused along with this one."""
+    refusal: Problem | None = None
+
+
+class Configure(msgspec.Struct):
+    stream: str
+    options: StreamOptions
+
+
+class Reset(msgspec.Struct):
+    stream: str
+
+
+class Delete(msgspec.Struct):
+    stream: str
+    idle_since: float | None = None
+    """If given, only a stream with no row after this time is deleted."""
+
+
+class CheckSilence(msgspec.Struct):
+    stream: str
+    listening_since: float
+    """Time during which the service itself was away doesn't count as the stream's silence."""
+
+
+Job = Observe | Configure | Reset | Delete | CheckSilence
+Result = StreamState | Problem | None

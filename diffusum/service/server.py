@@ -1,0 +1,100 @@
+"""Runs one replica: checks first, then the store, then the socket, and the same in reverse at the end."""
+
+import asyncio
+import gc
+import logging
+import signal
+import socket
+import sys
+from collections.abc import Generator
+from contextlib import ExitStack, contextmanager
+
+import torch
+import uvicorn
+from threadpoolctl import threadpool_limits
+
+from diffusum.errors import InputError
+from diffusum.models.devices import resolve_device
+from diffusum.service.access import Keyring
+from diffusum.service.app import running_app
+from diffusum.service.logs import configure_logging
+from diffusum.service.metrics import Metrics
+from diffusum.service.registry import Registry
+from diffusum.service.settings import Settings
+from diffusum.service.store.embedded import embedded_server
+from diffusum.service.store.opening import open_store
+
+log = logging.getLogger(__name__)
+
+_DRAIN_S = 4
+_BACKLOG = 2048
+
+
+def serve(settings: Settings) -> None:
+    keyring, device, metrics = Keyring(settings), resolve_device(settings.device), Metrics()
+    if settings.wait_replicas and not settings.redis_url:
+        raise InputError("The embedded store has no replicas to wait for; --wait-replicas needs --redis-url.")
+    configure_logging(settings.log_format)
+    # Batches are small, and idle worker threads spin on the cores that Redis and the event loop need.
+    torch.set_num_threads(1)
+    threadpool_limits(1)
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))  # until uvicorn takes over
+    with ExitStack() as stack:
+        if settings.redis_url:
+            url = settings.redis_url.get_secret_value()
+        else:
+            url = stack.enter_context(embedded_server(settings.data_dir, settings.fsync))
+        listener = stack.enter_context(_bind(settings.host, settings.port))
+        registry = Registry(settings.models, device, metrics)
+
+        async def run() -> None:
+            async with open_store(url, settings) as store:
+                await registry.announce_through(store.leases)
+                async with running_app(settings, store, registry, keyring, metrics) as app:
+                    config = uvicorn.Config(
+                        app, lifespan="off", log_config=None, access_log=False, server_header=False,
+                        proxy_headers=False, ws_per_message_deflate=False, ws_max_size=settings.max_body_bytes,
+                        backlog=_BACKLOG, timeout_keep_alive=75, timeout_graceful_shutdown=_DRAIN_S,
+                    )  # fmt: skip
+                    # Collections would otherwise walk torch's million objects in the middle of requests.
+                    gc.freeze()
+                    gc.set_threshold(20_000)
+                    listener.listen(_BACKLOG)
+                    host, port = listener.getsockname()[:2]
+                    address = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+                    kind = store.connection.address if settings.redis_url else f"embedded in {settings.data_dir}"
+                    log.info(
+                        "serving", extra={"url": address, "store": kind, "device": str(device), "keys": bool(keyring)}
+                    )
+                    await _Server(config).serve([listener])
+            log.info("stopped")
+
+        if sys.platform == "win32":
+            asyncio.run(run())
+        else:
+            import uvloop
+
+            uvloop.run(run())
+
+
+class _Server(uvicorn.Server):
+    @contextmanager
+    def capture_signals(self) -> Generator[None]:
+        """uvicorn raises the signal again when it is done, which would skip closing the store."""
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, self.handle_exit)
+        yield
+
+
+def _bind(host: str, port: int) -> socket.socket:
+    listener = socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET, socket.SOCK_STREAM, socket.IPPROTO_TCP)
+    if sys.platform != "win32":
+        listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    try:
+        listener.bind((host, port))
+    except OSError as error:
+        listener.close()
+        raise InputError(
+            f"The service can't listen on {host}:{port}: {error.strerror}; pass another --port or --host."
+        ) from None
+    return listener

@@ -1,0 +1,62 @@
+"""The service's settings. Each is also a DIFFUSUM_* variable."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, SecretStr, ValidationError, field_validator
+from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
+
+from diffusum.errors import InputError
+
+_List = Annotated[list[str], NoDecode]
+_Count = Annotated[int, Field(ge=1)]
+_Seconds = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+
+
+class Settings(BaseSettings):
+    model_config = SettingsConfigDict(env_prefix="DIFFUSUM_", env_ignore_empty=True)
+
+    models: Path
+    host: str = "127.0.0.1"
+    port: Annotated[int, Field(ge=0, le=65535)] = 8000
+    device: str = "auto"
+    log_format: Literal["auto", "json", "text"] = "auto"
+
+    redis_url: SecretStr | None = None
+    redis_prefix: Annotated[str, Field(pattern=r"^[\w.:-]+$")] = "diffusum"
+    data_dir: Path = Path("diffusum-data")
+    shards: Annotated[int, Field(ge=1, le=256)] | None = None
+    wait_replicas: Annotated[int, Field(ge=0)] = 0
+    fsync: bool = False
+
+    api_keys: SecretStr = SecretStr("")
+    allow_open: bool = False
+    allowed_hosts: _List = []
+    allowed_origins: _List = []
+
+    max_body_bytes: _Count = 16 * 2**20
+    max_rows: _Count = 100_000
+    max_streams: _Count = 2_000_000
+    max_subscribers: _Count = 1000
+    max_events: _Count = 100_000
+    max_queued_requests: _Count = 10_000
+    max_queued_bytes: _Count = 128 * 2**20
+    cache_bytes: _Count = 64 * 2**20
+    subscriber_timeout_s: _Seconds = 10
+    stream_expiry_s: _Seconds | None = None
+
+    @field_validator("allowed_hosts", "allowed_origins", mode="before")
+    @classmethod
+    def _split(cls, value: object) -> object:
+        return [part.strip() for part in value.split(",") if part.strip()] if isinstance(value, str) else value
+
+    @classmethod
+    def read(cls, **given: Any) -> "Settings":
+        """`given` values that aren't None override the environment."""
+        try:
+            return cls(**{name: value for name, value in given.items() if value is not None})
+        except ValidationError as error:
+            first = error.errors()[0]
+            if first["loc"] == ("models",):
+                raise InputError("Say where the models are, with --models DIR or DIFFUSUM_MODELS.") from None
+            raise InputError(f"The setting DIFFUSUM_{str(first['loc'][0]).upper()} is wrong: {first['msg']}.") from None

@@ -1,0 +1,1 @@
+"""Stream state and events in Redis."""

@@ -1,0 +1,138 @@
+"""The connection to a single server, a Sentinel group or a cluster, with diffusum's own rule for retries."""
+
+import asyncio
+import hashlib
+import time
+from collections.abc import Awaitable, Callable, Sequence
+from typing import Any, TypeVar
+from urllib.parse import urlsplit
+
+from redis import exceptions
+from redis.asyncio import BlockingConnectionPool, Redis, RedisCluster, Sentinel
+from redis.asyncio.connection import parse_url
+from redis.asyncio.retry import Retry
+from redis.backoff import NoBackoff
+
+from diffusum.errors import InputError
+from diffusum.service.problems import Problem
+
+_Result = TypeVar("_Result")
+
+TIMEOUT_S = 2.0
+_RETRY_WINDOW_S = 1.0
+FAILURES = (exceptions.RedisError, exceptions.RedisClusterException, OSError)
+# redis-py's own retries would run a script twice without our knowing.
+_OPTIONS: dict[str, Any] = {
+    "retry": Retry(NoBackoff(), 0),
+    "socket_timeout": TIMEOUT_S,
+    "socket_connect_timeout": TIMEOUT_S,
+    "protocol": 2,
+}
+_MOST_CONNECTIONS = 1024
+
+
+class Script:
+    def __init__(self, source: str) -> None:
+        self.source, self.sha = source, hashlib.sha1(source.encode(), usedforsecurity=False).hexdigest()
+
+
+class Connection:
+    def __init__(self, url: str) -> None:
+        """Besides redis-py's URLs, takes redis+sentinel://[:password@]host:port[,host:port…]/name[/db]."""
+        self._url = url
+        self._sentinel: Sentinel | None = None
+        self._nodes: dict[str, Redis] = {}
+        self._failing: set[str] = set()
+        try:
+            self.client: Any = self._sentinel_client() if "+sentinel://" in url else self._single(url)
+        except ValueError:
+            raise InputError(
+                "The Redis URL must be like redis://[:password@]host:6379/0, rediss://…, unix:///path "
+                "or redis+sentinel://host:26379,host:26379/name."
+            ) from None
+
+    @property
+    def address(self) -> str:
+        """Without the password."""
+        parts = urlsplit(self._url)
+        return parts.netloc.rpartition("@")[2] or parts.path
+
+    @property
+    def clustered(self) -> bool:
+        return isinstance(self.client, RedisCluster)
+
+    async def detect_cluster(self) -> None:
+        if not self.clustered and (await self.client.info("cluster")).get("cluster_enabled"):
+            await self.client.aclose()
+            self.client = RedisCluster.from_url(
+                self._url, max_connections=_MOST_CONNECTIONS, require_full_coverage=False, **_OPTIONS
+            )
+            await self.client.initialize()
+
+    def server_of(self, key: str) -> Redis:
+        """A plain client for the master of `key`, for commands that must share a connection."""
+        if not self.clustered:
+            return self.client  # type: ignore[no-any-return]
+        node = self.client.get_node_from_key(key)
+        if node.name not in self._nodes:
+            parts = urlsplit(self._url)
+            credentials, at, _ = parts.netloc.rpartition("@")
+            self._nodes[node.name] = self._single(parts._replace(netloc=f"{credentials}{at}{node.name}").geturl())
+        return self._nodes[node.name]
+
+    async def attempt(self, call: Callable[[], Awaitable[_Result]], place: str = "") -> _Result:
+        """Run a call that is safe to repeat. While `place` keeps failing it gets one try, so a 503 comes quickly."""
+        deadline, tries = time.monotonic() + _RETRY_WINDOW_S, 0
+        while True:
+            try:
+                result = await call()
+            except FAILURES as error:
+                tries += 1
+                full = isinstance(error, exceptions.OutOfMemoryError)
+                if full or place in self._failing or (tries > 1 and time.monotonic() > deadline):
+                    self._failing.add(place)
+                    cause = "is out of memory" if full else f"is unavailable ({type(error).__name__})"
+                    raise Problem(
+                        "store_unavailable", f"Redis {cause}; retry, with seq if you are sending rows."
+                    ) from error
+                await asyncio.sleep(min(0.01 * (tries - 1) ** 2, 0.2))
+            else:
+                self._failing.discard(place)
+                return result
+
+    async def command(self, *arguments: Any) -> Any:
+        """One command that is safe to repeat, whose first argument is its key."""
+        return await self.attempt(lambda: self.client.execute_command(*arguments), arguments[1])
+
+    async def evaluate(self, script: Script, keys: Sequence[str], *arguments: Any) -> Any:
+        try:
+            return await self.client.execute_command("EVALSHA", script.sha, len(keys), *keys, *arguments)
+        except exceptions.NoScriptError:
+            return await self.client.execute_command("EVAL", script.source, len(keys), *keys, *arguments)
+
+    async def close(self) -> None:
+        for client in (self.client, *self._nodes.values(), *(self._sentinel.sentinels if self._sentinel else ())):
+            await client.aclose()
+
+    @staticmethod
+    def _single(url: str) -> Redis:
+        return Redis.from_pool(BlockingConnectionPool.from_url(url, max_connections=_MOST_CONNECTIONS, **_OPTIONS))
+
+    def _sentinel_client(self) -> Any:
+        parts = urlsplit(self._url)
+        credentials, at, hosts = parts.netloc.rpartition("@")
+        name, _, database = parts.path.strip("/").partition("/")
+        if not name:
+            raise ValueError("no master name")
+        scheme = parts.scheme.removesuffix("+sentinel")
+        options: dict[str, Any] = dict(parse_url(f"{scheme}://{credentials}{at}/{database}?{parts.query}"))
+        if options.pop("connection_class", None):
+            options["ssl"] = True
+        sentinel_options = {key: value for key, value in options.items() if key.startswith("ssl")}
+        sentinel_options["password"] = options.pop("sentinel_password", None)
+        addresses = [urlsplit(f"//{host}") for host in hosts.split(",")]
+        self._sentinel = Sentinel(
+            [(address.hostname or "", address.port or 26379) for address in addresses],
+            sentinel_kwargs=_OPTIONS | sentinel_options,
+        )
+        return self._sentinel.master_for(name, max_connections=_MOST_CONNECTIONS, **_OPTIONS, **options)

@@ -1,0 +1,111 @@
+"""Each shard's event log, and the cursor that marks a place in all of them."""
+
+import base64
+import zlib
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import msgspec
+
+from diffusum.events import Event
+from diffusum.service.problems import Problem
+from diffusum.service.store.connection import Connection
+from diffusum.service.store.keys import Keys
+
+EVENT_FORMAT = 1
+_CURSOR_FORMAT = 1
+_BLOCK_MS = 1000  # below the socket's timeout
+_decode_event = msgspec.json.Decoder(Event).decode
+
+
+class Mark(NamedTuple):
+    """The last event seen in one log. Its checksum shows if the log was since lost and written again."""
+
+    position: int
+    check: int
+
+    @classmethod
+    def of(cls, position: int, event: Event) -> "Mark":
+        return cls(position, zlib.crc32(event.id.encode()))
+
+
+BEGINNING = Mark(0, 0)
+OLDEST_KEPT = Mark(-1, 0)
+
+
+class Entry(NamedTuple):
+    mark: Mark
+    event: Event | None
+    committed: float
+    """Seconds since 1970, on Redis's clock."""
+
+
+class Cursor(tuple[Mark, ...]):
+    @classmethod
+    def unknown(cls, shards: int) -> "Cursor":
+        return cls([OLDEST_KEPT] * shards)
+
+    @classmethod
+    def decode(cls, text: str, shards: int) -> "Cursor":
+        if text == "oldest":
+            return cls.unknown(shards)
+        try:
+            packed = base64.urlsafe_b64decode(text + "==")
+            version, marks = msgspec.msgpack.decode(packed, type=tuple[int, list[Mark]])
+            if (
+                version == _CURSOR_FORMAT
+                and len(marks) == shards
+                and all(-1 <= mark.position < 2**62 for mark in marks)
+            ):
+                return cls(marks)
+        except (ValueError, msgspec.DecodeError):
+            pass
+        raise Problem(
+            "invalid", "That is not a cursor of this store; pass one from an event or a page, or none.", field="after"
+        )
+
+    def encode(self) -> str:
+        return base64.urlsafe_b64encode(msgspec.msgpack.encode((_CURSOR_FORMAT, list(self)))).rstrip(b"=").decode()
+
+    def moved(self, shard: int, mark: Mark) -> "Cursor":
+        return Cursor((*self[:shard], mark, *self[shard + 1 :]))
+
+
+def decode_entry(identifier: bytes, fields: dict[bytes, bytes]) -> Entry:
+    if int(fields[b"v"]) > EVENT_FORMAT:
+        raise Problem("newer_format", f"An event is stored in format {int(fields[b'v'])}; upgrade this replica.")
+    event = _decode_event(fields[b"e"])
+    return Entry(Mark.of(int(identifier[2:]), event), event, float(fields[b"t"]))
+
+
+class EventLog:
+    def __init__(self, connection: Connection, keys: Keys) -> None:
+        self._connection = connection
+        self.keys = [shard.events for shard in keys.shards]
+
+    async def read(self, shard: int, after: Mark, limit: int) -> tuple[list[Entry], bool]:
+        """The entries after a mark, and whether some were lost. After a loss they start at the oldest kept."""
+        entries = await self._range("XRANGE", shard, f"0-{max(after.position, 0)}", "+", limit + 1)
+        if after == OLDEST_KEPT or (after == BEGINNING and not entries):
+            return entries[:limit], False
+        if entries and entries[0].mark == after:
+            return entries[1:], False
+        if entries and entries[0].mark.position > after.position:
+            return entries[:limit], entries[0].mark.position > after.position + 1
+        return await self._range("XRANGE", shard, "-", "+", limit), True
+
+    async def newest(self, shard: int, limit: int) -> list[Entry]:
+        return (await self._range("XREVRANGE", shard, "+", "-", limit))[::-1]
+
+    async def head(self, shard: int) -> Mark:
+        entries = await self.newest(shard, 1)
+        return entries[0].mark if entries else BEGINNING
+
+    async def wait(self, shard: int, after: Mark, limit: int) -> Sequence[Entry]:
+        """Block for up to a second. It isn't retried, since a failure may mean that another server has the log."""
+        reply: Any = await self._connection.client.xread({self.keys[shard]: f"0-{after.position}"}, limit, _BLOCK_MS)
+        return [decode_entry(*entry) for entry in reply[0][1]] if reply else []
+
+    async def _range(self, command: str, shard: int, start: str, end: str, limit: int) -> list[Entry]:
+        reply = await self._connection.command(command, self.keys[shard], start, end, "COUNT", limit)
+        return [decode_entry(*entry) for entry in reply]

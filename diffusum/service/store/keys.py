@@ -1,0 +1,46 @@
+"""Every Redis key that diffusum uses."""
+
+import zlib
+from itertools import count
+from typing import NamedTuple
+
+from redis.crc import REDIS_CLUSTER_HASH_SLOTS, key_slot
+
+
+class ShardKeys(NamedTuple):
+    """All carry one hash tag, so one script may touch them together. The commit script takes the first six."""
+
+    states: str
+    """Hash: stream id → record."""
+    ids: str
+    """Sorted set of stream ids, for paging in order."""
+    alerting: str
+    """Sorted set of the ids whose status isn't ok."""
+    deadlines: str
+    """Sorted set: stream id → when to look for silence."""
+    events: str
+    """Stream with the consecutive ids 0-1, 0-2, …"""
+    receipt: str
+    """String: this process's last commit and its result."""
+    probe: str
+    """String: written to see that the shard takes writes."""
+
+
+class Keys:
+    def __init__(self, prefix: str, shards: int, writer: str) -> None:
+        self.model_leases = f"{prefix}:models"
+        names = ("states", "ids", "alerting", "deadlines", "events", f"receipt:{writer}", "probe")
+        self.shards = [ShardKeys(*(f"{prefix}:{{{_tag(i, shards)}}}:{name}" for name in names)) for i in range(shards)]
+
+    def shard_of(self, stream: str) -> int:
+        return zlib.crc32(stream.encode()) % len(self.shards)
+
+
+def store_key(prefix: str) -> str:
+    """String: the store's format and shard count, as JSON."""
+    return f"{prefix}:store"
+
+
+def _tag(shard: int, shards: int) -> int:
+    """The first number whose slot is in this shard's part of the range, so that masters get even shares."""
+    return next(n for n in count() if key_slot(b"%d" % n) * shards // REDIS_CLUSTER_HASH_SLOTS == shard)

@@ -1,0 +1,104 @@
+"""Opens a store: connects, and agrees on its format and shard count with whoever used it first."""
+
+import asyncio
+import secrets
+import time
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from dataclasses import dataclass
+
+import msgspec
+from redis import exceptions
+
+from diffusum.errors import InputError
+from diffusum.service.settings import Settings
+from diffusum.service.store.connection import FAILURES, Connection
+from diffusum.service.store.durability import Durability, inspect_servers
+from diffusum.service.store.events import EventLog
+from diffusum.service.store.keys import Keys, store_key
+from diffusum.service.store.leases import Leases
+from diffusum.service.store.streams import Streams
+
+STORE_FORMAT = 1
+_CLUSTER_SHARDS = 16
+_CONNECT_WITHIN_S = 5
+
+
+class _Description(msgspec.Struct):
+    format: int
+    shards: int = 0
+
+
+@dataclass(frozen=True)
+class Store:
+    connection: Connection
+    streams: Streams
+    events: EventLog
+    leases: Leases
+    _keys: Keys
+    _durability: Durability
+    _prefix: str
+
+    async def probe(self) -> None:
+        """Raises unless every shard takes a write as durably as was asked."""
+        description = msgspec.json.encode(_Description(STORE_FORMAT, len(self._keys.shards)))
+        await self.connection.command("SET", store_key(self._prefix), description, "NX")  # back after a flush
+
+        async def touch(key: str) -> None:
+            await self.connection.client.set(key, b"0:", ex=60)
+            await self._durability.confirm(key, 0)
+
+        probes = [shard.probe for shard in self._keys.shards]
+        await asyncio.gather(*(self.connection.attempt(lambda key=key: touch(key), key) for key in probes))  # type: ignore[misc]
+
+
+@asynccontextmanager
+async def open_store(url: str, settings: Settings) -> AsyncIterator[Store]:
+    connection = Connection(url)
+    try:
+        yield await _open_when_up(connection, settings)
+    finally:
+        await connection.close()
+
+
+async def _open_when_up(connection: Connection, settings: Settings) -> Store:
+    deadline = time.monotonic() + _CONNECT_WITHIN_S
+    while True:
+        try:
+            return await _open(connection, settings)
+        except exceptions.AuthenticationError:
+            raise InputError(f"Redis at {connection.address} refused the password in the URL, or wants one.") from None
+        except exceptions.BusyLoadingError:
+            deadline = time.monotonic() + _CONNECT_WITHIN_S
+        except FAILURES as error:
+            if time.monotonic() > deadline:
+                raise InputError(f"Redis at {connection.address} can't be used: {str(error).rstrip('.')}.") from None
+        await asyncio.sleep(0.05)
+
+
+async def _open(connection: Connection, settings: Settings) -> Store:
+    await connection.detect_cluster()
+    key = store_key(settings.redis_prefix)
+    if (stored := await connection.client.get(key)) is None:
+        wanted = _Description(STORE_FORMAT, settings.shards or (_CLUSTER_SHARDS if connection.clustered else 1))
+        await connection.client.set(key, msgspec.json.encode(wanted), nx=True)
+        stored = await connection.client.get(key)
+    try:
+        description = msgspec.json.decode(stored, type=_Description)
+    except msgspec.DecodeError:
+        raise InputError(f"The Redis key {key} is not diffusum's; set another DIFFUSUM_REDIS_PREFIX.") from None
+    if description.format > STORE_FORMAT:
+        raise InputError(
+            f"The store has format {description.format} and this diffusum reads up to {STORE_FORMAT}; upgrade diffusum."
+        )
+    if settings.shards not in (None, description.shards):
+        raise InputError(
+            f"The store was first used with {description.shards} shards, which can't be changed; unset DIFFUSUM_SHARDS."
+        )
+
+    writer = secrets.token_bytes(8)
+    keys = Keys(settings.redis_prefix, description.shards, writer.hex())
+    durability = await inspect_servers(connection, keys, settings)
+    streams = Streams(connection, keys, writer, durability, settings)
+    leases = Leases(connection, keys.model_leases)
+    return Store(connection, streams, EventLog(connection, keys), leases, keys, durability, settings.redis_prefix)

@@ -1,0 +1,145 @@
+"""The bodies of requests and answers. The same definitions decode requests and make the OpenAPI document."""
+
+from typing import Annotated, Literal
+
+import msgspec
+from msgspec import Meta
+
+from diffusum.detectors.batch_test import TestResult
+from diffusum.detectors.thresholds import LARGEST_ARL, SMALLEST_ARL
+from diffusum.events import Event, OnAlarm
+from diffusum.manifest import ModelCard
+from diffusum.service.problems import ProblemDocument
+
+Value = float | bool | None
+NamedRow = dict[str, Value | str]
+Rows = Annotated[
+    list[Value | list[Value] | NamedRow] | NamedRow,
+    Meta(description="One row or a list of rows. A row is a list, or an object by feature name; null is missing."),
+]
+Seq = Annotated[
+    int, Meta(ge=0, le=2**53, description="The position in the stream of the first row. It makes a retry safe.")
+]
+Time = Annotated[str, Meta(max_length=64)] | Annotated[int, Meta(ge=-(2**63), le=2**63 - 1)] | float
+Status = Literal["ok", "alarm", "silent"]
+
+
+class Observation(msgspec.Struct, forbid_unknown_fields=True, gc=False):
+    """Rows for one stream. `time`, one value or one for each row, is repeated in their events."""
+
+    x: Rows
+    model: str | None = None
+    seq: Seq | None = None
+    time: Time | list[Time] | None = None
+
+
+class StreamObservation(Observation, kw_only=True, forbid_unknown_fields=True, gc=False):
+    """Rows for the stream that it names."""
+
+    stream: str
+
+
+class Observations(msgspec.Struct, forbid_unknown_fields=True):
+    """Rows for many streams. `model` serves the entries that name none."""
+
+    observations: list[StreamObservation]
+    model: str | None = None
+
+
+class StreamOptions(msgspec.Struct, forbid_unknown_fields=True):
+    """A stream's settings. One that is left out returns to its default."""
+
+    model: str
+    arl: (
+        Annotated[float, Meta(ge=SMALLEST_ARL, le=LARGEST_ARL, description="Mean rows between false alarms.")] | None
+    ) = None
+    on_alarm: OnAlarm = "latch"
+    silent_after_s: (
+        Annotated[float, Meta(ge=0.1, le=1e9, description="Seconds without rows before a `silent` event.")] | None
+    ) = None
+
+
+class TestRequest(msgspec.Struct, forbid_unknown_fields=True):
+    """Rows to test: as one batch, or `batch_size` at a time."""
+
+    x: Rows
+    alpha: Annotated[float, Meta(ge=0.0005, lt=1)] = 0.05
+    batch_size: Annotated[int, Meta(ge=1, le=2**31)] | None = None
+
+
+class TestAnswer(msgspec.Struct):
+    """`reject`, `p_value` and `statistic` are those of all the rows as one batch."""
+
+    reject: bool
+    p_value: float
+    statistic: float
+    batches: list[TestResult]
+
+
+class StreamState(msgspec.Struct, gc=False):
+    """A stream as it stands. It has used this version of its model since row `model_since`."""
+
+    stream: str
+    model: str
+    count: int
+    statistic: float
+    threshold: float
+    status: Status
+    last_seen: str | None
+    missing: int
+    arl: float
+    on_alarm: OnAlarm
+    silent_after_s: float | None
+    model_hash: str
+    model_since: int
+
+
+class Accepted(StreamState, gc=False):
+    """The stream after the commit, and what these rows did."""
+
+    accepted: int
+    duplicates: int
+    events: list[Event]
+
+
+class Results(msgspec.Struct):
+    """A result for each entry, in order. A refusal has a `reason`."""
+
+    results: list[Accepted | ProblemDocument]
+
+
+class StreamPage(msgspec.Struct):
+    """Streams in order of id. Pass `cursor` as `after` for the next page; it is null on the last."""
+
+    streams: list[StreamState]
+    cursor: str | None
+    total: int
+    alerting: int
+
+
+class History(msgspec.Struct):
+    """[row, statistic] for the last rows, and [first row, peak] for the last spans of `span_rows` rows."""
+
+    state: StreamState
+    rows: list[tuple[int, float]]
+    spans: list[tuple[int, float]]
+    span_rows: int
+
+
+class EventPage(msgspec.Struct):
+    """Events, oldest first. `gap` says that some after the given cursor are no longer kept."""
+
+    events: list[Event]
+    cursor: str
+    gap: bool
+
+
+class ModelList(msgspec.Struct):
+    """The models being served, and why any folder was refused."""
+
+    models: list[ModelCard]
+    refused: dict[str, str]
+
+
+class Health(msgspec.Struct):
+    status: Literal["ok"] = "ok"
