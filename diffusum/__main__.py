@@ -1,0 +1,3 @@
+from diffusum.cli import main
+
+main()

@@ -1,0 +1,48 @@
+"""The `diffusum` command. Each subcommand imports what it needs when it runs, so `--help` is quick."""
+
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+import diffusum
+from diffusum.cli import demo, detect, inspect, serve, train
+from diffusum.errors import DiffusumError
+
+app = typer.Typer(
+    help="Detect changes in streams of numbers, at a false-alarm rate that you choose. Start with `diffusum demo`.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for _command in (demo.demo, train.train, detect.detect, detect.test, inspect.inspect, inspect.export, serve.serve):
+    app.command()(_command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(diffusum.__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Print the version.")] = False,
+) -> None:
+    pass
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")  # a column's name may not fit the terminal's encoding
+    try:
+        app()
+    except DiffusumError as error:
+        print(f"diffusum: {error}", file=sys.stderr)
+        sys.exit(2)
+    except BrokenPipeError:
+        # The reader, such as `head`, has all it wants.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,0 +1,41 @@
+"""`diffusum inspect` and `diffusum export`."""
+
+from diffusum.cli import options, output
+
+
+def inspect(model: options.ModelFolder, as_json: options.AsJson = False) -> None:
+    """Print a model's card: what it watches, its thresholds and its warnings."""
+    from diffusum.detectors.thresholds import threshold_for
+    from diffusum.manifest import ModelCard, read_manifest
+
+    card = ModelCard.of(model.resolve().name, read_manifest(model))
+    if as_json:
+        output.print_json(card)
+        return
+    watched = [change.name for change in card.changes] + ["unknown changes"] * card.watches_unknown
+    print(
+        f"Model {card.name}, {card.content_hash[:12]}, trained {card.created[:19]} UTC on {card.training.rows:,} rows."
+    )
+    print(f"Features ({len(card.features)}): {', '.join(card.features)}.")
+    print(f"Watches for: {', '.join(watched)}. Statistics: {card.members}. Lags: {card.lags}.")
+    if card.calibration.min_rows > 1:
+        print(f"Never alarms on fewer than {card.calibration.min_rows} odd rows.")
+    print(*output.describe_model(card), sep="\n")
+
+    print(f"\n{'ARL':>13}  threshold")
+    for arl in (10**power for power in range(2, 8)):
+        basis = "measured" if arl <= card.measured_up_to_arl else "extrapolated"
+        print(f"{arl:>13,}  {threshold_for(card.calibration.table, arl):>9.2f}  {basis}")
+    for change in card.changes:
+        for learned in change.statistics:
+            print(f"\n{change.name!r} on the {learned.reads}: E∞[exp Z] = {learned.mean_exp_z:.4f} on held-out rows")
+            for candidate, loss in learned.held_out_losses.items():
+                print(f"  {'*' if candidate == learned.chosen else ' '} loss {loss:.4f}  {candidate}")
+
+
+def export(model: options.ModelFolder) -> None:
+    """Write a model's TorchScript anew from its weights, as after an upgrade of torch."""
+    from diffusum.models import bundle
+
+    bundle.re_export(model)
+    print(f"Wrote {model / bundle.STATISTIC}.")

@@ -1,0 +1,73 @@
+"""How events, model cards and progress are shown. Results go to standard output, the rest to standard error."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+import msgspec
+from rich.console import Console
+from rich.text import Text
+
+from diffusum.events import Event, Feature
+
+if TYPE_CHECKING:
+    from diffusum.manifest import ModelCard
+    from diffusum.tables import Table
+
+
+def note(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
+
+
+def note_reading(table: "Table") -> None:
+    for text in table.notes:
+        note(f"{table.name}: {text}")
+
+
+def print_json(value: object) -> None:
+    print(msgspec.json.encode(value).decode(), flush=True)
+
+
+@contextmanager
+def progress() -> Iterator[Callable[[str], None]]:
+    """A spinner on a terminal, and a line for each stage elsewhere."""
+    console = Console(stderr=True)
+    if console.is_terminal:
+        with console.status("Starting") as status:
+            yield lambda stage: status.update(Text(stage))
+    else:
+        yield note
+
+
+def describe_features(features: list[Feature]) -> str:
+    return ", ".join(f"{feature.name} {feature.direction} {feature.share:.0%}" for feature in features)
+
+
+def describe_event(event: Event) -> str:
+    at = f"row {event.index}" + (f" ({event.time})" if event.time is not None else "")
+    if event.type == "cleared":
+        return f"cleared at {at}: {event.change}, {event.reason}"
+    if event.type == "silent":
+        return f"SILENT after {at}"
+    return f"ALARM at {at}: {event.change} since row {event.onset}; {describe_features(event.features)}"
+
+
+def describe_model(card: "ModelCard") -> Iterator[str]:
+    """The lines that a person acts on: the false-alarm rate, the delays and the warnings."""
+    measured = card.measured_up_to_arl
+    if not measured:
+        basis = "set by the theory's bound, since held-out normal rows hardly ever raised the statistic"
+    else:
+        basis = "measured on held-out rows" if card.arl <= measured else f"extrapolated from {measured:,.0f}"
+    yield f"False alarms: one in {card.arl:,.0f} rows of a stream, at threshold {card.threshold:.2f} ({basis})."
+    if card.training.shift_delays:
+        delays = ", ".join(f"{delay:.1f} rows for {size}" for size, delay in card.training.shift_delays.items())
+        yield f"Expected delay, for a step in a typical feature: {delays}."
+    for change in card.changes:
+        delay = "too long to measure" if change.expected_delay is None else f"{change.expected_delay:.1f} rows"
+        yield f"Expected delay, for {change.name!r}: {delay} ({describe_features(change.signature)})."
+        for learned in change.statistics:
+            yield f"  chose for the {learned.reads}: {learned.chosen}"
+    for warning in card.training.warnings:
+        yield f"Warning: {warning}"

@@ -1,0 +1,44 @@
+"""`diffusum serve`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def serve(
+    models: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="The folder that holds one folder a model.")
+    ] = None,
+    host: Annotated[str | None, typer.Option(help="Default: 127.0.0.1.")] = None,
+    port: Annotated[int | None, typer.Option(help="Default: 8000.")] = None,
+    redis_url: Annotated[
+        str | None,
+        typer.Option(metavar="URL", help="Redis 7 or Valkey: single, Sentinel or Cluster. Default: embedded."),
+    ] = None,
+    data_dir: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Where the embedded store keeps its data. Default: diffusum-data."),
+    ] = None,
+    device: Annotated[str | None, typer.Option(help="auto, cpu, cuda or mps. Default: auto.")] = None,
+    fsync: Annotated[bool, typer.Option("--fsync", help="Answer only once a commit is on disk.")] = False,
+    wait_replicas: Annotated[
+        int | None, typer.Option(metavar="N", help="Answer only once N Redis replicas have a commit.")
+    ] = None,
+    allow_open: Annotated[bool, typer.Option("--allow-open", help="Serve beyond loopback without API keys.")] = False,
+) -> None:
+    """Serve the models over HTTP and WebSocket.
+
+    Each option is also a variable, such as DIFFUSUM_REDIS_URL. Keys, limits and alarm delivery are
+    set by variables alone; docs/operating.md lists them.
+    """
+    from diffusum.service.settings import Settings
+
+    settings = Settings.read(
+        models=models, host=host, port=port, redis_url=redis_url, data_dir=data_dir, device=device,
+        fsync=fsync or None, wait_replicas=wait_replicas, allow_open=allow_open or None,
+    )  # fmt: skip
+
+    from diffusum.service import server
+
+    server.serve(settings)

@@ -1,0 +1,120 @@
+"""The client itself. The synchronous one runs this on a thread."""
+
+import os
+import warnings
+from collections.abc import AsyncGenerator, Callable
+from typing import Any, Self
+
+import msgspec
+
+from diffusum.client.producer import Producer, stream_path
+from diffusum.client.transport import Transport
+from diffusum.errors import ServiceError
+from diffusum.events import Event, OnAlarm
+
+DEFAULT_URL = "http://127.0.0.1:8000"
+
+
+def _warn_of_gap() -> None:
+    warnings.warn("Some diffusum events were trimmed from the log before they were read.", stacklevel=2)
+
+
+class AsyncClient:
+    """`url` and `key` default to DIFFUSUM_URL and DIFFUSUM_API_KEY.
+
+    A request that can't be served yet is retried for `retry_for_s` before ServiceError is raised.
+    Each stream's last `keep_rows` rows are kept, and sent again if the store turns out to have lost them.
+    """
+
+    def __init__(
+        self,
+        url: str | None = None,
+        key: str | None = None,
+        *,
+        timeout_s: float = 10,
+        retry_for_s: float = 60,
+        keep_rows: int = 10_000,
+    ) -> None:
+        url, key = url or os.environ.get("DIFFUSUM_URL") or DEFAULT_URL, key or os.environ.get("DIFFUSUM_API_KEY")
+        self._transport = Transport(url, key, timeout_s, retry_for_s)
+        self._keep_rows = keep_rows
+        self._producers: dict[str, Producer] = {}
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    async def close(self) -> None:
+        await self._transport.close()
+
+    async def send(
+        self, stream: str, rows: Any, *, model: str | None = None, time: Any = None, seq: int | None = None
+    ) -> list[Event]:
+        """Append a row or rows: lists, arrays, mappings by feature name, or a data frame.
+
+        Rows follow the stream's count, or start at `seq`. After an error, sending the same rows
+        again is safe. Returns the events in the answers; an answer lost on the way takes its events
+        with it, so page on `events`, which misses none.
+        """
+        if stream not in self._producers:
+            self._producers[stream] = Producer(self._transport, stream, self._keep_rows)
+        return await self._producers[stream].send(rows, model, time, seq)
+
+    def events(
+        self, *, after: str | None = None, stream: str | None = None, on_gap: Callable[[], None] = _warn_of_gap
+    ) -> AsyncGenerator[Event]:
+        """Events without end, reconnecting from the last one's cursor. Without `after`, from the first step on."""
+        return self._transport.follow(after, stream, on_gap)
+
+    async def cursor(self, last: int = 0) -> str:
+        """The place in the log `last` events before its end, for `events(after=...)`."""
+        if not last:
+            return str((await self._ask("GET", "/v1/alarms", last=1))["cursor"])
+        page = await self._ask("GET", "/v1/alarms", last=last + 1, limit=last + 1)
+        return str(page["events"][0]["cursor"]) if len(page["events"]) > last else "oldest"
+
+    async def history(self, *, after: str | None = None, stream: str | None = None, limit: int = 1000) -> list[Event]:
+        """One page of past events, oldest first."""
+        page = await self._ask("GET", "/v1/alarms", after=after, stream=stream, limit=limit)
+        if page["gap"]:
+            _warn_of_gap()
+        return msgspec.convert(page["events"], list[Event])
+
+    async def configure(
+        self,
+        stream: str,
+        model: str,
+        *,
+        arl: float | None = None,
+        on_alarm: OnAlarm = "latch",
+        silent_after_s: float | None = None,
+    ) -> dict[str, Any]:
+        """Create a stream or set all its settings, and return its state."""
+        options = {"model": model, "arl": arl, "on_alarm": on_alarm, "silent_after_s": silent_after_s}
+        return await self._ask("PUT", stream_path(stream), options)
+
+    async def state(self, stream: str) -> dict[str, Any]:
+        return await self._ask("GET", stream_path(stream))
+
+    async def reset(self, stream: str) -> dict[str, Any]:
+        """Zero the stream's sums and end its incident."""
+        return await self._ask("POST", f"{stream_path(stream)}/reset")
+
+    async def delete(self, stream: str) -> None:
+        """Forget the stream, if there is one."""
+        self._producers.pop(stream, None)
+        try:
+            await self._ask("DELETE", stream_path(stream))
+        except ServiceError as error:
+            if error.problem.get("reason") != "unknown_stream":
+                raise
+
+    async def models(self) -> dict[str, dict[str, Any]]:
+        """The cards of the models being served, by name."""
+        return {card["name"]: card for card in (await self._ask("GET", "/v1/models"))["models"]}
+
+    async def _ask(self, method: str, path: str, body: object = None, **query: Any) -> dict[str, Any]:
+        answer: dict[str, Any] = (await self._transport.request(method, path, body, **query))[0]
+        return answer
