@@ -12,7 +12,7 @@ class Feature(msgspec.Struct, frozen=True):
     """One feature's part in an alarm. The shares of an event add up to 1."""
 
     name: str
-    direction: Literal["up", "down", "wider", "narrower", "stuck", "missing"]
+    direction: Literal["up", "down", "wider", "narrower", "stuck", "related", "missing"]
     share: float
 
 

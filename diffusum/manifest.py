@@ -49,8 +49,8 @@ class Training(msgspec.Struct):
     rows: int
     runs: int
     seed: int
-    shift_delays: dict[str, float]
-    """For the bank of unknown changes: mean rows to the alarm after a step of this size in a typical feature."""
+    step_delays: dict[str, float | None]
+    """For the bank of unknown changes: median rows to the alarm after a step in one feature; null if over 400."""
     warnings: list[str]
 
 

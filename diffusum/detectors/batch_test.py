@@ -38,13 +38,12 @@ class NullTable:
     quantiles: Floats  # [S, len(_SCORES)]
 
     @classmethod
-    def tabulate(cls, z: Floats32, block: float, seed: int = 0) -> "NullTable":
-        """From held-out normal z [N, K]."""
+    def tabulate(cls, z: Floats32, mean: Floats, block: float, seed: int = 0) -> "NullTable":
+        """From held-out normal z [N, K], moved to have this `mean`."""
         rows, members = z.shape
         largest = min(max(rows // 2, 1), _LARGEST_SIZE)
         sizes = np.unique(np.geomspace(1, largest, 2 + int(3 * np.log(largest))).round())
-        mean = z.mean(0, dtype=np.float64)
-        prefix = _centred_prefix_sums(z, mean)
+        prefix = _centred_prefix_sums(z, z.mean(0, dtype=np.float64))
         rng = np.random.default_rng(seed)
         quantiles = []
         for size in sizes.astype(int):

@@ -9,6 +9,7 @@ from diffusum.arrays import Floats
 _COLUMNS_AT_ONCE = 64
 # Blocks of mean length L lose about (mean lag / L) of the long-run variance: this keeps that to 1/30.
 _BLOCK_LAGS = 30
+SHORT_BLOCK = 60
 
 
 def dependence(series: NDArray[np.floating]) -> tuple[Floats, Floats]:
@@ -38,6 +39,6 @@ def _dependence(series: NDArray[np.floating]) -> tuple[Floats, Floats]:
     return inflation, np.maximum(2 * rho @ np.arange(1, lags + 1), 0) / inflation
 
 
-def block_length(series: NDArray[np.floating]) -> float:
-    """The mean block length at which a bootstrap of `series` [n, K] keeps its dependence; 1 if it has none."""
-    return float(np.clip(_BLOCK_LAGS * dependence(series)[1].max(), 1, max(len(series) / 5, 1)))
+def block_lengths(series: NDArray[np.floating]) -> Floats:
+    """For each column, the mean block length at which a bootstrap keeps its dependence; 1 if it has none."""
+    return np.clip(_BLOCK_LAGS * dependence(series)[1], 1, max(len(series) / 5, 1))

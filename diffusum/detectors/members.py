@@ -1,7 +1,7 @@
 """What each of a bank's K statistics looks for, and from that the explanation of an alarm."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from functools import cached_property
 from typing import get_args, get_type_hints
 
@@ -11,7 +11,7 @@ from diffusum.arrays import Floats, Ints
 from diffusum.events import Feature
 
 DIRECTIONS = get_args(get_type_hints(Feature)["direction"])
-UP, DOWN, WIDER, NARROWER, STUCK = range(5)
+UP, DOWN, WIDER, NARROWER, STUCK, RELATED = range(6)
 
 # A model's changes are these, followed by the known ones.
 UNKNOWN_CHANGES = ("shift", "spread", "stuck", "correlation", "missing")
@@ -29,9 +29,25 @@ _BYSTANDER = 0.3
 class Members:
     change: Ints  # [K]
     feature: Ints  # [K], NO_FEATURE for a member that reads the whole row
+    partner: Ints  # [K] the second feature of a member that reads a pair
     direction: Ints  # [K]
     drain: Floats  # [K], see `cusum.scan`
     normal_mean: Floats  # [K] the mean of Z on held-out normal rows
+
+    @classmethod
+    def for_known(cls, changes: Sequence[int], normal_mean: Floats) -> "Members":
+        nothing = np.zeros(len(changes), dtype=np.int64)
+        return cls(
+            np.array(changes, dtype=np.int64),
+            nothing + NO_FEATURE,
+            nothing + NO_FEATURE,
+            nothing,
+            np.ones(len(changes)),
+            normal_mean,
+        )
+
+    def joined(self, other: "Members") -> "Members":
+        return Members(*map(np.concatenate, zip(astuple(self), astuple(other), strict=True)))
 
     def __len__(self) -> int:
         return len(self.change)
@@ -41,8 +57,11 @@ class Members:
         return np.flatnonzero(self.change >= FIRST_KNOWN)
 
     @cached_property
-    def _single(self) -> Ints:
-        return np.flatnonzero(self.feature != NO_FEATURE)
+    def _credits(self) -> tuple[Ints, Ints]:
+        """Members, and the cell of the evidence table [d, directions] that each speaks for."""
+        features = np.stack([self.feature, self.partner])
+        sides, members = np.nonzero(features != NO_FEATURE)
+        return members, features[sides, members] * len(DIRECTIONS) + self.direction[members]
 
     def explain(
         self, sums: Floats, names: Sequence[str], signatures: Sequence[list[Feature]]
@@ -54,8 +73,8 @@ class Members:
         winner = int(sums.argmax())
         change = int(self.change[winner])
         evidence = np.zeros((len(names), len(DIRECTIONS)))
-        single = self._single
-        np.maximum.at(evidence, (self.feature[single], self.direction[single]), sums[single])
+        members, cells = self._credits
+        np.maximum.at(evidence.reshape(-1), cells, sums[members])
 
         if len(self._known):
             known = self._known[sums[self._known].argmax()]

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 import msgspec
 import numpy as np
 
-from diffusum.arrays import Floats32, compiled
+from diffusum.arrays import Flags, Floats, Floats32, compiled
 from diffusum.detectors.cusum import largest_step
+from diffusum.detectors.dependence import SHORT_BLOCK
 from diffusum.errors import InputError
 
 SMALLEST_ARL = 2.0
@@ -19,6 +20,8 @@ _FEWEST_ALARMS = 100
 _UPDATES_A_POINT = 6e8
 # Resampling can't show an alarm that is rarer than anything in the rows it draws from.
 _ALARMS_WITHIN_REACH = 4
+# Beyond that, real tails are heavier than the theory's, so the threshold rises a quarter faster.
+_CAUTION = 0.8
 
 
 class Point(msgspec.Struct, frozen=True):
@@ -38,7 +41,7 @@ def reach(table: Sequence[Point]) -> float:
     return max((point.arl for point in table if not point.extrapolated), default=0.0)
 
 
-def calibrate(z: Floats32, block: float, evidence_rows: int = 1, seed: int = 0) -> list[Point]:
+def calibrate(z: Floats32, block: Floats, evidence_rows: int = 1, seed: int = 0) -> list[Point]:
     """Measure the ARL at rising thresholds on held-out normal z [n, K], and extend it to LARGEST_ARL."""
     rows, members = z.shape
     limit = min(rows / _ALARMS_WITHIN_REACH, _UPDATES_A_POINT * 3 / members / _FEWEST_ALARMS, 20_000)
@@ -71,7 +74,7 @@ def _extension(table: list[Point], lowest: float) -> list[Point]:
     """Under the paper's condition log ARL grows at least as fast as the threshold; use less if less was seen."""
     last = table[-1]
     earlier = next((point for point in reversed(table) if point.arl < last.arl / 4), table[0])
-    slope = min(1.0, max(math.log(last.arl / earlier.arl) / (last.threshold - earlier.threshold), 0.25))
+    slope = _CAUTION * min(1.0, max(math.log(last.arl / earlier.arl) / (last.threshold - earlier.threshold), 0.25))
     arls = [10.0**power for power in range(1, 13) if 10.0**power > last.arl]
     return [Point(arl, max(lowest, last.threshold + math.log(arl / last.arl) / slope), True) for arl in arls]
 
@@ -79,7 +82,7 @@ def _extension(table: list[Point], lowest: float) -> list[Point]:
 def mean_run_length(
     z: Floats32,
     threshold: float,
-    block: float = 1.0,
+    block: Floats | None = None,
     evidence_rows: int = 1,
     seed: int = 0,
     *,
@@ -94,7 +97,7 @@ def mean_run_length(
 def run_lengths(
     z: Floats32,
     threshold: float,
-    block: float = 1.0,
+    block: Floats | None = None,
     evidence_rows: int = 1,
     seed: int = 0,
     *,
@@ -104,28 +107,40 @@ def run_lengths(
     """The lengths of up to `alarms` consecutive runs, within `most_rows` rows in all."""
     lengths = np.empty(alarms, np.float32)
     cap = largest_step(threshold, evidence_rows)
-    found = _simulate(z, np.float32(threshold), np.float32(cap), 1 / block, int(most_rows), seed % 2**32, lengths)
+    block = np.ones(z.shape[1]) if block is None else block
+    # Long blocks make a noisy estimate, so members that don't need them are resampled apart, in short ones.
+    slow = block > SHORT_BLOCK
+    jumps = 1 / np.array([block[~slow].max(initial=1), block.max()])
+    found = _simulate(z, np.float32(threshold), np.float32(cap), slow, jumps, int(most_rows), seed % 2**32, lengths)
     return lengths[:found]
 
 
 @compiled
 def _simulate(
-    z: Floats32, threshold: np.float32, cap: np.float32, jump: float, most_rows: int, seed: int, lengths: Floats32
+    z: Floats32,
+    threshold: np.float32,
+    cap: np.float32,
+    slow: Flags,
+    jumps: Floats,
+    most_rows: int,
+    seed: int,
+    lengths: Floats32,
 ) -> int:
     np.random.seed(seed)  # numba's own generator; numpy's global one is untouched
     rows, members = z.shape
     zero = np.float32(0)
     sums = np.zeros(members, np.float32)
-    at = np.random.randint(rows)
+    at = np.random.randint(0, rows, 2)
     found = started = 0
     for t in range(1, most_rows + 1):
-        draw = np.random.random()
-        at = int(draw / jump * rows) if draw < jump else at + 1
-        if at >= rows:
-            at = 0
+        for group in range(2):
+            draw = np.random.random()
+            at[group] = int(draw / jumps[group] * rows) if draw < jumps[group] else (at[group] + 1) % rows
+        quick_row, slow_row = z[at[0]], z[at[1]]
         crossed = np.int32(0)
         for k in range(members):
-            total = sums[k] + min(z[at, k], cap)
+            quick_step, slow_step = quick_row[k], slow_row[k]
+            total = sums[k] + min(slow_step if slow[k] else quick_step, cap)
             sums[k] = total if total > zero else zero
             crossed |= np.int32(total >= threshold)
         if crossed:

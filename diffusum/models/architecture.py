@@ -22,6 +22,7 @@ from diffusum.models.scores.gaussian import Gaussian
 from diffusum.models.scores.gbrbm import GaussBernoulliRBM
 from diffusum.models.scores.quartic import Quartic
 from diffusum.models.statistic import KnownChange, Statistic
+from diffusum.models.unknown import Channels, Signals, UnknownChanges
 
 Weights = dict[str, NDArray[Any]]
 
@@ -30,6 +31,9 @@ _KINDS: dict[str, Callable[..., nn.Module]] = {
     for kind in (
         Statistic,
         KnownChange,
+        UnknownChanges,
+        Channels,
+        Signals,
         DiffusionStatistic,
         LikelihoodRatio,
         ConstantMatrix,

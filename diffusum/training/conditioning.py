@@ -13,7 +13,7 @@ from diffusum.training.imputation import impute
 from diffusum.training.samples import Samples, folds, winsorised
 
 # A column wanders if the training rows hold fewer independent looks at its level than this.
-_FEWEST_LOOKS = 12
+_FEWEST_LOOKS = 25
 _SHORTEST_GAP_LIMIT = 30
 
 

@@ -1,9 +1,98 @@
-"""Warnings for when the rows can't back the false-alarm rate that was asked for."""
+"""Warnings, in plain words, for when the rows can't back the false-alarm rate that was asked for."""
 
-from diffusum.arrays import Floats32
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy import fft
+
+from diffusum.arrays import Flags, Floats
+from diffusum.detectors.dependence import dependence
+from diffusum.detectors.thresholds import reach
 from diffusum.manifest import Manifest
+from diffusum.models.conditioner import INNOVATION, LEVEL
 from diffusum.training.conditioning import Conditioning
 
+_SEASONAL_CORRELATION = 0.4
+_STEP_SCORE = 5.5  # the largest of many scanned t statistics stays below this by chance
 
-def diagnose(manifest: Manifest, conditioning: Conditioning, z: Floats32) -> list[str]:
-    return []
+
+def diagnose(manifest: Manifest, conditioning: Conditioning) -> list[str]:
+    return list(_warnings(manifest, conditioning))
+
+
+def _warnings(manifest: Manifest, conditioning: Conditioning) -> Iterator[str]:
+    rows, arl, names = manifest.training.rows, manifest.calibration.arl, manifest.features
+    level = conditioning.complete[LEVEL]
+    if arl > rows and reach(manifest.calibration.table):
+        yield (
+            f"{rows:,} normal rows are too short a record to confirm one false alarm in {arl:,.0f}, so the "
+            f"threshold is extrapolated and normal events rarer than the record may alarm; about {4 * arl:,.0f} "
+            "rows would confirm it."
+        )
+    if rows < 10 * len(names):
+        yield f"{rows:,} rows are too few to learn how {len(names)} features move together; aim for ten a feature."
+    if stepped := _stepped(level, conditioning.complete[INNOVATION]):
+        columns, row = stepped
+        yield (
+            f"The normal rows seem to hold a change near row {row:,}, in {_listed(names, columns)}. It is being "
+            "learned as normal, which dulls the detector; train on the rows from one side of it."
+        )
+    if conditioning.wandering.any():
+        yield (
+            f"The level of {_listed(names, conditioning.wandering)} wanders through the training rows, so only "
+            "jumps and changes of spread are watched there, not slow drift. A longer record may show a steady range."
+        )
+    if (periods := _periods(level)).any():
+        yield (
+            f"A seasonal cycle of about {np.median(periods[periods > 0]):,.0f} rows runs through "
+            f"{_listed(names, periods > 0)}. Its whole swing counts as normal, and a phase that training never "
+            "saw (a weekend, a winter) will alarm."
+        )
+    if conditioning.constant.any():
+        yield (
+            f"The value of {_listed(names, conditioning.constant)} is constant, so any move there is an alarm; "
+            "if that is a label or a setting, leave it out with --ignore."
+        )
+
+
+def _stepped(level: Floats, innovation: Floats) -> tuple[Flags, int] | None:
+    """The columns whose mean or spread differs between two parts of the record, and the clearest split.
+
+    The long-run variance is taken with the step removed; otherwise a step would pass for wandering.
+    """
+    rows = len(level)
+    splits = np.arange(max(rows // 50, 10), rows - max(rows // 50, 10))
+    weights = np.sqrt(rows / (splits * (rows - splits.astype(float))))
+    scores, places = np.zeros(level.shape[1]), np.zeros(level.shape[1], dtype=int)
+    for series in (level, np.abs(innovation)):
+        for j, column in enumerate(series.T):
+            contrast = np.abs(np.cumsum(column - column.mean())[splits - 1]) * weights
+            split = int(splits[contrast.argmax()])
+            before, after = column[:split], column[split:]
+            flat = np.r_[before - before.mean(), after - after.mean()]
+            inflation = dependence(flat[:, None])[0][0]
+            large = abs(after.mean() - before.mean()) > 0.5 * flat.std()
+            score = contrast.max() / (flat.std() * np.sqrt(inflation) + 1e-9)
+            if large and min(len(before), len(after)) > 10 * inflation and score > scores[j]:
+                scores[j], places[j] = score, split
+    return (scores > _STEP_SCORE, int(places[scores.argmax()])) if scores.max() > _STEP_SCORE else None
+
+
+def _periods(level: Floats) -> Floats:
+    """For each column, the lag at which it repeats itself twice over after having turned, or 0."""
+    rows = len(level)
+    periods = np.zeros(level.shape[1])
+    for j, column in enumerate(level.T):
+        covariances = fft.irfft(np.abs(fft.rfft(column - column.mean(), fft.next_fast_len(2 * rows))) ** 2)[: rows // 2]
+        rho = covariances / (covariances[0] + 1e-30)
+        turned = int((rho < 0).argmax())
+        if 2 < turned < rows // 4:
+            period = turned + int(rho[turned : rows // 4].argmax())
+            if rho[period] > _SEASONAL_CORRELATION and rho[2 * period] > _SEASONAL_CORRELATION / 2:
+                periods[j] = period
+    return periods
+
+
+def _listed(names: Sequence[str], chosen: Flags) -> str:
+    picked = [name for name, wanted in zip(names, chosen, strict=True) if wanted]
+    return ", ".join(picked) if len(picked) <= 6 else f"{', '.join(picked[:5])} and {len(picked) - 5} more"

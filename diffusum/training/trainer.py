@@ -7,11 +7,11 @@ from datetime import UTC, datetime
 import numpy as np
 from torch import nn
 
-from diffusum.arrays import Floats
+from diffusum.arrays import Floats, Floats32, Ints
 from diffusum.detectors.batch_test import NullTable
-from diffusum.detectors.dependence import block_length
-from diffusum.detectors.members import FIRST_KNOWN, NO_FEATURE, Members
-from diffusum.detectors.thresholds import Point, calibrate, run_lengths, threshold_for
+from diffusum.detectors.dependence import block_lengths
+from diffusum.detectors.members import FIRST_KNOWN, Members
+from diffusum.detectors.thresholds import Point, calibrate, threshold_for
 from diffusum.errors import InputError, TrainingError
 from diffusum.manifest import Calibration, Change, Manifest, Training
 from diffusum.models import bundle
@@ -20,12 +20,16 @@ from diffusum.models.model import Model, evidence_rows
 from diffusum.models.statistic import KnownChange, Statistic
 from diffusum.training import known
 from diffusum.training.conditioning import Conditioning, fit_conditioning
+from diffusum.training.delays import known_delay, step_delays
 from diffusum.training.diagnostics import diagnose
-from diffusum.training.samples import Samples
+from diffusum.training.samples import Samples, folds
 from diffusum.training.signature import signature
+from diffusum.training.unknown.bank import fit_bank
 
 FEWEST_NORMAL_ROWS = 50
 FEWEST_CHANGED_ROWS = 20
+# Calibration holds some 20 values of Z for each cell. With more cells it takes stretches from all through the rows.
+_MOST_CALIBRATION_CELLS = 3_000_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,47 +69,72 @@ def train(
         else _learn(name, conditioning, planes[name], options, say)
         for name, change in changes.items()
     }
-    flat = [(code, member) for code, group in enumerate(learned.values(), FIRST_KNOWN) for member in group]
-    modules: list[nn.Module] = [member.module for _, member in flat]
-    z = np.stack([member.normal for _, member in flat], axis=1).astype(np.float32)
-    members = Members(
-        np.array([code for code, _ in flat]),
-        np.full(len(flat), NO_FEATURE),
-        np.zeros(len(flat), np.int64),
-        np.ones(len(flat)),
-        z.mean(0, dtype=np.float64),
-    )
+    if not options.only_known:
+        say("Building the bank for unknown changes")
+    modules, members, z, blocks = _bank(list(learned.values()), conditioning, options)
 
     say("Calibrating the threshold")
-    block = block_length(z)
-    evidence = evidence_rows(options.min_rows, conditioning.conditioner)
-    table = calibrate(z, block, evidence, options.seed)
+    conditioner = conditioning.conditioner
+    evidence = evidence_rows(options.min_rows, conditioner)
+    table = calibrate(z, blocks, evidence, options.seed)
+    null_table = NullTable.tabulate(z, members.normal_mean, float(blocks.max()), options.seed)
     threshold = threshold_for(table, options.arl)
     described = [
         Change(
             name,
             len(planes[name]),
             signature(conditioning.planes[:, LEVEL], planes[name][:, LEVEL], features) if len(planes[name]) else [],
-            _delay(np.stack([member.changed for member in group], axis=1), threshold, evidence),
+            known_delay(np.stack([member.changed for member in group], axis=1), threshold, evidence),
             [member.record for member in group],
         )
         for name, group in learned.items()
     ]
     manifest = Manifest(
-        created=datetime.now(UTC).isoformat(),
+        created=datetime.now(UTC).isoformat(timespec="microseconds"),
         features=list(features),
         columns=list(columns or features),
-        lags=conditioning.conditioner.lags,
+        lags=conditioner.lags,
         members=len(members),
-        watches_unknown=False,
+        watches_unknown=not options.only_known,
         changes=described,
-        calibration=Calibration(float(options.arl), options.min_rows, block, table),
+        calibration=Calibration(float(options.arl), options.min_rows, float(blocks.max()), table),
         training=Training(len(normal), len(normal.bounds) - 1, options.seed, {}, []),
     )
-    manifest.training.warnings = diagnose(manifest, conditioning, z)
-    statistic = Statistic(modules, conditioning.conditioner.centre, conditioning.conditioner.scale)
-    null_table = NullTable.tabulate(z, block, options.seed)
-    return bundle.sealed(Model(manifest, conditioning.conditioner, statistic, members, null_table))
+    statistic = Statistic(modules, conditioner.centre, conditioner.scale)
+    model = bundle.sealed(Model(manifest, conditioner, statistic, members, null_table))
+
+    say("Checking the rows and the result")
+    summary = model.manifest.training
+    summary.warnings = diagnose(manifest, conditioning)
+    if not options.only_known:
+        summary.step_delays = step_delays(model, normal, np.flatnonzero(~conditioning.constant).tolist(), options.seed)
+    return model
+
+
+def _bank(
+    learned: list[list[known.Member]], conditioning: Conditioning, options: Options
+) -> tuple[list[nn.Module], Members, Floats32, Floats]:
+    """All the members, their Z on held-out normal rows, and the block length that each needs."""
+    flat = [(code, member) for code, group in enumerate(learned, FIRST_KNOWN) for member in group]
+    modules: list[nn.Module] = [member.module for _, member in flat]
+    z = np.zeros((len(conditioning.planes), len(flat)), np.float32)
+    for column, (_, member) in enumerate(flat):
+        z[:, column] = member.normal
+    members = Members.for_known([code for code, _ in flat], z.sum(0, dtype=np.float64) / np.maximum((z != 0).sum(0), 1))
+    blocks = block_lengths(z) if flat else np.ones(0)
+    if options.only_known:
+        return modules, members, z, blocks
+    rows = _calibration_rows(*conditioning.complete[LEVEL].shape)
+    bank = fit_bank(conditioning, conditioning.planes[rows], options.arl)
+    z = np.hstack([z[rows], bank.normal]) if flat else bank.normal
+    return [*modules, bank.module], members.joined(bank.members), z, np.r_[blocks, bank.blocks]
+
+
+def _calibration_rows(rows: int, width: int) -> slice | Ints:
+    if rows * width <= _MOST_CALIBRATION_CELLS:
+        return slice(None)
+    stretches = [stretch for fold in folds(rows) for stretch in np.array_split(np.arange(fold.start, fold.stop), 4)]
+    return np.concatenate([stretch[: _MOST_CALIBRATION_CELLS // width // len(stretches)] for stretch in stretches])
 
 
 def _check(normal: Samples, changes: Mapping[str, KnownSamples], features: Sequence[str], options: Options) -> None:
@@ -161,11 +190,3 @@ def _adopt(statistic: nn.Module, conditioning: Conditioning, changed: Floats) ->
     module = KnownChange(statistic, LEVEL, np.diag(conditioner.scale), conditioner.centre, 1.0, linear=False)
     z0, z1 = known.evaluate(module, conditioning.planes), known.evaluate(module, changed)
     return known.bounded(module, z0, z1, f"given: {type(statistic).__name__}", {})
-
-
-def _delay(z: Floats, threshold: float, evidence: int) -> float | None:
-    if not len(z):
-        return None
-    z32 = np.ascontiguousarray(z, dtype=np.float32)
-    lengths = run_lengths(z32, threshold, block_length(z32), evidence, alarms=2000, most_rows=2e8 / z.shape[1] / 20)
-    return round(float(lengths.mean()), 1) if len(lengths) >= 20 else None

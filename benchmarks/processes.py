@@ -1,0 +1,180 @@
+"""Real Redis servers, service replicas and a lossy proxy on loopback, for the benchmarks and the tests."""
+
+import contextlib
+import json
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import threading
+import time
+from pathlib import Path
+
+import redis
+
+
+def free_port():
+    """Below the ephemeral range, so that no outgoing connection takes it while its server restarts."""
+    while True:
+        port = 10_000 + int.from_bytes(os.urandom(2)) % 10_000
+        with socket.socket() as first, socket.socket() as bus, contextlib.suppress(OSError):
+            first.bind(("127.0.0.1", port))
+            bus.bind(("127.0.0.1", port + 10_000))  # a cluster node listens here too
+            return port
+
+
+def wait_until(condition, timeout=30, what=None):
+    deadline = time.monotonic() + timeout
+    while not (result := condition()):
+        if time.monotonic() > deadline:
+            raise TimeoutError(f"waited {timeout} s for {what or condition}")
+        time.sleep(0.02)
+    return result
+
+
+def clean_environment(**settings):
+    inherited = {name: value for name, value in os.environ.items() if not name.startswith("DIFFUSUM_")}
+    return inherited | {f"DIFFUSUM_{name.upper()}": str(value) for name, value in settings.items()}
+
+
+class Process:
+    """A child that can be stopped, killed and started again. Its output goes to `log`."""
+
+    def __init__(self, command, log, env=None):
+        self.command, self.log, self.env = [str(part) for part in command], Path(log), env
+        self.log.parent.mkdir(parents=True, exist_ok=True)
+        self.child = None
+
+    def launch(self):
+        with self.log.open("wb") as log:
+            self.child = subprocess.Popen(self.command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, env=self.env)
+        return self
+
+    def wait_ready(self):
+        def ready():
+            if self.child.poll() is not None:
+                raise RuntimeError(f"{self.command} ended with {self.child.returncode}:\n{self.log.read_text()}")
+            return self.is_ready()
+
+        wait_until(ready, 90, self.command)
+        return self
+
+    def is_ready(self):
+        return True
+
+    def start(self):
+        return self.launch().wait_ready()
+
+    def stop(self, number=signal.SIGTERM):
+        self.child.send_signal(number)
+        try:
+            return self.child.wait(15)
+        except subprocess.TimeoutExpired:
+            self.kill()
+            raise
+
+    def kill(self):
+        self.child.kill()
+        self.child.wait()
+
+    def __enter__(self):
+        try:
+            return self.wait_ready() if self.child else self.start()
+        except BaseException:
+            self.kill()
+            raise
+
+    def __exit__(self, *_):
+        self.stop()
+
+
+class Redis(Process):
+    def __init__(self, folder, *options, binary=None, config=None, **client_options):
+        self.port, folder = free_port(), Path(folder)
+        self.url = f"redis://127.0.0.1:{self.port}"
+        command = [binary or shutil.which("redis-server"), *([config, "--sentinel"] if config else [])]
+        command += ["--port", self.port, "--bind", "127.0.0.1", "--dir", folder]
+        command += [] if config else ["--save", "", "--appendonly", "yes"]
+        super().__init__([*command, *options], folder / "redis.log")
+        self.client = redis.Redis.from_url(self.url, protocol=2, **client_options)
+
+    def is_ready(self):
+        with contextlib.suppress(redis.RedisError):
+            return self.client.ping()
+
+    def __exit__(self, *_):
+        self.client.close()
+        self.kill()
+
+
+class Replica(Process):
+    """`diffusum serve`, with `settings` as its variables. Without a redis_url it keeps its data in `folder`."""
+
+    def __init__(self, folder, models, **settings):
+        self.port = settings.pop("port", None) or free_port()
+        self.url = f"http://127.0.0.1:{self.port}"
+        settings = {"models": models, "port": self.port, "data_dir": Path(folder) / "data"} | settings
+        log = Path(folder) / f"replica-{self.port}.log"
+        super().__init__([sys.executable, "-m", "diffusum", "serve"], log, clean_environment(**settings))
+
+    def is_ready(self):
+        return '"message": "serving"' in self.log.read_text()
+
+    def logged(self):
+        return [json.loads(line) for line in self.log.read_text().splitlines()]
+
+
+class LossyProxy:
+    """Forwards to one Redis. `drop_replies(n)` lets the next n commits through, then cuts the line unanswered."""
+
+    def __init__(self, target_port):
+        self._target_port, self._to_drop, self.dropped = target_port, 0, 0
+        self.before_cutting = lambda: None
+        self._listener = socket.create_server(("127.0.0.1", 0))
+        self.url = f"redis://127.0.0.1:{self._listener.getsockname()[1]}"
+        threading.Thread(target=self._accept, daemon=True).start()
+
+    def drop_replies(self, count=1):
+        self._to_drop += count
+
+    def _accept(self):
+        with contextlib.suppress(OSError):
+            while True:
+                threading.Thread(target=self._carry, args=(self._listener.accept()[0],), daemon=True).start()
+
+    def _carry(self, near):
+        with near, contextlib.suppress(OSError), socket.create_connection(("127.0.0.1", self._target_port)) as far:
+            for end in (near, far):
+                end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            doomed = threading.Event()
+            replies = threading.Thread(target=self._carry_replies, args=(far, near, doomed), daemon=True)
+            replies.start()
+            try:
+                while chunk := near.recv(2**16):
+                    if self._to_drop > 0 and b"EVALSHA" in chunk[:40] and b":receipt:" in chunk[:600]:
+                        self._to_drop -= 1
+                        doomed.set()
+                    far.sendall(chunk)
+            finally:
+                far.shutdown(socket.SHUT_RDWR)
+                replies.join()
+
+    def _carry_replies(self, far, near, doomed):
+        with contextlib.suppress(OSError):
+            while (chunk := far.recv(2**16)) and not (doomed.is_set() and chunk.startswith(b"$")):
+                near.sendall(chunk)
+            if chunk:
+                self.dropped += 1
+                self.before_cutting()
+        with contextlib.suppress(OSError):
+            near.shutdown(socket.SHUT_RDWR)
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        with contextlib.suppress(OSError):
+            self._listener.shutdown(socket.SHUT_RDWR)
+        self._listener.close()

@@ -1,0 +1,112 @@
+"""The detection protocols, for any detector. This needs numpy alone, so the peers' environment can run it too.
+
+A method is a function (runs of normal rows, arl) → detect, and detect(rows) gives the rows at
+which it alarms on a fresh stream, starting over after each alarm.
+"""
+
+import os
+from pathlib import Path
+
+import numpy as np
+
+TEP_FAULTS = (1, 4, 6, 7, 10, 12, 13, 16, 18, 19)
+TEP_FILES = (*TEP_FAULTS, 3, 9, 15, 21)
+TEP_ONSET = 160
+AR_RHOS = (-0.6, 0.0, 0.5, 0.9, 0.99)
+
+
+def data(*parts):
+    if "DIFFUSUM_DATA" not in os.environ:
+        raise SystemExit("Set DIFFUSUM_DATA to the folder of public data that docs/benchmarks.md describes.")
+    return Path(os.environ["DIFFUSUM_DATA"], *parts)
+
+
+def autoregressive(rng, rows, columns, rho, noise="gaussian"):
+    warm_up = 1000
+    shape = (rows + warm_up, columns)
+    x = rng.standard_normal(shape) if noise == "gaussian" else rng.standard_t(3, shape)
+    for t in range(1, len(x)):
+        x[t] += rho * x[t - 1]
+    return x[warm_up:]
+
+
+def realised_arl(method, rho, noise, seed, rows=100_000):
+    """5 columns, 5,000 training rows, ARL 500 asked."""
+    rng = np.random.default_rng([seed, round(100 * rho) + 100, noise == "gaussian"])
+    detect = method([autoregressive(rng, 5000, 5, rho, noise)], 500)
+    return rows / max(len(detect(autoregressive(rng, rows, 5, rho, noise))), 1)
+
+
+def tep(method):
+    """Both normal files, ARL 1000. The delay counts the alarm's row; a miss counts as all 800."""
+    detect = method([np.loadtxt(data("tep", "d00.dat")).T, np.loadtxt(data("tep", "d00_te.dat"))], 1000)
+    delays, false_alarms = [], 0
+    for fault in TEP_FILES:
+        alarms = detect(np.loadtxt(data("tep", f"d{fault:02}_te.dat")))
+        false_alarms += sum(row < TEP_ONSET for row in alarms)
+        if fault in TEP_FAULTS:
+            delays.append(next((row - TEP_ONSET + 1 for row in alarms if row >= TEP_ONSET), 800))
+    return {"delay": float(np.mean(delays)), "false_alarms": false_alarms, "delays": delays}
+
+
+def wine(method, seeds=range(10)):
+    """3,673 shuffled white wines to train, ARL 50. The other whites give the ARL, and reds the delay."""
+    white, red = (
+        np.loadtxt(data("wine", f"winequality-{colour}.csv"), delimiter=";", skiprows=1)[:, :-1]
+        for colour in ("white", "red")
+    )
+    normal_alarms = changed_alarms = 0
+    for seed in seeds:
+        rng = np.random.default_rng(seed)
+        shuffled = rng.permutation(white)
+        detect = method([shuffled[:3673]], 50)
+        normal_alarms += len(detect(shuffled[3673:]))
+        changed_alarms += len(detect(rng.permutation(red)))
+    return {
+        "delay": len(seeds) * len(red) / max(changed_alarms, 1),
+        "arl": len(seeds) * (len(white) - 3673) / max(normal_alarms, 1),
+        "false_alarms": normal_alarms,
+    }
+
+
+def skab(method):
+    """Each file's first 400 rows to train, ARL 1000; the stream is the rest of the file."""
+    caught, false_alarms = 0, []
+    for number in range(16):
+        table = np.loadtxt(data("skab", "valve1", f"{number}.csv"), delimiter=";", skiprows=1, usecols=range(1, 10))
+        onset = int(table[:, -1].argmax()) - 400
+        alarms = method([table[:400, :-1]], 1000)(table[400 : 400 + onset + 120, :-1])
+        false_alarms.append(sum(row < onset for row in alarms))
+        caught += any(row >= onset for row in alarms)
+    return {"caught": caught, "false_alarms": sum(false_alarms), "by_file": false_alarms}
+
+
+def servers(method):
+    """ARL 2000. An incident is caught by an alarm inside it or within 5 rows after.
+
+    An alarm is false outside every incident and its margins, 5 rows before and 30 after; those
+    within 30 rows of the last are one burst.
+    """
+    caught, bursts = [], []
+    for number in range(1, 5):
+        train, test = (
+            np.loadtxt(data("servers", f"server{number}_{part}.csv"), delimiter=",", skiprows=1)
+            for part in ("train", "test")
+        )
+        alarms = np.array(method([train], 2000)(test[:, :-1]), dtype=int)
+        edges = np.diff(np.r_[0, test[:, -1], 0])
+        excused = np.zeros(len(alarms), dtype=bool)
+        caught.append(0)
+        for start, stop in zip(np.flatnonzero(edges > 0), np.flatnonzero(edges < 0), strict=True):
+            caught[-1] += bool(((alarms >= start) & (alarms < stop + 5)).any())
+            excused |= (alarms >= start - 5) & (alarms < stop + 30)
+        bursts.append(int((np.diff(np.r_[-100, alarms[~excused]]) > 30).sum()))
+    return {"caught": sum(caught), "false_alarms": sum(bursts), "by_server": list(zip(caught, bursts, strict=True))}
+
+
+def correlated(rng, features, rho):
+    """A source of rows of unit variance: three common factors, and AR(1) in time."""
+    loadings = rng.standard_normal((3, features))
+    mixing = np.vstack([loadings, 1.5 * np.eye(features)])
+    mixing /= np.linalg.norm(mixing, axis=0)
+    return lambda rows: np.sqrt(1 - rho**2) * autoregressive(rng, rows, features + 3, rho) @ mixing

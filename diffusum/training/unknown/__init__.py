@@ -1,0 +1,1 @@
+"""The bank for unknown changes: its signals, its members, and their scales."""
