@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 import diffusum
-from diffusum.cli import demo, detect, inspect, serve, train
+from diffusum.cli import demo, detect, inspect, reproduce, serve, train
 from diffusum.errors import DiffusumError
 
 app = typer.Typer(
@@ -17,7 +17,16 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for _command in (demo.demo, train.train, detect.detect, detect.test, inspect.inspect, inspect.export, serve.serve):
+for _command in (
+    demo.demo,
+    train.train,
+    detect.detect,
+    detect.test,
+    inspect.inspect,
+    inspect.export,
+    serve.serve,
+    reproduce.reproduce,
+):
     app.command()(_command)
 
 

@@ -1,1 +1,114 @@
-def demo() -> None: ...
+"""`diffusum demo`."""
+
+import asyncio
+import tempfile
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from diffusum.cli import output
+from diffusum.events import Event
+
+if TYPE_CHECKING:
+    from diffusum.cli.fleet import Pump
+
+_MODEL = "demo-pump"
+_PUMPS = 12
+_PERIOD_ROWS = 1100
+_OPENING_ROWS = 700
+
+
+def demo(
+    port: Annotated[int, typer.Option(help="The port to serve on; 0 takes a free one.")] = 8000,
+    leave: Annotated[bool, typer.Option("--exit", help="Stop after the first alarms.")] = False,
+    url: Annotated[str | None, typer.Option(help="Feed this running service instead of starting one.")] = None,
+    models: Annotated[Path | None, typer.Option(metavar="DIR", help="With --url: its models folder.")] = None,
+) -> None:
+    """Train on a simulated fleet of pumps, serve the model, and stream the fleet to it."""
+    if (url is None) != (models is None):
+        raise typer.BadParameter("--url and --models go together.")
+    print(f"A SIMULATED fleet of {_PUMPS} pumps with 5 correlated sensors each. Five of them will develop a fault.")
+    if url and models:
+        _train(models / _MODEL)
+        asyncio.run(_stream_fleet(url, leave))
+        return
+
+    from diffusum.service.server import serve
+    from diffusum.service.settings import Settings
+
+    with tempfile.TemporaryDirectory(prefix="diffusum-demo-") as scratch:
+        folder = Path(scratch)
+        _train(folder / "models" / _MODEL)
+        # Not read from the environment: the demo must never write to a store that someone has set up.
+        settings = Settings.model_construct(
+            models=folder / "models", data_dir=folder / "data", port=port, log_format="text", log_level="warning"
+        )
+        serve(settings, lambda address: _stream_fleet(address, leave))
+
+
+def _train(folder: Path) -> None:
+    with output.progress() as say:
+        say("Training on 8,000 normal rows and 1,500 rows of a worn bearing")
+        from diffusum import Detector
+        from diffusum.cli.fleet import FEATURES, KNOWN_FAULT, Episode, Pump
+
+        normal, worn = Pump(0).read(8000), Pump(1, Episode(KNOWN_FAULT, 0, 1500)).read(1500)
+        named = [dict(zip(FEATURES, rows.T, strict=True)) for rows in (normal, worn)]
+        detector = Detector(arl=100_000).fit(named[0], {KNOWN_FAULT: named[1]})
+        detector.save(folder)
+    print(*output.describe_model(detector.card), sep="\n", flush=True)
+
+
+async def _stream_fleet(url: str, leave: bool) -> None:
+    from diffusum.cli.fleet import fleet
+    from diffusum.client import AsyncClient
+
+    pumps = fleet(_PUMPS, _PERIOD_ROWS)
+    async with AsyncClient(url) as client:
+        for _ in range(50):  # a running service takes a moment to notice the new model
+            if _MODEL in await client.models():
+                break
+            await asyncio.sleep(0.2)
+        for name in pumps:
+            await client.delete(name)
+        print(f"\nDashboard: {url}/   API: {url}/docs\n", flush=True)
+
+        async def report(cursor: str) -> None:
+            async for event in client.events(after=cursor):
+                if event.stream in pumps:
+                    print(
+                        f"{event.stream}  {output.describe_event(event)}{_truth(event, pumps[event.stream])}",
+                        flush=True,
+                    )
+
+        async def feed(rows: int, pause_s: float) -> None:
+            await asyncio.gather(*(client.send(name, pump.read(rows), model=_MODEL) for name, pump in pumps.items()))
+            await asyncio.sleep(pause_s)
+
+        reporting = asyncio.create_task(report(await client.cursor()))
+        try:
+            for _ in range(_OPENING_ROWS // 10):
+                await feed(10, 0.05)
+            await asyncio.sleep(0.3)
+            if not leave:
+                print(
+                    f"\nStill streaming, more slowly; the faults come and go. See {url}/ and stop with Ctrl-C.\n",
+                    flush=True,
+                )
+            while not leave:
+                await feed(2, 0.4)
+        finally:
+            reporting.cancel()
+
+
+def _truth(event: Event, pump: "Pump") -> str:
+    from diffusum.cli.fleet import FAULTS
+
+    if event.type != "alarm":
+        return ""
+    row, episode = event.index % pump.period, pump.episode
+    if not episode or not episode.start <= row < episode.stop + 10:
+        return "\n         truth: nothing changed, so this is a false alarm"
+    delay = row - episode.start + 1
+    return f"\n         truth: {FAULTS[episode.fault]} from row {event.index - delay + 1}; caught in {delay} rows"

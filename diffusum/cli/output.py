@@ -61,8 +61,11 @@ def describe_model(card: "ModelCard") -> Iterator[str]:
     else:
         basis = "measured on held-out rows" if card.arl <= measured else f"extrapolated from {measured:,.0f}"
     yield f"False alarms: one in {card.arl:,.0f} rows of a stream, at threshold {card.threshold:.2f} ({basis})."
-    if card.training.shift_delays:
-        delays = ", ".join(f"{delay:.1f} rows for {size}" for size, delay in card.training.shift_delays.items())
+    if card.training.step_delays:
+        delays = ", ".join(
+            f"{'too long to measure' if delay is None else f'{delay:.0f} rows'} for {size}"
+            for size, delay in card.training.step_delays.items()
+        )
         yield f"Expected delay, for a step in a typical feature: {delays}."
     for change in card.changes:
         delay = "too long to measure" if change.expected_delay is None else f"{change.expected_delay:.1f} rows"

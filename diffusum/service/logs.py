@@ -26,9 +26,9 @@ class _Formatter(logging.Formatter):
         )
 
 
-def configure_logging(style: str) -> None:
+def configure_logging(style: str, level: str) -> None:
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(_Formatter(style == "json" or (style == "auto" and not sys.stderr.isatty())))
     logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
-    logging.getLogger("diffusum").setLevel(logging.INFO)
+    logging.getLogger("diffusum").setLevel(level.upper())
     logging.captureWarnings(True)

@@ -6,11 +6,12 @@ import logging
 import signal
 import socket
 import sys
-from collections.abc import Generator
+from collections.abc import Awaitable, Callable, Generator
 from contextlib import ExitStack, contextmanager
 
 import torch
 import uvicorn
+from starlette.types import ASGIApp
 from threadpoolctl import threadpool_limits
 
 from diffusum.errors import InputError
@@ -30,11 +31,12 @@ _DRAIN_S = 4
 _BACKLOG = 2048
 
 
-def serve(settings: Settings) -> None:
+def serve(settings: Settings, alongside: Callable[[str], Awaitable[None]] | None = None) -> None:
+    """Serve until a signal comes, or until `alongside`, which is given the URL, returns."""
     keyring, device, metrics = Keyring(settings), resolve_device(settings.device), Metrics()
     if settings.wait_replicas and not settings.redis_url:
         raise InputError("The embedded store has no replicas to wait for; --wait-replicas needs --redis-url.")
-    configure_logging(settings.log_format)
+    configure_logging(settings.log_format, settings.log_level)
     # Batches are small, and idle worker threads spin on the cores that Redis and the event loop need.
     torch.set_num_threads(1)
     threadpool_limits(1)
@@ -51,22 +53,15 @@ def serve(settings: Settings) -> None:
             async with open_store(url, settings) as store:
                 await registry.announce_through(store.leases)
                 async with running_app(settings, store, registry, keyring, metrics) as app:
-                    config = uvicorn.Config(
-                        app, lifespan="off", log_config=None, access_log=False, server_header=False,
-                        proxy_headers=False, ws_per_message_deflate=False, ws_max_size=settings.max_body_bytes,
-                        backlog=_BACKLOG, timeout_keep_alive=75, timeout_graceful_shutdown=_DRAIN_S,
-                    )  # fmt: skip
-                    # Collections would otherwise walk torch's million objects in the middle of requests.
+                    # Collections would otherwise walk all of torch's objects in the middle of requests.
                     gc.freeze()
                     gc.set_threshold(20_000)
                     listener.listen(_BACKLOG)
                     host, port = listener.getsockname()[:2]
                     address = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
                     kind = store.connection.address if settings.redis_url else f"embedded in {settings.data_dir}"
-                    log.info(
-                        "serving", extra={"url": address, "store": kind, "device": str(device), "keys": bool(keyring)}
-                    )
-                    await _Server(config).serve([listener])
+                    log.info("serving", extra={"url": address, "store": kind, "device": str(device)})
+                    await _Server(app, settings).serve_with(listener, alongside(address) if alongside else None)
             log.info("stopped")
 
         if sys.platform == "win32":
@@ -78,6 +73,30 @@ def serve(settings: Settings) -> None:
 
 
 class _Server(uvicorn.Server):
+    def __init__(self, app: ASGIApp, settings: Settings) -> None:
+        config = uvicorn.Config(
+            app,
+            lifespan="off",
+            log_config=None,
+            access_log=False,
+            server_header=False,
+            proxy_headers=False,
+            backlog=_BACKLOG,
+            ws_per_message_deflate=False,  # it costs more than the detection
+            ws_max_size=settings.max_body_bytes,
+            timeout_keep_alive=75,  # longer than a load balancer's, which should be the one to hang up
+            timeout_graceful_shutdown=_DRAIN_S,
+        )
+        super().__init__(config)
+
+    async def serve_with(self, listener: socket.socket, companion: Awaitable[None] | None) -> None:
+        if companion is None:
+            return await self.serve([listener])
+        task = asyncio.ensure_future(companion)
+        task.add_done_callback(lambda _: self.handle_exit(signal.SIGTERM, None))
+        await self.serve([listener])
+        return None if task.cancel() else task.result()
+
     @contextmanager
     def capture_signals(self) -> Generator[None]:
         """uvicorn raises the signal again when it is done, which would skip closing the store."""

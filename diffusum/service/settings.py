@@ -21,6 +21,7 @@ class Settings(BaseSettings):
     port: Annotated[int, Field(ge=0, le=65535)] = 8000
     device: str = "auto"
     log_format: Literal["auto", "json", "text"] = "auto"
+    log_level: Literal["info", "warning", "error"] = "info"
 
     redis_url: SecretStr | None = None
     redis_prefix: Annotated[str, Field(pattern=r"^[\w.:-]+$")] = "diffusum"

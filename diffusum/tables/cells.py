@@ -5,32 +5,10 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
-_MISSING = frozenset(
-    [
-        "",
-        *[
-            r"nan",
-            r"-nan",
-            r"+nan",
-            r"na",
-            r"n/a",
-            r"n.a.",
-            r"#n/a",
-            r"#na",
-            r"<na>",
-            r"null",
-            r"none",
-            r"nil",
-            r"\n",
-            r"?",
-            r"-",
-            r"--",
-            r"–",
-            r"—",
-            r".",
-        ],
-    ]
-)
+_MISSING = frozenset([
+    "", "nan", "-nan", "+nan", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "null", "none", "nil", "\\n",
+    "?", "-", "--", "–", "—", ".",
+])  # fmt: skip
 _TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0, "on": 1.0, "off": 0.0}
 
 _EXPONENT = r"(?:[ed][+-]?\d+)?"

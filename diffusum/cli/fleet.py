@@ -1,0 +1,71 @@
+"""A simulated fleet of pumps for `diffusum demo`. None of it is real data."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from diffusum.arrays import Floats
+
+FEATURES = ("flow", "pressure", "current", "vibration", "bearing_temp")
+FLOW, PRESSURE, CURRENT, VIBRATION, BEARING_TEMP = range(5)
+KNOWN_FAULT = "bearing_wear"
+FAULTS = {
+    KNOWN_FAULT: "the bearing wears",
+    "pressure_offset": "the pressure sensor reads low",
+    "stuck_flow": "the flow meter sticks",
+    "cavitation": "cavitation shakes the pressure",
+    "lost_probe": "the temperature probe drops out",
+}
+
+_USUAL = np.array([42.0, 5.6, 31.0, 2.4, 61.0])  # m³/h, bar, A, mm/s, °C
+_WITH_DEMAND = np.array([2.2, -0.14, 1.3, 0.08, 0.0])
+_NOISE = np.array([0.6, 0.05, 0.4, 0.15, 0.3])
+
+
+@dataclass(frozen=True)
+class Episode:
+    fault: str
+    start: int
+    stop: int
+
+
+class Pump:
+    """Demand wanders and drives every reading; the bearing's temperature follows it slowly."""
+
+    def __init__(self, seed: int, episode: Episode | None = None, period: int = 2**62) -> None:
+        self._rng = np.random.default_rng(seed)
+        self.episode, self.period = episode, period
+        self._demand = self._heat = self._last_flow = 0.0
+        self.count = 0
+
+    def read(self, rows: int) -> Floats:
+        return np.array([self._row() for _ in range(rows)])
+
+    def _row(self) -> Floats:
+        noise = self._rng.standard_normal(len(FEATURES) + 1)
+        self._demand = 0.9 * self._demand + 0.44 * noise[-1]
+        self._heat += 0.1 * (self._demand - self._heat)
+        row: Floats = _USUAL + _WITH_DEMAND * self._demand + _NOISE * noise[:-1]
+        row[BEARING_TEMP] += 1.2 * self._heat
+
+        episode = self.episode
+        fault = episode.fault if episode and episode.start <= self.count % self.period < episode.stop else None
+        if fault == KNOWN_FAULT:
+            row += [0, 0, 0.4, 0.2, 0.4]
+        elif fault == "pressure_offset":
+            row[PRESSURE] -= 0.12
+        elif fault == "stuck_flow":
+            row[FLOW] = self._last_flow
+        elif fault == "cavitation":
+            row[PRESSURE] += 2.5 * _NOISE[PRESSURE] * noise[PRESSURE]
+        elif fault == "lost_probe":
+            row[BEARING_TEMP] = np.nan
+        self._last_flow = row[FLOW]
+        self.count += 1
+        return row.round(3)
+
+
+def fleet(size: int, period: int) -> dict[str, Pump]:
+    """Every other pump has one fault, which comes back each `period` rows."""
+    episodes = {2 * i + 1: Episode(fault, 150 + 110 * i, 450 + 110 * i) for i, fault in enumerate(FAULTS)}
+    return {f"pump-{i + 1:02}": Pump(100 + i, episodes.get(i), period) for i in range(size)}

@@ -1,0 +1,21 @@
+"""Programs and data sets that a test may have to go without."""
+
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+
+
+def _lacking(reason):
+    (pytest.fail if os.environ.get("DIFFUSUM_NO_SKIPS") else pytest.skip)(reason)
+
+
+def program(name):
+    return shutil.which(name) or _lacking(f"{name} is not installed")
+
+
+def data(*parts):
+    if not Path(os.environ.get("DIFFUSUM_DATA", "/nowhere")).is_dir():
+        _lacking("DIFFUSUM_DATA doesn't name the folder of public data (see docs/benchmarks.md)")
+    return Path(os.environ["DIFFUSUM_DATA"], *parts)
