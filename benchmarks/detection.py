@@ -59,9 +59,7 @@ def training_cost(rows):
     started = time.perf_counter()
     Detector().fit(x)
     peak_gb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    print(
-        f"training on {rows:,} rows of 50 features: {time.perf_counter() - started:.0f} s, process peak {peak_gb:.1f} GB"
-    )
+    print(f"training on {rows:,} rows of 50 features: {time.perf_counter() - started:.0f} s, peak {peak_gb:.1f} GB")
 
 
 def main(names):

@@ -47,8 +47,8 @@ def calibrate(z: Floats32, block: Floats, evidence_rows: int = 1, seed: int = 0)
     limit = min(rows / _ALARMS_WITHIN_REACH, _UPDATES_A_POINT * 3 / members / _FEWEST_ALARMS, 20_000)
     table: list[Point] = []
     threshold, stride = _LOWEST_THRESHOLD, 0.25
+    budget = limit * float(np.clip(_UPDATES_A_POINT / members / limit, _FEWEST_ALARMS, _ALARMS_A_POINT))
     while True:
-        budget = max(_UPDATES_A_POINT / members, _FEWEST_ALARMS * limit)
         arl = mean_run_length(z, threshold, block, evidence_rows, seed, most_rows=budget)
         if arl > limit:
             if stride < 0.2 or not table or arl < 1.5 * limit:

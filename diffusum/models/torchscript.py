@@ -1,5 +1,6 @@
 """Every call to `torch.jit`. TorchScript is deprecated upstream, so its successor replaces this file alone."""
 
+import copy
 import io
 import warnings
 from collections.abc import Callable, Iterator
@@ -28,6 +29,13 @@ def exported(method: _Method) -> _Method:
 
 
 def to_bytes(module: nn.Module) -> bytes:
+    """Parameters are saved as buffers: a loaded module's parameters can't be moved to every device."""
+    module = copy.deepcopy(module)
+    for part in module.modules():
+        if not isinstance(part, _jit.ScriptModule):
+            for name, parameter in list(part.named_parameters(recurse=False)):
+                delattr(part, name)
+                part.register_buffer(name, parameter.detach())
     buffer = io.BytesIO()
     with _deprecation_silenced():
         _jit.save(_jit.script(module), buffer)

@@ -13,7 +13,7 @@ from diffusum.models.scores.base import ScoreModel
 from diffusum.models.tensors import TensorLike, as_tensor
 from diffusum.training.covariance import covariance, whitening
 from diffusum.training.descent import Schedule, descend
-from diffusum.training.losses import LossName, log_mean_exp, loss_of
+from diffusum.training.losses import LossName, log_mean_exp, loss_of, path_integral
 
 _PROBE_ROWS = 5000
 
@@ -43,6 +43,11 @@ class Recipe(Schedule):
             loss=loss, learning_rate=learning_rate, weight_decay=1e-5, warm_start=False,
             anneal=False, validation=0.0, steps=800, batch_size=2048,
         )  # fmt: skip
+
+    @classmethod
+    def for_exact_scores(cls) -> "Recipe":
+        """The path loss, which has no sampling noise and so needs neither large batches nor early stopping."""
+        return cls(loss="path", steps=3000, batch_size=128, learning_rate=0.03, gain=0.3, validation=0.0)
 
 
 def fit_matrix(
@@ -78,8 +83,11 @@ def fit_statistic(
             return recipe.loss == "logistic"
         return name.startswith("network.") or (scores_too and not name.startswith("statistic.matrix."))
 
-    result = descend(trainee, trained, _Trainee.loss, (normal, changed), recipe, seed).finished()
-    if recipe.loss == "offset":
+    samples = [normal, changed]
+    if recipe.loss == "path":
+        samples = [torch.column_stack([x, path_integral(start, x, normal.mean(0))]) for x in samples]
+    result = descend(trainee, trained, _Trainee.loss, samples, recipe, seed).finished()
+    if recipe.loss in ("offset", "path"):
         result.offset.sub_(log_mean_exp(torch.cat([result(x) for x in torch.split(normal, _PROBE_ROWS)])))
     return result
 

@@ -16,7 +16,7 @@ from diffusum.training.matrix_fit import Recipe, fit_matrix
 from diffusum.training.paper.pairs import LEARNING_RATES, TITLES, paper_pair
 
 BATCH_SIZES = (1, 5, 10, 25, 50, 100)
-LLR, FISHER, PAPER, LOGISTIC = "LLR", "Fisher", "Diffusion, the paper's loss", "Diffusion, logistic loss"
+LLR, FISHER, PAPER, PATH = "LLR", "Fisher", "Diffusion, the paper's loss", "Diffusion, path loss"
 ALPHA = 0.05
 _LEVELS = np.linspace(0, 1, 201)
 _THRESHOLDS = 24
@@ -81,9 +81,9 @@ def run_pair(name: str, effort: Effort, seed: int, say: Callable[[str], None]) -
 
     fisher, ratio = DiffusionStatistic(*pair), pair.likelihood_ratio(changed)
     paper = [learned(Recipe.paper(loss, LEARNING_RATES[name])) for loss in ("change_point", "hypothesis_test")]
-    logistic = learned(Recipe())
+    path = learned(Recipe.for_exact_scores())
     # For each method, the statistic of the stopping rule and that of the test.
-    methods: dict[str, list[nn.Module]] = {LLR: [ratio], FISHER: [fisher], PAPER: [*paper], LOGISTIC: [logistic]}
+    methods: dict[str, list[nn.Module]] = {LLR: [ratio], FISHER: [fisher], PAPER: [*paper], PATH: [path]}
 
     say(f"{TITLES[name]}: simulating")
     results = {}
@@ -135,7 +135,7 @@ def roc(z0: Floats, z1: Floats, size: int, batches: int, seed: int) -> Roc:
     normal, changed = (np.sort(z[rng.integers(len(z), size=(batches, size))].sum(1)) for z in (z0, z1))
 
     def power(level: Floats) -> Floats:
-        return 1 - np.searchsorted(changed, np.quantile(normal, 1 - level)) / batches
+        return np.asarray(1 - np.searchsorted(changed, np.quantile(normal, 1 - level)) / batches)
 
     # DeLong's placements give the area and its error.
     beaten, beating = np.searchsorted(normal, changed) / batches, 1 - np.searchsorted(changed, normal) / batches

@@ -6,13 +6,13 @@ from pathlib import Path
 import msgspec
 from matplotlib.figure import Figure
 
-from diffusum.training.paper.experiments import BATCH_SIZES, FISHER, LLR, LOGISTIC, PAPER, Result
+from diffusum.training.paper.experiments import BATCH_SIZES, FISHER, LLR, PAPER, PATH, Result
 from diffusum.training.paper.pairs import TITLES
 
 Results = Mapping[str, Mapping[str, Result]]
 
 # Colours that stay apart for the colour-blind (Okabe and Ito), and dashes for curves that coincide.
-_STYLES = {LLR: ("#000000", "-"), FISHER: ("#E69F00", "-"), PAPER: ("#0072B2", "--"), LOGISTIC: ("#009E73", ":")}
+_STYLES = {LLR: ("#000000", "-"), FISHER: ("#E69F00", "-"), PAPER: ("#0072B2", "--"), PATH: ("#009E73", ":")}
 
 
 def write_all(results: Results, folder: Path) -> str:
@@ -58,7 +58,7 @@ def _rocs(title: str, methods: Mapping[str, Result]) -> Figure:
 
 def _table(results: Results) -> str:
     lines = [
-        "| Pair | Statistic | Delay at ARL 1000 | Over LLR | E∞[exp Z] | ROC area, n = 10 | Power at α = 0.05, n = 10 |",
+        "| Pair | Statistic | Delay at ARL 1000 | Over LLR | E∞[exp Z] | ROC area, n = 10 | Power, n = 10 |",
         "|---|---|---|---|---|---|---|",
     ]
     for pair, methods in results.items():
@@ -66,7 +66,8 @@ def _table(results: Results) -> str:
         for method, result in methods.items():
             (delay, error), roc = result.curve.delay_at(1000), result.rocs[10]
             lines.append(
-                f"| {TITLES[pair]} | {method} | {delay:.1f} ± {error:.1f} | {delay / best:.2f} | {result.mean_exp_z:.3g} "
-                f"| {roc.area:.3f} ± {roc.area_error:.3f} | {roc.power:.3f} ± {roc.power_error:.3f} |"
+                f"| {TITLES[pair]} | {method} | {delay:.1f} ± {error:.1f} | {delay / best:.2f} "
+                f"| {result.mean_exp_z:.3f} | {roc.area:.3f} ± {roc.area_error:.3f} "
+                f"| {roc.power:.3f} ± {roc.power_error:.3f} |"
             )
     return "\n".join(lines) + "\n"

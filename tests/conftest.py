@@ -1,0 +1,55 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from hypothesis import settings
+
+from benchmarks.processes import clean_environment
+from diffusum import Detector
+from tests.support.plant import FEATURES, named, plant
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture(scope="session")
+def models(tmp_path_factory):
+    """A folder with `plant`, which has lags, a known change and the bank; and `leak`, the known change alone."""
+    folder = tmp_path_factory.mktemp("models")
+    normal, leak = named(plant(0, 4000)), named(plant(1, 600) + np.array([0, 1.5, -1.5]))
+    Detector().fit(normal, {"leak": leak}).save(folder / "plant")
+    shuffled = np.random.default_rng(0).permutation(plant(0, 1500))
+    Detector(only_known=True).fit(named(shuffled), {"leak": leak}).save(folder / "leak")
+    assert Detector.load(folder / "plant").features == list(FEATURES)
+    return folder
+
+
+@pytest.fixture
+def cli(capsys, monkeypatch):
+    """Runs the command in this process, and gives (status, output, errors)."""
+    from diffusum.cli import main
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["diffusum", *map(str, arguments)])
+        with pytest.raises(SystemExit) as ended:
+            main()
+        return ended.value.code, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def command():
+    """Runs the command as a process of its own."""
+
+    def run(*arguments, env=None, **options):
+        words = [sys.executable, "-m", "diffusum", *map(str, arguments)]
+        return subprocess.run(words, capture_output=True, text=True, env=clean_environment(**env or {}), **options)
+
+    return run

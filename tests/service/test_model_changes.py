@@ -1,0 +1,69 @@
+import shutil
+
+import pytest
+
+from benchmarks.processes import Replica, wait_until
+from diffusum import Detector
+from tests.support.plant import decisions, eventful, named, offline, plant
+from tests.support.web import client, metric, post
+
+
+@pytest.fixture(scope="module")
+def newer(tmp_path_factory, models):
+    folder = tmp_path_factory.mktemp("newer") / "plant"
+    Detector().fit(named(plant(9, 1500))).save(folder)
+    return folder
+
+
+def install(source, folder):
+    shutil.copytree(source, folder / "plant", dirs_exist_ok=True)
+
+
+def serving(http, source):
+    wanted = Detector.load(source).card.content_hash
+    wait_until(lambda: http.get("/v1/models/plant").json().get("content_hash") == wanted)
+
+
+def test_models_come_break_and_are_replaced_without_a_restart(tmp_path, models, newer):
+    folder, x = tmp_path / "models", eventful(1)
+    folder.mkdir()
+    with Replica(tmp_path, folder) as replica, client(replica) as http:
+        install(models / "plant", folder)
+        serving(http, models / "plant")
+        assert post(http, "a", x[:120], model=None).json()["status"] == "alarm"
+
+        shutil.copy(newer / "weights.safetensors", folder / "plant")
+        assert "half-written" in wait_until(lambda: http.get("/v1/models").json()["refused"].get("plant"))
+        assert post(http, "a", x[120:150]).json()["model_since"] == 0
+
+        install(newer, folder)
+        serving(http, newer)
+        moved = post(http, "a", x, seq=150).json()
+        assert (moved["count"], moved["model_since"], metric(http, "diffusum_model_moves_total")) == (550, 150, 1)
+        fresh = [event | {"index": event["index"] + 150, "onset": event["onset"] + 150} for event in offline(newer, x)]
+        assert decisions(moved["events"]) == fresh
+        assert http.get("/v1/alarms").json()["events"][1]["reason"] == "model_changed"
+
+        shutil.rmtree(folder / "plant")
+        wait_until(lambda: not http.get("/v1/models").json()["models"])
+        assert (post(http, "a", x[0]).status_code, http.get("/v1/streams/a").json()["count"]) == (404, 550)
+
+
+def test_a_stream_never_flaps_between_versions_and_can_be_rolled_back(tmp_path, models, newer, redis_server):
+    x = plant(0, 10)
+    old, new = (
+        Replica(tmp_path, source.parent, redis_url=redis_server.url).launch() for source in (models / "plant", newer)
+    )
+    with old, new, client(old) as to_old, client(new) as to_new:
+        first = post(to_old, "a", x[0]).json()["model_hash"]
+        assert post(to_new, "a", x[1]).json()["model_hash"] != first
+        for refused in (
+            post(to_old, "a", x[2]),
+            to_old.post("/v1/streams/a/reset"),
+            to_old.put("/v1/streams/a", json={"model": "plant"}),
+        ):
+            assert (refused.status_code, refused.json()["reason"]) == (503, "newer_model")
+        assert post(to_new, "a", x[2]).json()["model_since"] == 1
+        new.stop()
+        back = wait_until(lambda: (answer := post(to_old, "a", x[3], seq=3)).is_success and answer.json())
+        assert (back["model_hash"], back["model_since"], back["count"]) == (first, 3, 4)

@@ -1,0 +1,84 @@
+"""Each kind of store, with the upset that it is meant to survive."""
+
+import contextlib
+from contextlib import ExitStack, contextmanager
+from types import SimpleNamespace
+
+from redis import RedisError
+
+from benchmarks.processes import Redis, wait_until
+from diffusum.service.store.embedded import server_binary
+from tests.support import needs
+
+
+@contextmanager
+def _single(folder, binary, **settings):
+    with Redis(folder / "store", binary=binary) as server:
+        yield SimpleNamespace(url=server.url, settings=settings, upset=lambda: (server.kill(), server.start()))
+
+
+def redis(folder):
+    return _single(folder, needs.program("redis-server"))
+
+
+def valkey(folder):
+    return _single(folder, server_binary(), shards=3)
+
+
+@contextmanager
+def sentinel(folder):
+    needs.program("redis-server")
+    with ExitStack() as stack:
+        master = stack.enter_context(Redis(folder / "master", "--repl-diskless-sync-delay", 0))
+        follows = ("--replicaof", "127.0.0.1", master.port, "--repl-diskless-sync-delay", 0)
+        stack.enter_context(Redis(folder / "replica", *follows))
+        wait_until(lambda: master.client.info().get("slave0", {}).get("state") == "online")
+        config = folder / "sentinel.conf"
+        config.write_text(
+            f"sentinel monitor main 127.0.0.1 {master.port} 1\nsentinel down-after-milliseconds main 700\n"
+        )
+        watcher = stack.enter_context(Redis(folder / "sentinel", config=config))
+        wait_until(lambda: [r for r in watcher.client.sentinel_slaves("main") if r["master-link-status"] == "ok"])
+
+        def fail_over():
+            master.kill()
+            promoted = wait_until(
+                lambda: (port := watcher.client.sentinel_master("main")["port"]) != master.port and port
+            )
+            master.command += ["--replicaof", "127.0.0.1", str(promoted)]
+            master.start()
+
+        url = f"redis+sentinel://127.0.0.1:{watcher.port}/main"
+        yield SimpleNamespace(url=url, settings={"wait_replicas": 1}, upset=fail_over)
+
+
+@contextmanager
+def cluster(folder):
+    needs.program("redis-server")
+    with ExitStack() as stack:
+        nodes = [stack.enter_context(Redis(folder / f"node{i}", "--cluster-enabled", "yes")) for i in range(3)]
+
+        def tell(node, *words):
+            return node.client.execute_command("CLUSTER", *words)
+
+        for i, node in enumerate(nodes):
+            tell(node, "ADDSLOTSRANGE", 16384 * i // 3, 16384 * (i + 1) // 3 - 1)
+            tell(node, "SET-CONFIG-EPOCH", i + 1)
+        for node in nodes[1:]:
+            tell(node, "MEET", "127.0.0.1", nodes[0].port)
+        wait_until(lambda: all(b"cluster_state:ok" in tell(node, "INFO") for node in nodes))
+
+        def move_every_used_slot():
+            used = [{tell(node, "KEYSLOT", key) for key in node.client.keys()} for node in nodes]
+            for source, target, slots in zip(nodes, nodes[1:] + nodes[:1], used, strict=True):
+                for slot in slots:
+                    tell(target, "SETSLOT", slot, "IMPORTING", tell(source, "MYID"))
+                    tell(source, "SETSLOT", slot, "MIGRATING", tell(target, "MYID"))
+                    # One key at a time, so that commits meet a slot that is half on each side.
+                    while keys := tell(source, "GETKEYSINSLOT", slot, 1):
+                        source.client.migrate("127.0.0.1", target.port, keys, 0, 5000)
+                    for node in (target, source, *nodes):
+                        with contextlib.suppress(RedisError):
+                            tell(node, "SETSLOT", slot, "NODE", tell(target, "MYID"))
+
+        yield SimpleNamespace(url=nodes[0].url, settings={}, upset=move_every_used_slot)
