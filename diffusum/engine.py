@@ -14,7 +14,7 @@ from diffusum.detectors import state as word
 from diffusum.detectors.batch_test import TestResult, check_alpha
 from diffusum.detectors.cusum import Segments
 from diffusum.errors import InputError
-from diffusum.events import Event, Feature, OnAlarm, Time
+from diffusum.events import Event, Feature, OnAlarm, Time, cleared_id
 from diffusum.models.model import Model
 
 # Values of Z computed at once: what fits the processor's cache, or enough to fill a GPU.
@@ -25,7 +25,7 @@ _GPU_CELLS = 2**24
 class Finding(NamedTuple):
     """An event, before it is given to a named stream."""
 
-    type: Literal["alarm", "cleared", "silent"]
+    type: Literal["alarm", "cleared"]
     incident: str
     position: int
     onset: int
@@ -37,12 +37,12 @@ class Finding(NamedTuple):
     row: int = 0
     """Within the segment."""
 
-    def event(self, stream: str, model: str, generation: str, time: Time | None, reason: str = "recovered") -> Event:
+    def event(self, stream: str, model: str, generation: str, time: Time | None) -> Event:
         """`generation` tells this stream from others, and from an earlier one of the same name."""
         incident = f"{generation}-{self.incident}"
         cleared = self.type == "cleared"
         return Event(
-            id=f"{incident}-cleared" if cleared else incident,
+            id=cleared_id(incident) if cleared else incident,
             type=self.type,
             stream=stream,
             model=model,
@@ -54,7 +54,7 @@ class Finding(NamedTuple):
             change=self.change,
             features=self.features,
             incident=incident,
-            reason=reason if cleared else None,
+            reason="recovered" if cleared else None,
         )
 
 
@@ -78,10 +78,10 @@ def advance(model: Model, states: Floats, rows: Floats, segments: Segments) -> O
             first = int(np.searchsorted(segments.bounds, start, side="right")) - 1 if start else 0
             last = int(np.searchsorted(segments.bounds[:-1], stop, side="right"))
             piece = Segments(segments.bounds[first : last + 1].clip(start, stop) - start, segments.owners[first:last])
-        planes, gaps, tallies = model.conditioner.apply(rows[start:stop], states, piece)
+        planes, gaps, missing_cells = model.conditioner.apply(rows[start:stop], states, piece)
         z = model.scorer(planes) if len(planes) else np.empty((0, len(model.members)))
         scan = cusum.scan(z, states, piece, model.members.drain, model.evidence_rows)
-        scan.headers[:, word.MISSING_CELLS : word.ABSENT_FEATURES + 1] = tallies
+        scan.headers[:, word.MISSING_CELLS] = missing_cells
         outcome.headers[first:last] = scan.headers
         outcome.path[start:stop] = scan.path
 
@@ -121,32 +121,19 @@ class Replay:
         return events, outcome.path
 
 
-def open_incidents(model: Model | None, state: Floats) -> list[Finding]:
-    """The `cleared` findings that end every open incident of a stream whose state is about to be dropped.
-
-    Without the stream's model the change can't be named, nor a missing feature's incident found.
-    """
-    index = int(state[word.COUNT]) - 1
-    findings = [_cleared(model, state, index, 0.0)] if state[word.LATCHED] else []
-    if model and state[word.LATCHES]:
-        gaps = -state[model.layout.runs]
-        for feature in np.flatnonzero(gaps >= model.conditioner.gap_limits).tolist():
-            findings.append(_gap(model, state, feature, index, index + 1 - int(gaps[feature]), 0.0, True))
-    return findings
-
-
 def _alarm(model: Model, state: Floats, index: int, onset: int, sums: Floats) -> Finding:
     manifest = model.manifest
-    change, features = model.members.explain(sums, manifest.features, [known.signature for known in manifest.changes])
+    signatures = [known.signature for known in manifest.changes]
+    change, features = model.members.explain(sums, index + 1 - onset, manifest.features, signatures)
     state[word.INCIDENT_INDEX : word.INCIDENT_CHANGE + 1] = index, onset, change
     threshold = float(state[word.THRESHOLD])
     name = manifest.change_names[change]
     return Finding("alarm", str(index), index, onset, float(sums.max()), threshold, name, features)
 
 
-def _cleared(model: Model | None, state: Floats, index: int, statistic: float) -> Finding:
+def _cleared(model: Model, state: Floats, index: int, statistic: float) -> Finding:
     opened, onset, change = map(int, state[word.INCIDENT_INDEX : word.INCIDENT_CHANGE + 1])
-    name = model.manifest.change_names[change] if model else "unknown"
+    name = model.manifest.change_names[change]
     return Finding("cleared", str(opened), index, onset, statistic, float(state[word.THRESHOLD]), name, [])
 
 

@@ -35,3 +35,11 @@ class Event(msgspec.Struct, kw_only=True):
     """The same in an alarm and in the `cleared` that ends it: the alarm's id."""
     reason: str | None = None
     """Why an incident was cleared: recovered, reset, deleted, reconfigured or model_changed."""
+
+
+def cleared_id(incident: str) -> str:
+    return f"{incident}-cleared"
+
+
+def describe_features(features: list[Feature]) -> str:
+    return ", ".join(f"{feature.name} {feature.direction} {feature.share:.0%}" for feature in features)

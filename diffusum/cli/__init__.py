@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 import diffusum
-from diffusum.cli import demo, detect, inspect, reproduce, serve, train
+from diffusum.cli import demo, detect, evaluate, inspect, reproduce, send, serve, train
 from diffusum.errors import DiffusumError
 
 app = typer.Typer(
@@ -21,10 +21,13 @@ for _command in (
     demo.demo,
     train.train,
     detect.detect,
+    evaluate.evaluate,
     detect.test,
     inspect.inspect,
-    inspect.export,
     serve.serve,
+    send.send,
+    send.watch,
+    inspect.export,
     reproduce.reproduce,
 ):
     app.command()(_command)

@@ -32,10 +32,7 @@ def detect(
         for chunk in table.chunks(locate_features(table, replay.model.manifest)):
             for event in replay.feed(*chunk)[0]:
                 alarms += event.type == "alarm"
-                if as_json:
-                    output.print_json(event)
-                else:
-                    print(output.describe_event(event), flush=True)
+                output.print_event(event, as_json)
     output.note_reading(table)
     if not as_json:
         missing = f", {replay.state[MISSING_CELLS]:,.0f} missing values" if replay.state[MISSING_CELLS] else ""

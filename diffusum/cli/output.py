@@ -9,7 +9,7 @@ import msgspec
 from rich.console import Console
 from rich.text import Text
 
-from diffusum.events import Event, Feature
+from diffusum.events import Event, describe_features
 
 if TYPE_CHECKING:
     from diffusum.manifest import ModelCard
@@ -40,8 +40,11 @@ def progress() -> Iterator[Callable[[str], None]]:
         yield note
 
 
-def describe_features(features: list[Feature]) -> str:
-    return ", ".join(f"{feature.name} {feature.direction} {feature.share:.0%}" for feature in features)
+def print_event(event: Event, as_json: bool, prefix: str = "") -> None:
+    if as_json:
+        print_json(event)
+    else:
+        print(prefix + describe_event(event), flush=True)
 
 
 def describe_event(event: Event) -> str:
@@ -49,7 +52,7 @@ def describe_event(event: Event) -> str:
     if event.type == "cleared":
         return f"cleared at {at}: {event.change}, {event.reason}"
     if event.type == "silent":
-        return f"SILENT after {at}"
+        return f"SILENT after {event.index} rows ({event.time})"
     return f"ALARM at {at}: {event.change} since row {event.onset}; {describe_features(event.features)}"
 
 

@@ -67,9 +67,15 @@ def scan(z: Floats, states: Floats, segments: Segments, drain: Floats, evidence_
 
 
 @compiled
-def largest_step(threshold: float, evidence_rows: int) -> float:
-    """The most that one row may add to a sum."""
-    return threshold / (evidence_rows - 0.5) if evidence_rows > 1 else _Z_LIMIT
+def largest_step(loudest: float, loud_rows: float, threshold: float, evidence_rows: int) -> tuple[float, float]:
+    """The most that a row whose largest Z is `loudest` may add to a sum, and the new count of loud rows in a row.
+
+    A loud row adds nothing until enough have come in a row, or else a spike would complete whatever
+    sum noise had built. Other rows are capped, so that too few of them can't reach the threshold.
+    """
+    if loudest < threshold / 2:
+        return threshold / (evidence_rows - 0.5), 0.0
+    return (_Z_LIMIT if loud_rows + 1 >= evidence_rows else 0.0), loud_rows + 1
 
 
 @compiled
@@ -117,12 +123,17 @@ def _scan(
         sums = state[word.SUMS : word.SUMS + members]
         onsets = state[word.SUMS + members : word.SUMS + 2 * members]
         threshold = state[word.THRESHOLD]
-        cap = largest_step(threshold, evidence_rows)
+        cap = _Z_LIMIT
         floor = threshold / 2
         ceiling = max(threshold, floor + _DRAIN_NATS)
         for t in range(bounds[segment], bounds[segment + 1]):
             row = z[t]
             count = state[word.COUNT] + 1
+            if evidence_rows > 1:
+                loudest = 0.0
+                for k in range(members):
+                    loudest = max(loudest, _step(row[k], _Z_LIMIT))
+                cap, state[word.LOUD_ROWS] = largest_step(loudest, state[word.LOUD_ROWS], threshold, evidence_rows)
             if state[word.LATCHED]:
                 for k in range(members):
                     step = _step(row[k], cap) * (drain[k] if sums[k] > floor else 1.0)
@@ -131,7 +142,7 @@ def _scan(
                 for k in range(members):
                     total = sums[k] + _step(row[k], cap)
                     sums[k] = total if total > 0 else 0.0
-                    onsets[k] = onsets[k] if total > 0 else count
+                    onsets[k] = onsets[k] if total > 0 or (cap == 0 and row[k] > 0) else count
             path[t] = top = _peak(sums)
             _remember(rings, int(count) - 1, top / threshold)
 
@@ -151,7 +162,7 @@ def _scan(
                 state[word.LATCHED] = state[word.LATCHES]
                 start_over = not state[word.LATCHES]
             if start_over:
-                top = 0.0
+                top = state[word.LOUD_ROWS] = 0.0
                 for k in range(members):
                     sums[k] = 0.0
                     onsets[k] = count

@@ -23,6 +23,9 @@ _MOST_FEATURES_NAMED = 8
 # The more specific account of an alarm is preferred when it has this part of the winner's evidence.
 _RIVAL = 0.5
 _BYSTANDER = 0.3
+_OVER_A_PAIR = 0.7
+_SUDDEN_ROWS = 2
+_CHANGE_OF = {UP: SHIFT, DOWN: SHIFT, WIDER: SPREAD, NARROWER: SPREAD, STUCK: FROZEN, RELATED: CORRELATION}
 
 
 @dataclass(frozen=True)
@@ -64,9 +67,9 @@ class Members:
         return members, features[sides, members] * len(DIRECTIONS) + self.direction[members]
 
     def explain(
-        self, sums: Floats, names: Sequence[str], signatures: Sequence[list[Feature]]
+        self, sums: Floats, rows: int, names: Sequence[str], signatures: Sequence[list[Feature]]
     ) -> tuple[int, list[Feature]]:
-        """The change that fired and the features responsible, from the sums at the alarm.
+        """The change that fired and the features responsible, from the sums at an alarm `rows` after its onset.
 
         `signatures` holds the features in which each known change differed from normal in training.
         """
@@ -75,18 +78,33 @@ class Members:
         evidence = np.zeros((len(names), len(DIRECTIONS)))
         members, cells = self._credits
         np.maximum.at(evidence.reshape(-1), cells, sums[members])
+        _prefer_simpler_accounts(evidence, rows)
+        features = rank_features(evidence, names)
 
         if len(self._known):
             known = self._known[sums[self._known].argmax()]
             if sums[known] >= _RIVAL * sums[winner]:
                 change = int(self.change[known])
-                if evidence.max() < sums[known]:
-                    return change, signatures[change - FIRST_KNOWN]
+                signature = signatures[change - FIRST_KNOWN]
+                return change, signature if signature and evidence.max() < sums[known] else features
 
-        features = rank_features(evidence, names)
-        if change == SPREAD and self.feature[winner] != NO_FEATURE and features[0].direction in ("up", "down"):
-            change = SHIFT
+        # A member that reads the whole row says less than one feature's own, if that has evidence enough.
+        lost_correlation = change == CORRELATION and self.feature[winner] == NO_FEATURE
+        if features and (evidence.max() >= _BYSTANDER * sums[winner] or rows <= _SUDDEN_ROWS):
+            specific = _CHANGE_OF[DIRECTIONS.index(features[0].direction)]
+            change = change if lost_correlation and specific == SPREAD else specific
         return change, features
+
+
+def _prefer_simpler_accounts(evidence: Floats, rows: int) -> None:
+    """A step also widens a feature's spread, and either inflates its products with others. Credit the cause."""
+    shift = evidence[:, [UP, DOWN]].max(1)
+    one_sided = evidence[:, [UP, DOWN]].min(1) < _BYSTANDER * shift
+    stepped = one_sided & ((shift >= _RIVAL * evidence[:, WIDER]) | (rows <= _SUDDEN_ROWS))
+    for j in np.flatnonzero(stepped & (evidence[:, WIDER] > shift)):
+        evidence[j, UP if evidence[j, UP] == shift[j] else DOWN], evidence[j, WIDER] = evidence[j, WIDER], 0
+    if evidence[:, :RELATED].max() >= _OVER_A_PAIR * evidence[:, RELATED].max():
+        evidence[:, RELATED] = 0
 
 
 def rank_features(evidence: Floats, names: Sequence[str]) -> list[Feature]:
@@ -95,13 +113,8 @@ def rank_features(evidence: Floats, names: Sequence[str]) -> list[Feature]:
     order = np.argsort(-strength, kind="stable")[:_MOST_FEATURES_NAMED]
     order = order[strength[order] > _BYSTANDER * strength[order[0]]]
     weights = strength[order] ** 2
-    features = []
-    for j, share in zip(order, weights / weights.sum() if len(order) else [], strict=True):
-        direction = int(evidence[j].argmax())
-        shift = UP if evidence[j, UP] >= evidence[j, DOWN] else DOWN
-        # A large step also looks like a wider spread, but a wider spread doesn't keep to one side.
-        one_sided = evidence[j, UP + DOWN - shift] < _BYSTANDER * evidence[j, shift]
-        if direction == WIDER and one_sided and evidence[j, shift] >= _RIVAL * strength[j]:
-            direction = shift
-        features.append(Feature(names[j], DIRECTIONS[direction], round(float(share), 4)))
-    return features
+    shares = weights / max(weights.sum(), 1e-300)
+    return [
+        Feature(names[j], DIRECTIONS[evidence[j].argmax()], round(float(share), 4))
+        for j, share in zip(order, shares, strict=True)
+    ]

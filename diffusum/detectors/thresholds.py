@@ -106,12 +106,11 @@ def run_lengths(
 ) -> Floats32:
     """The lengths of up to `alarms` consecutive runs, within `most_rows` rows in all."""
     lengths = np.empty(alarms, np.float32)
-    cap = largest_step(threshold, evidence_rows)
     block = np.ones(z.shape[1]) if block is None else block
     # Long blocks make a noisy estimate, so members that don't need them are resampled apart, in short ones.
     slow = block > SHORT_BLOCK
     jumps = 1 / np.array([block[~slow].max(initial=1), block.max()])
-    found = _simulate(z, np.float32(threshold), np.float32(cap), slow, jumps, int(most_rows), seed % 2**32, lengths)
+    found = _simulate(z, np.float32(threshold), evidence_rows, slow, jumps, int(most_rows), seed % 2**32, lengths)
     return lengths[:found]
 
 
@@ -119,7 +118,7 @@ def run_lengths(
 def _simulate(
     z: Floats32,
     threshold: np.float32,
-    cap: np.float32,
+    evidence_rows: int,
     slow: Flags,
     jumps: Floats,
     most_rows: int,
@@ -132,11 +131,18 @@ def _simulate(
     sums = np.zeros(members, np.float32)
     at = np.random.randint(0, rows, 2)
     found = started = 0
+    cap, loud_rows = np.float32(np.inf), 0.0
     for t in range(1, most_rows + 1):
         for group in range(2):
             draw = np.random.random()
             at[group] = int(draw / jumps[group] * rows) if draw < jumps[group] else (at[group] + 1) % rows
         quick_row, slow_row = z[at[0]], z[at[1]]
+        if evidence_rows > 1:
+            loudest = zero
+            for k in range(members):
+                loudest = max(loudest, slow_row[k] if slow[k] else quick_row[k])
+            limit, loud_rows = largest_step(float(loudest), loud_rows, float(threshold), evidence_rows)
+            cap = np.float32(limit)
         crossed = np.int32(0)
         for k in range(members):
             quick_step, slow_step = quick_row[k], slow_row[k]
@@ -145,7 +151,7 @@ def _simulate(
             crossed |= np.int32(total >= threshold)
         if crossed:
             lengths[found] = t - started
-            started = t
+            started, loud_rows = t, 0.0
             found += 1
             if found == len(lengths):
                 break

@@ -68,14 +68,19 @@ def load(folder: Path, device: torch.device | None = None) -> Model:
     return _assemble(folder, manifest, lambda _: _scripted(folder, manifest), device)
 
 
-def re_export(folder: Path) -> None:
-    """Write `statistic.pt` anew from the weights, with this torch. The content hash stays."""
+def rebuilt(folder: Path) -> Model:
+    """The model as plain torch modules, from its weights. Only a user's own module is taken from `statistic.pt`."""
     manifest = read_manifest(folder)
 
-    def foreign(path: str) -> Any:
-        return _at(_scripted(folder, manifest), path)
+    def statistic(weights: Weights) -> Any:
+        return architecture.rebuild(manifest.architecture, weights, lambda path: _at(_scripted(folder, manifest), path))
 
-    save(_assemble(folder, manifest, lambda w: architecture.rebuild(manifest.architecture, w, foreign), None), folder)
+    return _assemble(folder, manifest, statistic, None)
+
+
+def re_export(folder: Path) -> None:
+    """Write `statistic.pt` anew with this torch. The content hash stays."""
+    save(rebuilt(folder), folder)
 
 
 def _assemble(

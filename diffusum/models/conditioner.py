@@ -32,8 +32,8 @@ class Conditioned(NamedTuple):
     """[n, 4, d]"""
     gaps: Ints
     """(row, feature, length, ended) for each gap that reached its limit, or that ended after it."""
-    tallies: Floats
-    """[segments, 2] the owner's missing cells and absent features after each segment."""
+    missing_cells: Floats
+    """[segments] the owner's count after each segment."""
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class Conditioner:
 
     def apply(self, rows: Floats, states: Floats, segments: Segments) -> Conditioned:
         """Condition `rows`, advancing the runs and the last rows at the end of each state."""
-        tallies = np.empty((len(segments.owners), 2))
+        missing_cells = np.empty(len(segments.owners))
         planes = np.empty((len(rows), PLANES, len(self.centre)))
         gaps = _condition(
             rows,
@@ -74,9 +74,9 @@ class Conditioner:
             self.innovation_precision,
             self.gap_limits,
             planes,
-            tallies,
+            missing_cells,
         )
-        return Conditioned(planes, gaps, tallies)
+        return Conditioned(planes, gaps, missing_cells)
 
     def apply_to_run(self, rows: Floats) -> Floats:
         """The planes of one run of rows that has no past."""
@@ -142,7 +142,7 @@ def _condition(
     innovation_precision: Floats,
     gap_limits: Ints,
     planes: Floats,
-    tallies: Floats,
+    missing_cells: Floats,
 ) -> Ints:
     width = len(centre)
     remembered = max(len(lag_weights), width)
@@ -168,12 +168,10 @@ def _condition(
                     planes[t, PRESENCE, j] = planes[t, STEP, j] = 0.0
                     missing += 1
                     if -runs[j] == gap_limits[j]:
-                        state[word.ABSENT_FEATURES] += 1
                         for entry in (t, j, gap_limits[j], 0):
                             gaps.append(entry)
                     continue
                 if -runs[j] >= gap_limits[j]:
-                    state[word.ABSENT_FEATURES] -= 1
                     for entry in (t, j, int(-runs[j]), 1):
                         gaps.append(entry)
                 runs[j] = min(max(runs[j], 0) + 1, depth + 1)
@@ -197,8 +195,7 @@ def _condition(
                     past[j] = planes[t, LEVEL, j]
                 else:
                     past[j] = _clip(forecast[j] + planes[t, INNOVATION, j] * innovation_scale[j])
-        tallies[segment, 0] = state[word.MISSING_CELLS]
-        tallies[segment, 1] = state[word.ABSENT_FEATURES]
+        missing_cells[segment] = state[word.MISSING_CELLS]
     found = np.empty((len(gaps) // 4, 4), np.int64)
     for i in range(len(gaps)):
         found[i // 4, i % 4] = gaps[i]

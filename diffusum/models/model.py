@@ -42,9 +42,11 @@ class Model:
     def fresh_state(self, arl: float | None = None, on_alarm: OnAlarm = "latch", count: int = 0) -> Floats:
         if on_alarm not in ("latch", "restart"):
             raise InputError(f"on_alarm must be 'latch' or 'restart', not {on_alarm!r}.")
+        return self.layout.fresh(self.threshold(arl), on_alarm == "latch", count)
+
+    def threshold(self, arl: float | None) -> float:
         calibration = self.manifest.calibration
-        threshold = threshold_for(calibration.table, calibration.arl if arl is None else arl)
-        return self.layout.fresh(threshold, on_alarm == "latch", count)
+        return threshold_for(calibration.table, calibration.arl if arl is None else arl)
 
 
 def evidence_rows(min_rows: int, conditioner: Conditioner) -> int:

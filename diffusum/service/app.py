@@ -5,6 +5,7 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from functools import cache
 
+import httpx
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi_offline import FastAPIOffline
@@ -14,6 +15,7 @@ from starlette.types import ASGIApp
 import diffusum
 from diffusum.service.access import Access, Keyring
 from diffusum.service.batcher import Batcher
+from diffusum.service.delivery.courier import Courier
 from diffusum.service.feed import Feed
 from diffusum.service.ingest import Ingest
 from diffusum.service.metrics import Metrics
@@ -22,6 +24,7 @@ from diffusum.service.registry import Registry
 from diffusum.service.responses import problem_response
 from diffusum.service.routes import openapi
 from diffusum.service.routes.alarms import alarm_routes
+from diffusum.service.routes.dashboard import add_dashboard
 from diffusum.service.routes.models import model_routes
 from diffusum.service.routes.observations import Observations
 from diffusum.service.routes.operations import operation_routes
@@ -29,6 +32,8 @@ from diffusum.service.routes.streams import stream_routes
 from diffusum.service.settings import Settings
 from diffusum.service.store.opening import Store
 from diffusum.service.upkeep import Upkeep
+
+_DELIVERY_TIMEOUT_S = 10
 
 
 @asynccontextmanager
@@ -45,11 +50,16 @@ async def running_app(
     api.include_router(alarm_routes(feed, metrics, settings))
     api.include_router(model_routes(registry, settings))
     api.include_router(operation_routes(upkeep, metrics))
+    add_dashboard(api)
     ways_in = Observations(api, Ingest(batcher, settings), metrics, settings.max_body_bytes)
 
+    http = httpx.AsyncClient(timeout=_DELIVERY_TIMEOUT_S)
+    courier = Courier(settings, store, http, metrics)
+    await courier.join()
+
     # If one of these dies the group ends the process, which is better than serving without it.
-    async with asyncio.TaskGroup() as group:
-        tasks = [group.create_task(work) for work in (batcher.run(), feed.run(), upkeep.run())]
+    async with http, asyncio.TaskGroup() as group:
+        tasks = [group.create_task(work) for work in (batcher.run(), feed.run(), upkeep.run(), *courier.chores())]
         yield Access(ways_in, keyring, settings, metrics)
         while not all(task.done() for task in tasks):
             for task in tasks:

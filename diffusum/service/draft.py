@@ -5,9 +5,8 @@ from collections.abc import Mapping, Set
 
 from msgspec.structs import replace
 
-from diffusum import engine
 from diffusum.detectors import state as word
-from diffusum.events import Event, OnAlarm, Time
+from diffusum.events import Event, OnAlarm, cleared_id
 from diffusum.models.model import Model
 from diffusum.service.jobs import CheckSilence, Configure, Delete, Reset
 from diffusum.service.problems import Problem
@@ -65,9 +64,9 @@ class Draft:
             manifest.calibration.arl if arl is None else arl, arl is not None,
         )  # fmt: skip
         if old:
-            self._end_incidents(stream, old, reason)
+            old = self.end_incidents(stream, old, "alarm", reason)
             state[word.MISSING_CELLS] = old.header[word.MISSING_CELLS]
-            setup = replace(setup, silent_after_s=old.setup.silent_after_s, silent_since=old.setup.silent_since)
+            setup = replace(setup, silent_after_s=old.setup.silent_after_s, incidents=old.setup.incidents)
             if old.setup.model_hash == manifest.content_hash:
                 setup = replace(setup, model_since=old.setup.model_since)
             else:
@@ -80,18 +79,24 @@ class Draft:
         on_alarm: OnAlarm = "latch" if record.header[word.LATCHES] else "restart"
         return self.start(stream, setup.model, setup.arl if setup.arl_chosen else None, on_alarm, reason)
 
-    def emit(self, stream: str, setup: Setup, finding: engine.Finding, time: Time | None, reason: str) -> Event:
-        when = timestamp(self.now) if time is None else time
-        self.events.append(finding.event(stream, setup.model, setup.generation, when, reason))
-        return self.events[-1]
+    def emit(self, record: Record, event: Event) -> Record:
+        """Log an event, and keep the stream's open incidents in step. Under `restart` an alarm opens none."""
+        self.events.append(event)
+        incidents = record.setup.incidents
+        if event.type == "cleared":
+            incidents = tuple(other for other in incidents if other.id != event.incident)
+        elif event.type == "silent" or record.header[word.LATCHES]:
+            incidents = (*incidents, replace(event))
+        record = self.written[event.stream] = replace(record, setup=replace(record.setup, incidents=incidents))
+        return record
 
-    def end_silence(self, stream: str, record: Record, reason: str) -> Record:
-        setup = record.setup
-        if setup.silent_since is None:
-            return record
-        self.emit(stream, setup, _silence(record)._replace(type="cleared"), None, reason)
-        self.deadlines[stream] = setup.silent_after_s and self.now + setup.silent_after_s
-        record = self.written[stream] = replace(record, setup=replace(setup, silent_since=None))
+    def end_incidents(self, stream: str, record: Record, kind: str, reason: str) -> Record:
+        for opened in [event for event in record.setup.incidents if event.type == kind]:
+            ending = replace(opened, id=cleared_id(opened.id), type="cleared", reason=reason, time=timestamp(self.now))
+            ending.index, ending.statistic = max(int(record.header[word.COUNT]) - 1, opened.index), 0.0
+            record = self.emit(record, ending)
+            if kind == "silent":
+                self.deadlines[stream] = self.now + (record.setup.silent_after_s or 0)
         return record
 
     def manage(self, job: Configure | Reset | Delete | CheckSilence) -> StreamState | None:
@@ -107,7 +112,8 @@ class Draft:
             self.check_version(record.setup, self.model_named(record.setup.model)[1])
             return self.restart(job.stream, record, "reset").view(job.stream)
         if job.idle_since is None or record.active_at < job.idle_since:
-            self._end_incidents(job.stream, self.end_silence(job.stream, record, "deleted"), "deleted")
+            for kind in ("alarm", "silent"):
+                record = self.end_incidents(job.stream, record, kind, "deleted")
             self.written[job.stream] = self.deadlines[job.stream] = None
         return None
 
@@ -123,7 +129,7 @@ class Draft:
         ):  # fmt: skip
             record = self.start(stream, name, options.arl, options.on_alarm, "reconfigured")
         if record.setup.silent_after_s != options.silent_after_s:
-            record = self.end_silence(stream, record, "reconfigured")
+            record = self.end_incidents(stream, record, "silent", "reconfigured")
             self.deadlines[stream] = options.silent_after_s and self.now + options.silent_after_s
         setup = replace(record.setup, silent_after_s=options.silent_after_s, arl_chosen=options.arl is not None)
         if setup != record.setup:
@@ -132,29 +138,23 @@ class Draft:
 
     def _check_silence(self, job: CheckSilence, record: Record | None) -> None:
         self.deadlines[job.stream] = None
-        if record is None or record.setup.silent_after_s is None or record.setup.silent_since is not None:
+        if record is None or record.setup.silent_after_s is None or record.setup.status == "silent":
             return
         due = max(record.active_at, job.listening_since) + record.setup.silent_after_s
         if due > self.now:
             self.deadlines[job.stream] = due
         else:
-            record = self.written[job.stream] = replace(record, setup=replace(record.setup, silent_since=self.now))
-            self.emit(job.stream, record.setup, _silence(record), None, "")
-
-    def _end_incidents(self, stream: str, record: Record, reason: str) -> None:
-        model = self.models.get(record.setup.model)
-        same = model if model and model.manifest.content_hash == record.setup.model_hash else None
-        for finding in engine.open_incidents(same, record.state):
-            self.emit(stream, record.setup, finding, None, reason)
+            self.emit(record, _silence(job.stream, record, self.now))
 
 
-def _silence(record: Record) -> engine.Finding:
-    header = record.header
+def _silence(stream: str, record: Record, now: float) -> Event:
+    header, identifier = record.header, f"{record.setup.generation}-silent-{1000 * now:.0f}"
     count = int(header[word.COUNT])
-    incident = f"silent-{1000 * (record.setup.silent_since or 0):.0f}"
-    return engine.Finding(
-        "silent", incident, count, count, header[word.STATISTIC], header[word.THRESHOLD], "silent", []
-    )
+    return Event(
+        id=identifier, incident=identifier, type="silent", change="silent", features=[], stream=stream,
+        model=record.setup.model, index=count, onset=count, time=timestamp(now),
+        statistic=header[word.STATISTIC], threshold=header[word.THRESHOLD],
+    )  # fmt: skip
 
 
 def unknown_stream(stream: str) -> Problem:

@@ -92,20 +92,14 @@ class Feed:
                 if not window:
                     window.extend(await self._log.newest(shard, 1) or [Entry(BEGINNING, None, 0)])
                     self._wake()
-                last = window[-1].mark
-                entries = await self._log.wait(shard, last, _PAGE)
-                if not entries:
-                    entries, lost = await self._log.read(shard, last, _PAGE)
-                    if lost:
-                        window.clear()
-                        continue
-                if entries and entries[0].mark.position != last.position + 1:
+                entries = await self._log.wait(shard, window[-1].mark, _PAGE)
+                if entries is None:
                     window.clear()
-                if entries:
+                elif entries:
                     window.extend(entries)
                     self._wake()
             except (Problem, *FAILURES):
-                window.clear()  # what comes back may be another server's log
+                window.clear()
                 await asyncio.sleep(0.2)
 
     def _wake(self) -> None:

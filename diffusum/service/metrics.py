@@ -52,6 +52,12 @@ class Metrics:
         self.alerting = gauge("streams_alerting", "Streams in alarm or silent; every replica reports the same.")
         self.models = gauge("models", "Models being served.")
         self.refused_models = gauge("models_refused", "Model folders that could not be loaded.")
+        self.deliveries = counter("deliveries", "Events that a sink took.", "sink")
+        self.delivery_failures = counter("delivery_failures", "Attempts that a sink refused or never answered.", "sink")
+        self.deliveries_lost = counter(
+            "deliveries_lost", "Events trimmed from the log before a sink took them.", "sink"
+        )
+        self.delivery_lag = gauge("delivery_lag_events", "Events that a sink has yet to take.", "sink")
         for reason in get_args(Reason):
             self.refusals.labels(reason)
 

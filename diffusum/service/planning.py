@@ -15,7 +15,7 @@ from diffusum.service.decoding import RowList, fitted
 from diffusum.service.draft import Draft
 from diffusum.service.jobs import Job, Observe, Result
 from diffusum.service.problems import Problem
-from diffusum.service.records import Record, state_fields
+from diffusum.service.records import Record, state_fields, timestamp
 from diffusum.service.wire import Accepted
 
 log = logging.getLogger(__name__)
@@ -79,8 +79,8 @@ def _observe(jobs: list[Observe], draft: Draft) -> list[Result]:
             record = draft.start(stream, name, None, "latch", "")
         elif record.setup.model_hash != model.manifest.content_hash:
             record = draft.restart(stream, record, "model_changed")
-        if record.setup.silent_since is not None and len(rows):
-            record = draft.end_silence(stream, record, "recovered")
+        if record.setup.incidents and len(rows):
+            record = draft.end_incidents(stream, record, "silent", "recovered")
         batch = passes.get(name) or passes.setdefault(name, _Pass(model))
         owner = batch.owner_of.setdefault(stream, len(batch.records))
         if owner == len(batch.records):
@@ -128,23 +128,21 @@ def _run(batch: _Pass, jobs: list[Observe], draft: Draft, results: list[Result])
     outcome = engine.advance(model, states, _stacked(batch.parts, len(model.manifest.features)), segments)
 
     words, size = states.tobytes(), states.strides[0]
-    answers = []
-    for position, owner, taken, header in zip(
-        batch.positions, batch.owners, sizes, outcome.headers.tolist(), strict=True
-    ):
-        job, record = jobs[position], records[owner]
+    found = {segment: list(group) for segment, group in groupby(outcome.findings, lambda finding: finding.segment)}
+    for segment, header in enumerate(outcome.headers.tolist()):
+        position, owner, taken = batch.positions[segment], batch.owners[segment], sizes[segment]
+        job, record, events = jobs[position], records[owner], []
+        duplicates = len(job.rows) - taken
         if taken:
-            record = records[owner] = Record(record.setup, draft.now, words[owner * size : (owner + 1) * size])
-            draft.written[job.stream] = record
+            record = Record(record.setup, draft.now, words[owner * size : (owner + 1) * size])
+            for finding in found.get(segment, ()):
+                time = job.time[duplicates + finding.row] if isinstance(job.time, list) else job.time
+                when = timestamp(draft.now) if time is None else time
+                events.append(finding.event(job.stream, record.setup.model, record.setup.generation, when))
+                record = draft.emit(record, events[-1])
+            records[owner] = draft.written[job.stream] = record
         fields = state_fields(job.stream, record.setup, record.last_seen, header)
-        answer = results[position] = Accepted(*fields, taken, len(job.rows) - taken, [])  # type: ignore[call-arg]
-        answers.append(answer)
-    for finding in outcome.findings:
-        job, answer = jobs[batch.positions[finding.segment]], answers[finding.segment]
-        time = job.time[answer.duplicates + finding.row] if isinstance(job.time, list) else job.time
-        answer.events.append(
-            draft.emit(job.stream, records[batch.owners[finding.segment]].setup, finding, time, "recovered")
-        )
+        results[position] = Accepted(*fields, taken, duplicates, events)  # type: ignore[call-arg]
 
 
 def _stacked(parts: list[RowList], width: int) -> Floats:

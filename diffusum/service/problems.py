@@ -5,6 +5,8 @@ from typing import Literal
 
 import msgspec
 
+from diffusum.errors import DiffusumError
+
 Reason = Literal[
     "malformed", "invalid", "unauthorized", "forbidden", "not_found", "unknown_stream", "unknown_model",
     "method_not_allowed", "sequence_gap", "model_mismatch", "too_large", "too_many_streams",
@@ -48,7 +50,7 @@ class ProblemDocument(msgspec.Struct, omit_defaults=True):
     expected_seq: int | None = None
 
 
-class Problem(Exception):
+class Problem(DiffusumError):
     def __init__(
         self,
         reason: Reason,

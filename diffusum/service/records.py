@@ -3,7 +3,7 @@
 version     16 bytes, unique to the commit that wrote it; all that the Lua script reads
 format      uint8
 last_seen   float64, seconds since 1970; 0 before the first row
-length      uint16
+length      uint32
 setup       `length` bytes of MessagePack: the fields of Setup, in order
 state       float64 words, as `diffusum.detectors.state` lays them out
 """
@@ -18,19 +18,20 @@ import numpy as np
 
 from diffusum.arrays import Floats
 from diffusum.detectors import state as word
+from diffusum.events import Event
 from diffusum.service.problems import Problem
 from diffusum.service.wire import Status, StreamState
 
 FORMAT = 1
 VERSION_BYTES = 16
 ABSENT = bytes(VERSION_BYTES)
-_HEAD = struct.Struct("<BdH")
+_HEAD = struct.Struct("<BdI")
 _SETUP_AT = VERSION_BYTES + _HEAD.size
 _HEADER = struct.Struct(f"<{word.HEADER_WORDS}d")
 
 
 class Setup(msgspec.Struct, array_like=True, frozen=True, gc=False):
-    """What rows don't change."""
+    """What most rows don't change."""
 
     generation: str
     created: float
@@ -42,7 +43,14 @@ class Setup(msgspec.Struct, array_like=True, frozen=True, gc=False):
     arl_chosen: bool
     """False if `arl` is the model's default, and so follows a replaced model."""
     silent_after_s: float | None = None
-    silent_since: float | None = None
+    incidents: tuple[Event, ...] = ()
+    """The alarms and the silence that no `cleared` has ended yet."""
+
+    @property
+    def status(self) -> Status:
+        if not self.incidents:
+            return "ok"
+        return "silent" if any(event.type == "silent" for event in self.incidents) else "alarm"
 
 
 _encode_setup = msgspec.msgpack.Encoder().encode
@@ -90,12 +98,6 @@ class Record(msgspec.Struct, gc=False):
         return StreamState(*state_fields(stream, self.setup, self.last_seen, self.header))
 
 
-def status_of(setup: Setup, header: Any) -> Status:
-    if setup.silent_since is not None:
-        return "silent"
-    return "alarm" if header[word.LATCHED] or (header[word.ABSENT_FEATURES] and header[word.LATCHES]) else "ok"
-
-
 def state_fields(stream: str, setup: Setup, last_seen: float, header: Any) -> tuple[Any, ...]:
     """The fields of StreamState, in order."""
     return (
@@ -104,7 +106,7 @@ def state_fields(stream: str, setup: Setup, last_seen: float, header: Any) -> tu
         int(header[word.COUNT]),
         header[word.STATISTIC],
         header[word.THRESHOLD],
-        status_of(setup, header),
+        setup.status,
         timestamp(last_seen) if last_seen else None,
         int(header[word.MISSING_CELLS]),
         setup.arl,

@@ -35,6 +35,12 @@ class Settings(BaseSettings):
     allowed_hosts: _List = []
     allowed_origins: _List = []
 
+    webhook_urls: Annotated[_List, Field(repr=False)] = []
+    webhook_secret: SecretStr = SecretStr("")
+    alertmanager_urls: Annotated[_List, Field(repr=False)] = []
+    alertmanager_repeat_s: _Seconds = 60
+    delivery_takeover_s: _Seconds = 30
+
     max_body_bytes: _Count = 16 * 2**20
     max_rows: _Count = 100_000
     max_streams: _Count = 2_000_000
@@ -46,7 +52,7 @@ class Settings(BaseSettings):
     subscriber_timeout_s: _Seconds = 10
     stream_expiry_s: _Seconds | None = None
 
-    @field_validator("allowed_hosts", "allowed_origins", mode="before")
+    @field_validator("allowed_hosts", "allowed_origins", "webhook_urls", "alertmanager_urls", mode="before")
     @classmethod
     def _split(cls, value: object) -> object:
         return [part.strip() for part in value.split(",") if part.strip()] if isinstance(value, str) else value

@@ -118,12 +118,17 @@ class StreamPage(msgspec.Struct):
 
 
 class History(msgspec.Struct):
-    """[row, statistic] for the last rows, and [first row, peak] for the last spans of `span_rows` rows."""
+    """[row, statistic] for the last rows, and [first row, peak] for the last spans of `span_rows` rows.
+
+    `incidents` are those still open. This stream's event ids, and no earlier namesake's, start with `event_prefix`.
+    """
 
     state: StreamState
     rows: list[tuple[int, float]]
     spans: list[tuple[int, float]]
     span_rows: int
+    incidents: list[Event]
+    event_prefix: str
 
 
 class EventPage(msgspec.Struct):

@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import os
 import sys
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
@@ -29,26 +30,30 @@ def open_table(
         raise InputError(f"The decimal mark must be '.' or ',', not {decimal!r}.")
     piped = str(path) == "-"
     name = "standard input" if piped else str(path)
-    with ExitStack() as stack:
+    with ExitStack() as files:
         try:
-            stream = stack.enter_context(
+            stream = files.enter_context(
                 open(sys.stdin.fileno() if piped else path, "rb", _BUFFER_BYTES, closefd=not piped)
             )
         except OSError as error:
             raise InputError(f"{name} can't be read: {error.strerror}.") from None
         assert isinstance(stream, io.BufferedReader)
         try:
-            table = _open(name, path, stream, encoding, live)
+            table = _open(name, path, stream, encoding, live, files)
             table.decimal = decimal
+            if stream.seekable() and (size := os.fstat(stream.fileno()).st_size):
+                table.share_read = lambda: stream.tell() / size
             yield table
         except (gzip.BadGzipFile, EOFError, zlib.error) as error:
             raise InputError(f"{name} is damaged: {error}.") from None
 
 
-def _open(name: str, path: Path, stream: io.BufferedReader, encoding: str | None, live: bool) -> Table:
+def _open(
+    name: str, path: Path, stream: io.BufferedReader, encoding: str | None, live: bool, files: ExitStack
+) -> Table:
     magic = stream.peek(8)
     if magic.startswith(b"\x1f\x8b"):
-        return read_text(name, io.BufferedReader(gzip.GzipFile(fileobj=stream), _BUFFER_BYTES), encoding, live)
+        return read_text(name, io.BufferedReader(gzip.GzipFile(fileobj=stream), _BUFFER_BYTES), encoding, live, files)
     readers = {b"PAR1": _parquet, b"\x93NUMPY": _npy, b"PK\x03\x04": _workbook, b"\xd0\xcf\x11\xe0": _workbook}
     for mark, reader in readers.items():
         if magic.startswith(mark):
@@ -56,7 +61,7 @@ def _open(name: str, path: Path, stream: io.BufferedReader, encoding: str | None
                 raise InputError(f"{name} is a pipe, which can carry text only; give this file by its path.")
             with _damage_named(name):
                 return reader(name, path, stream)
-    return read_text(name, stream, encoding, live)
+    return read_text(name, stream, encoding, live, files)
 
 
 @contextmanager

@@ -1,7 +1,7 @@
 """A table, read batch by batch: which columns are features, and their values as numbers."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import chain
 from typing import NamedTuple
 
@@ -46,6 +46,7 @@ class Table:
             raise InputError(f"{name} has no rows of numbers.")
         self.name, self.header, self.notes = name, header, notes
         self.decimal: str | None = None
+        self.share_read: Callable[[], float | None] = lambda: None
         self.names = [given or f"x{j + 1}" for j, given in enumerate(header or [""] * len(first.columns))]
         self._first, self._batches, self._place = first, chain([first], batches), place
         self._marks: dict[int, str] = {}

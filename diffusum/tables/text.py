@@ -7,6 +7,7 @@ import json
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
 from itertools import chain, islice
 from typing import Any
 
@@ -29,13 +30,13 @@ _MARKS = (
 _WESTERN = re.compile(r"[°µ²³€£±–—‘’“”\xa0]|(?<=[A-Za-z])[À-ÿ]{1,2}(?![À-ÿ])|[À-ÿ](?=[A-Za-z])")
 
 
-def read_text(name: str, stream: io.BufferedReader, encoding: str | None, live: bool) -> Table:
+def read_text(name: str, stream: io.BufferedReader, encoding: str | None, live: bool, files: ExitStack) -> Table:
     """With `live`, each row is handed on as it arrives, and the layout is judged from the first two lines."""
     guessed = False
     if encoding is None:
         encoding, guessed = _encoding(name, stream.peek(2**20))
     try:
-        text = io.TextIOWrapper(stream, encoding, errors="replace", newline="")
+        text = files.enter_context(io.TextIOWrapper(stream, encoding, errors="replace", newline=""))
     except LookupError:
         raise InputError(f"{encoding!r} is not an encoding; try utf-8, cp1252 or shift_jis.") from None
     sample_size, batch_rows = (2, 1) if live else (SAMPLE_LINES, None)

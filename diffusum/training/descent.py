@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from diffusum.models.architecture import needs_autograd
+from diffusum.training.threads import one_thread
 
 _Module = TypeVar("_Module", bound=nn.Module)
 _CHECKS = 20
@@ -79,18 +80,12 @@ def descend(
     result = copy.deepcopy(module)
     with torch.no_grad():
         for name, value in (best if schedule.validation else snapshot()).items():
-            result.get_parameter(name).copy_(value)
+            dict(result.named_parameters())[name].copy_(value)
     return result
 
 
 @contextmanager
 def _reproducible(seed: int) -> Iterator[None]:
-    """One thread sums in one order on any machine, and at these sizes is no slower than several."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        with torch.random.fork_rng(devices=[]), torch.enable_grad():
-            torch.default_generator.manual_seed(seed)
-            yield
-    finally:
-        torch.set_num_threads(threads)
+    with one_thread(), torch.random.fork_rng(devices=[]), torch.enable_grad():
+        torch.default_generator.manual_seed(seed)
+        yield

@@ -24,6 +24,7 @@ from diffusum.training.delays import known_delay, step_delays
 from diffusum.training.diagnostics import diagnose
 from diffusum.training.samples import Samples, folds
 from diffusum.training.signature import signature
+from diffusum.training.threads import one_thread
 from diffusum.training.unknown.bank import fit_bank
 
 FEWEST_NORMAL_ROWS = 50
@@ -48,6 +49,7 @@ class KnownSamples:
     """A ready statistic of raw rows, to use in place of a learned one."""
 
 
+@one_thread()
 def train(
     normal: Samples,
     changes: Mapping[str, KnownSamples],

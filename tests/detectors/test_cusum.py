@@ -38,7 +38,13 @@ def test_latch_clears_as_soon_after_a_long_incident_as_after_a_short_one():
 
 def test_evidence_rows_is_the_fewest_that_can_alarm():
     for rows in range(1, 6):
-        assert run(np.full((10, 1), 1e9), 7.0, False, rows)[0].marks.argmax() == rows - 1
+        result, _ = run(np.full((10, 1), 1e9), 7.0, False, rows)
+        assert (result.marks.argmax(), result.onsets[rows - 1]) == (rows - 1, 0)
+        assert run(np.full((10, 1), 3.4), 7.0, False, rows)[0].marks.argmax() == max(rows - 1, 2)
+
+
+def test_a_spike_does_not_complete_a_sum_that_noise_has_built():
+    assert not run(np.array([[3.0], [3.0], [0.9], [1e9], [-1.0]]), 7.0, False, 2)[0].marks.any()
 
 
 def test_no_value_poisons_the_state():

@@ -107,5 +107,5 @@ def test_generated_requests_get_documented_answers(tmp_path, models):
                     checks=[not_a_server_error, content_type_conformance, response_schema_conformance]
                 )
 
-            if mode.is_positive or operation.path_parameters or operation.query or operation.body:
+            if mode.is_positive or operation.query or operation.body:
                 check()

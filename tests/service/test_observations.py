@@ -1,6 +1,7 @@
 import asyncio
 import io
 import json
+from concurrent.futures import ThreadPoolExecutor
 from urllib.parse import quote
 
 import httpx
@@ -163,9 +164,8 @@ async def test_concurrent_requests_share_a_batch(service, http, stream):
     body = json.dumps({"x": ROW, "model": "plant"})
     connections = [await asyncio.open_connection("127.0.0.1", service.port) for _ in range(100)]
     for i, (_, writer) in enumerate(connections):
-        writer.write(
-            f"POST /v1/streams/{stream}-{i}/observations HTTP/1.1\r\nHost: localhost\r\nContent-Length: {len(body)}\r\n\r\n{body}".encode()
-        )
+        head = f"POST /v1/streams/{stream}-{i}/observations HTTP/1.1\r\nHost: localhost\r\nContent-Length: {len(body)}"
+        writer.write(f"{head}\r\n\r\n{body}".encode())
     for _, writer in connections[::2]:
         writer.close()  # callers that go away strand no others
     for reader, writer in connections[1::2]:
@@ -187,8 +187,6 @@ def test_bad_stream_ids_are_refused(http, name):
 
 def test_a_large_batch_does_not_block_the_event_loop(service, http, stream):
     """Others are answered while it is being scored, which a blocked loop would only do before or after."""
-    from concurrent.futures import ThreadPoolExecutor
-
     body = npy(plant(0, 100_000))
     with ThreadPoolExecutor() as pool, httpx.Client(trust_env=False, timeout=60) as other:
         large = pool.submit(other.post, f"{service.url}/v1/streams/{stream}/observations?model=plant", content=body)

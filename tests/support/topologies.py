@@ -69,7 +69,7 @@ def cluster(folder):
         wait_until(lambda: all(b"cluster_state:ok" in tell(node, "INFO") for node in nodes))
 
         def move_every_used_slot():
-            used = [{tell(node, "KEYSLOT", key) for key in node.client.keys()} for node in nodes]
+            used = [{tell(node, "KEYSLOT", key) for key in node.client.scan_iter()} for node in nodes]
             for source, target, slots in zip(nodes, nodes[1:] + nodes[:1], used, strict=True):
                 for slot in slots:
                     tell(target, "SETSLOT", slot, "IMPORTING", tell(source, "MYID"))

@@ -66,7 +66,8 @@ def stream_routes(streams: Streams, batcher: Batcher) -> APIRouter:
         """The recent statistic, for plotting: good to 1/64 of the threshold, and cut off at four times it."""
         record = await stored(stream)
         rows, spans = (recent_statistic(record.state, coarse) for coarse in (False, True))
-        return json_response(wire.History(record.view(stream), rows, spans, TRACE_SPAN_ROWS))
+        incidents, prefix = list(record.setup.incidents), record.setup.generation
+        return json_response(wire.History(record.view(stream), rows, spans, TRACE_SPAN_ROWS, incidents, prefix))
 
     @router.put("/{stream}", **bodies(wire.StreamState, wire.StreamOptions))
     async def put_stream(stream: StreamId, request: Request) -> Response:

@@ -2,7 +2,6 @@
 
 import base64
 import zlib
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import msgspec
@@ -14,7 +13,7 @@ from diffusum.service.store.keys import Keys
 
 EVENT_FORMAT = 1
 _CURSOR_FORMAT = 1
-_BLOCK_MS = 1000  # below the socket's timeout
+BLOCK_MS = 1000  # below the socket's timeout
 _decode_event = msgspec.json.Decoder(Event).decode
 
 
@@ -101,10 +100,15 @@ class EventLog:
         entries = await self.newest(shard, 1)
         return entries[0].mark if entries else BEGINNING
 
-    async def wait(self, shard: int, after: Mark, limit: int) -> Sequence[Entry]:
-        """Block for up to a second. It isn't retried, since a failure may mean that another server has the log."""
-        reply: Any = await self._connection.client.xread({self.keys[shard]: f"0-{after.position}"}, limit, _BLOCK_MS)
-        return [decode_entry(*entry) for entry in reply[0][1]] if reply else []
+    async def wait(self, shard: int, after: Mark, limit: int) -> list[Entry] | None:
+        """Block for up to a second for entries that follow a mark. None if the log no longer holds that mark."""
+        key, position = self.keys[shard], f"0-{after.position}"
+        pipeline: Any = self._connection.server_of(key).pipeline(transaction=False)
+        reply, anchor = await pipeline.xread({key: position}, limit, BLOCK_MS).xrange(key, position, position).execute()
+        entries = [decode_entry(*entry) for entry in reply[0][1]] if reply else []
+        if after == BEGINNING:
+            return entries if not entries or entries[0].mark.position == 1 else None
+        return entries if anchor and decode_entry(*anchor[0]).mark == after else None
 
     async def _range(self, command: str, shard: int, start: str, end: str, limit: int) -> list[Entry]:
         reply = await self._connection.command(command, self.keys[shard], start, end, "COUNT", limit)

@@ -28,9 +28,14 @@ class ShardKeys(NamedTuple):
 
 class Keys:
     def __init__(self, prefix: str, shards: int, writer: str) -> None:
+        self._prefix, self.writer = prefix, writer
         self.model_leases = f"{prefix}:models"
         names = ("states", "ids", "alerting", "deadlines", "events", f"receipt:{writer}", "probe")
         self.shards = [ShardKeys(*(f"{prefix}:{{{_tag(i, shards)}}}:{name}" for name in names)) for i in range(shards)]
+
+    def turn(self, chore: str) -> str:
+        """String: exists while it is too soon for any replica to do this chore again."""
+        return f"{self._prefix}:turn:{chore}"
 
     def shard_of(self, stream: str) -> int:
         return zlib.crc32(stream.encode()) % len(self.shards)

@@ -1,8 +1,9 @@
-"""Which versions of which models are being served by a living replica."""
+"""What replicas agree on for a while: which versions of models are being served, and whose turn a chore is."""
 
 from collections.abc import Sequence
 
 from diffusum.service.store.connection import Connection, Script
+from diffusum.service.store.keys import Keys
 
 _LEASE_S = 10
 # Redis's clock is the only one that all replicas share.
@@ -15,14 +16,19 @@ return redis.call('ZRANGE', KEYS[1], 0, -1)
 
 
 class Leases:
-    def __init__(self, connection: Connection, key: str) -> None:
-        self._connection, self._key = connection, key
+    def __init__(self, connection: Connection, keys: Keys) -> None:
+        self._connection, self._keys, self._key = connection, keys, keys.model_leases
 
     async def renew(self, versions: Sequence[str]) -> set[str]:
         live = await self._connection.attempt(
             lambda: self._connection.evaluate(_RENEW, [self._key], _LEASE_S, *versions), self._key
         )
         return {version.decode() for version in live}
+
+    async def take_turn(self, chore: str, interval_s: float) -> bool:
+        return bool(
+            await self._connection.command("SET", self._keys.turn(chore), 1, "NX", "PX", round(1000 * interval_s))
+        )
 
     async def live(self) -> set[str]:
         return await self.renew([])

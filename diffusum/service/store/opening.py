@@ -15,6 +15,7 @@ from diffusum.service.settings import Settings
 from diffusum.service.store.connection import FAILURES, Connection
 from diffusum.service.store.durability import Durability, inspect_servers
 from diffusum.service.store.events import EventLog
+from diffusum.service.store.groups import Group
 from diffusum.service.store.keys import Keys, store_key
 from diffusum.service.store.leases import Leases
 from diffusum.service.store.streams import Streams
@@ -38,6 +39,10 @@ class Store:
     _keys: Keys
     _durability: Durability
     _prefix: str
+
+    def groups(self, name: str, takeover_s: float) -> list[Group]:
+        logs = self.events.keys
+        return [Group(self.connection, logs, shard, name, self._keys.writer, takeover_s) for shard in range(len(logs))]
 
     async def probe(self) -> None:
         """Raises unless every shard takes a write as durably as was asked."""
@@ -100,5 +105,5 @@ async def _open(connection: Connection, settings: Settings) -> Store:
     keys = Keys(settings.redis_prefix, description.shards, writer.hex())
     durability = await inspect_servers(connection, keys, settings)
     streams = Streams(connection, keys, writer, durability, settings)
-    leases = Leases(connection, keys.model_leases)
+    leases = Leases(connection, keys)
     return Store(connection, streams, EventLog(connection, keys), leases, keys, durability, settings.redis_prefix)

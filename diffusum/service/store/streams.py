@@ -13,7 +13,7 @@ import msgspec
 from diffusum.events import Event
 from diffusum.service.draft import Draft
 from diffusum.service.problems import Problem
-from diffusum.service.records import ABSENT, Record, status_of
+from diffusum.service.records import ABSENT, Record
 from diffusum.service.settings import Settings
 from diffusum.service.store.connection import Connection, Script
 from diffusum.service.store.durability import Durability
@@ -147,9 +147,7 @@ class Streams:
         alerting = []
         for stream in {event.stream for event in events}:
             record = draft.written[stream]
-            alerting.append(
-                (positions[stream], 0 if record and status_of(record.setup, record.header) != "ok" else None)
-            )
+            alerting.append((positions[stream], 0 if record and record.setup.incidents else None))
         extras = self._limits | {
             "events": [(positions[event.stream], msgspec.json.encode(event).decode()) for event in events],
             "deadlines": [(positions[stream], due) for stream, due in draft.deadlines.items() if stream in positions],

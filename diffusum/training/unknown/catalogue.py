@@ -78,7 +78,9 @@ def _of_whole_row(layout: Layout, plane: int) -> Iterator[Alternative]:
     distance, uncoupled, common = range(layout.joint(plane), layout.joint(plane) + 3)
     for size in (0.5, 1.5, 4, -1.5):
         yield Alternative(distance, size, abs(size) / 2, f"distance {plane} {abs(size)}", SPREAD, WIDER)
-    for size in (1, 3) if layout.correlated[plane] else ():
+    if not layout.correlated[plane]:
+        return
+    for size in (1, 3):
         yield Alternative(uncoupled, size, size / 2, f"uncoupled {plane} {size}", CORRELATION, RELATED)
     yield from _shifts(common, (1, 3), f"common {plane}", NO_FEATURE)
     yield from _widenings(layout.channels + common, (1.5, 4), f"common spread {plane}", NO_FEATURE)

@@ -1,0 +1,47 @@
+"""The peers as asked for, and tuned on the test rows to diffusum's count of false alarms.
+
+python -m benchmarks.peers.detection tep=1 wine=236 skab=9 servers=11 ar
+"""
+
+import sys
+
+import numpy as np
+
+from benchmarks import protocols
+from benchmarks.peers.methods import METHODS
+
+_LOOSEST, _STRICTEST, _HALVINGS = -5.0, 6.0, 6
+
+
+def tuned(family, protocol, most_false_alarms):
+    """The loosest setting found with no more false alarms than ours."""
+    loose, strict, best = _LOOSEST, _STRICTEST, None
+    for _ in range(_HALVINGS):
+        middle = (loose + strict) / 2
+        result = protocol(family(middle))
+        if result["false_alarms"] <= most_false_alarms:
+            strict, best = middle, result
+        else:
+            loose = middle
+    return best or protocol(family(_STRICTEST))
+
+
+def main(arguments):
+    for name, _, ours in (argument.partition("=") for argument in arguments):
+        for peer, family in METHODS.items():
+            if name == "ar":
+                arls = {
+                    rho: round(
+                        np.median([protocols.realised_arl(family(0), rho, "gaussian", s, 5000) for s in range(3)])
+                    )
+                    for rho in (0, 0.9)
+                }
+                print(f"AR(1), {peer}, realised ARL by rho:", arls, flush=True)
+            else:
+                protocol = getattr(protocols, name)
+                print(f"{name}, {peer}, as asked:", protocol(family(0)), flush=True)
+                print(f"{name}, {peer}, tuned:", tuned(family, protocol, int(ours)), flush=True)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

@@ -1,0 +1,102 @@
+import argparse
+import subprocess
+import sys
+import tempfile
+from contextlib import ExitStack
+from functools import cached_property, partial
+from pathlib import Path
+
+import torch
+from threadpoolctl import threadpool_limits
+
+from benchmarks.processes import Process, Redis, Replica, free_port, wait_until
+from benchmarks.speed import compute, latency, serving, subjects
+
+SERVED = ("paper", "bank8", "bank52")
+PARTS = {
+    "statistic": compute.statistic,
+    "offline": compute.offline,
+    **{model: partial(serving.throughput, model=model) for model in SERVED},
+    "latency": latency.alarm_latency,
+    "streams": serving.many_streams,
+    "soak": serving.soak,
+}
+
+
+class Rival(Process):
+    def __init__(self, folder, model, redis_url):
+        self.port = free_port()
+        super().__init__(
+            [sys.executable, "-m", "benchmarks.speed.rivals", self.port, model, redis_url], folder / "rival.log"
+        )
+
+    def is_ready(self):
+        return "Uvicorn running" in self.log.read_text()
+
+
+class Bench:
+    """The options, and the servers, each started when a part first needs it."""
+
+    def __init__(self, options, stack):
+        self._stack, self._peers = stack, options.peers
+        self._scratch = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        self.models = options.models or self._scratch / "models"
+        self.device, self.seconds, self.repeats = options.device, options.seconds, options.repeats
+
+    @cached_property
+    def redis(self):
+        return self._stack.enter_context(Redis(self._scratch / "redis"))
+
+    @cached_property
+    def replica(self):
+        for model in SERVED:
+            subjects.ensure(self.models, model)
+        return self._stack.enter_context(
+            Replica(self._scratch, self.models, redis_url=self.redis.url, device=self.device)
+        )
+
+    @cached_property
+    def rival(self):
+        return self._stack.enter_context(Rival(self._scratch, subjects.ensure(self.models, "paper"), self.redis.url))
+
+    @cached_property
+    def peer(self):
+        if not self._peers.exists():
+            print(f"There is no {self._peers}, so the peers are left out; `make peers` makes it.")
+            return None
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        child = self._stack.enter_context(subprocess.Popen([self._peers, "-m", "benchmarks.peers.speed"], **pipes))
+        child.stdout.readline()
+
+        def rate(name):
+            print(name, file=child.stdin, flush=True)
+            return float(child.stdout.readline())
+
+        return rate
+
+    def settle(self):
+        """So that no measure pays for the work that the one before left behind."""
+        wait_until(lambda: not serving.metric(self.replica, "diffusum_queue_depth"))
+        wait_until(lambda: not self.redis.client.info("persistence")["aof_rewrite_in_progress"], 300)
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        description="Needs redis-server and wrk. Each figure is a median of alternating repeats."
+    )
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)}; by default all but the ten-minute soak")
+    parser.add_argument("--device", default="cpu")
+    parser.add_argument("--seconds", type=int, default=3, help="of load for each measure")
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--models", type=Path, help="keep the trained models here between runs")
+    parser.add_argument("--peers", type=Path, default=Path(".venv-peers/bin/python"))
+    options = parser.parse_args()
+    torch.set_num_threads(1)
+    threadpool_limits(1)
+    with ExitStack() as stack:
+        bench = Bench(options, stack)
+        for part in options.parts or list(PARTS)[:-1]:
+            PARTS[part](bench)
+
+
+main()

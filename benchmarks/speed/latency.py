@@ -1,0 +1,114 @@
+"""From a POST to the subscriber's receipt of its alarm, beside the empty route's round trip."""
+
+import asyncio
+import multiprocessing
+import socket
+import time
+from contextlib import contextmanager
+
+import httpx
+import numpy as np
+import uvloop
+from websockets.client import ClientProtocol
+from websockets.uri import parse_uri
+
+from benchmarks.speed.load import CONNECTIONS, alternating, as_json, requests_a_second, show
+from benchmarks.speed.serving import STREAMS, one_row_bodies, path
+from diffusum.training.paper.pairs import MEAN_BEFORE
+
+_PROBES = 600
+_ALARMING = as_json({"x": (-500 * MEAN_BEFORE).tolist()})
+
+
+def _request(route, body):
+    head = f"POST {route} HTTP/1.1\r\nHost: localhost\r\nContent-Type: application/json\r\nContent-Length: {len(body)}"
+    return f"{head}\r\n\r\n".encode() + body
+
+
+def _dial(port):
+    connection = socket.create_connection(("127.0.0.1", port), timeout=10)
+    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return connection
+
+
+def _read_until_brace(connection):
+    """A bare socket, so that no client library's time is in the figure."""
+    received = b""
+    while not received.endswith(b"}"):
+        received += connection.recv(2**16)
+    return received
+
+
+def _probe(port, route, subscribed, percentile):
+    with _dial(port) as sender, _dial(port) as subscriber:
+        if subscribed:
+            protocol = ClientProtocol(parse_uri(f"ws://127.0.0.1:{port}/v1/alarms/ws?stream=probe"))
+            protocol.send_request(protocol.connect())
+            subscriber.sendall(b"".join(protocol.data_to_send()))
+            assert b" 101 " in subscriber.recv(2**16)
+        times = []
+        for _ in range(_PROBES):
+            started = time.perf_counter()
+            sender.sendall(_request(route, _ALARMING))
+            received = _read_until_brace(subscriber if subscribed else sender)
+            times.append(time.perf_counter() - started)
+            assert b'"alarm"' in received if subscribed else b" 200 " in received
+            if subscribed:
+                _read_until_brace(sender)
+            time.sleep(0.003)
+    return 1000 * float(np.percentile(times, percentile))
+
+
+async def _send_steadily(port, route, bodies, rate):
+    """At a fixed rate whatever the answers do, which wrk can't; for a minute at most."""
+    loop = asyncio.get_running_loop()
+    lines = [(await loop.create_connection(asyncio.Protocol, "127.0.0.1", port))[0] for _ in range(CONNECTIONS)]
+    requests = [_request(route % i, bodies[i % len(bodies)]) for i in range(STREAMS)]
+    sent, started = 0, time.perf_counter()
+    while (elapsed := time.perf_counter() - started) < 60:
+        while sent < elapsed * rate:
+            lines[sent % CONNECTIONS].write(requests[sent % STREAMS])
+            sent += 1
+        await asyncio.sleep(0.001)
+
+
+@contextmanager
+def _background(*arguments):
+    process = multiprocessing.get_context("fork").Process(target=lambda: uvloop.run(_send_steadily(*arguments)))
+    process.start()
+    try:
+        time.sleep(0.5)
+        yield
+    finally:
+        process.kill()
+        process.join()
+
+
+def alarm_latency(bench):
+    ours, rival, bodies = bench.replica.port, bench.rival.port, one_row_bodies("paper")
+    options = {"model": "paper", "on_alarm": "restart"}
+    httpx.put(f"{bench.replica.url}/v1/streams/probe", json=options, trust_env=False).raise_for_status()
+    route = "/v1/streams/probe/observations"
+    sides = {"ours": (ours, "", True), "theirs": (rival, "/empty", False)}
+
+    def idle(port, prefix, subscribed):
+        bench.settle()
+        return _probe(port, prefix + route, subscribed, 50)
+
+    times = alternating({name: lambda side=side: idle(*side) for name, side in sides.items()}, bench.repeats)
+    show("POST to the subscriber, idle, median", times["ours"], "empty route", times["theirs"], "≤ 4×", "ms")
+
+    # Half of the lower peak: at half of ours the empty route might be past its own, which would flatter us.
+    peaks = [
+        requests_a_second(port, path("paper", prefix), bodies, bench.seconds) for port, prefix, _ in sides.values()
+    ]
+    for rate, name in ((min(peaks) / 2, "the lower peak"), (peaks[0] / 2, "our peak")):
+
+        def loaded(port, prefix, subscribed, rate=rate):
+            bench.settle()
+            with _background(port, path("paper", prefix), bodies, rate):
+                return _probe(port, prefix + route, subscribed, 99)
+
+        times = alternating({name: lambda side=side: loaded(*side) for name, side in sides.items()}, bench.repeats)
+        what = f"the same, p99 at half {name} ({rate:,.0f}/s)"
+        show(what, times["ours"], "empty route", times["theirs"], "≤ 4×", "ms")

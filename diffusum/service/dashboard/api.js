@@ -1,0 +1,48 @@
+// Talks to the service. Paths are relative, so the page also works under a proxy's prefix.
+
+const STORED_KEY = "diffusum-key";
+
+export const hasKey = () => sessionStorage.getItem(STORED_KEY) !== null;
+export const setKey = (key) => sessionStorage.setItem(STORED_KEY, key);
+const authorization = () => `Bearer ${sessionStorage.getItem(STORED_KEY)}`;
+
+export class Refusal extends Error {
+  constructor(status, detail) {
+    super(detail);
+    this.status = status;
+  }
+}
+
+export async function request(path, query = {}, method = "GET") {
+  let response;
+  try {
+    const headers = hasKey() ? { Authorization: authorization() } : {};
+    response = await fetch(`${path}?${new URLSearchParams(query)}`, { method, headers, signal: AbortSignal.timeout(8000) });
+  } catch {
+    throw new Refusal(0, "The service can't be reached. What is shown may be out of date; still trying.");
+  }
+  const body = await response.json().catch(() => ({}));
+  if (!response.ok) throw new Refusal(response.status, body.detail ?? `The server answered ${response.status}.`);
+  return body;
+}
+
+// Follows the event log from a cursor, and reconnects from the last event seen.
+export function follow(cursor, onEvent, onLive) {
+  const url = new URL(`v1/alarms/ws?after=${cursor}`, location.href);
+  url.protocol = url.protocol.replace("http", "ws");
+  const socket = new WebSocket(url);
+  socket.onopen = () => {
+    if (hasKey()) socket.send(JSON.stringify({ authorization: authorization() }));
+    onLive(true);
+  };
+  socket.onmessage = ({ data }) => {
+    const message = JSON.parse(data);
+    if (!message.cursor) return;
+    cursor = message.cursor;
+    onEvent(message);
+  };
+  socket.onclose = () => {
+    onLive(false);
+    setTimeout(() => follow(cursor, onEvent, onLive), 1000);
+  };
+}

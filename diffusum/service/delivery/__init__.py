@@ -1,0 +1,1 @@
+"""Sends events on to webhooks and Alertmanager, at least once."""

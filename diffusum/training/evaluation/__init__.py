@@ -1,0 +1,1 @@
+"""Backtests of a model on a file, and their report."""

@@ -1,0 +1,120 @@
+name: diffusum
+
+x-image: &image
+  image: diffusum:local
+  build:
+    context: ..
+    dockerfile: docker/Dockerfile
+  pull_policy: build
+
+services:
+  diffusum:
+    <<: *image
+    command: [serve, --models, /models]
+    environment:
+      DIFFUSUM_HOST: 0.0.0.0
+      DIFFUSUM_REDIS_URL: redis://redis:6379
+      # Only the gateway's loopback port leads here. compose.public.yaml opens it further, and demands keys.
+      DIFFUSUM_ALLOW_OPEN: "true"
+      DIFFUSUM_ALLOWED_HOSTS: gateway
+      DIFFUSUM_API_KEYS: ${DIFFUSUM_API_KEYS:-}
+      DIFFUSUM_WEBHOOK_URLS: ${DIFFUSUM_WEBHOOK_URLS:-}
+      DIFFUSUM_WEBHOOK_SECRET: ${DIFFUSUM_WEBHOOK_SECRET:-}
+      DIFFUSUM_ALERTMANAGER_URLS: ${DIFFUSUM_ALERTMANAGER_URLS:-}
+    volumes:
+      - models:/models:ro
+    read_only: true
+    tmpfs: [/tmp]
+    cap_drop: [ALL]
+    depends_on:
+      redis: {condition: service_healthy}
+    stop_grace_period: 15s
+    restart: unless-stopped
+
+  gateway:
+    image: haproxy:3.0-alpine
+    volumes:
+      - ./haproxy.cfg:/usr/local/etc/haproxy/haproxy.cfg:ro
+    ports:
+      - 127.0.0.1:${DIFFUSUM_PORT:-8000}:8000
+    healthcheck:
+      test: [CMD, wget, -qO, /dev/null, "http://127.0.0.1:8000/readyz"]
+      interval: 5s
+      start_period: 30s
+    depends_on:
+      diffusum: {condition: service_healthy}
+    restart: unless-stopped
+
+  redis:
+    image: redis:7.2-alpine
+    command: [redis-server, --appendonly, "yes", --maxmemory-policy, noeviction]
+    volumes:
+      - redis:/data
+    healthcheck:
+      test: [CMD-SHELL, "redis-cli ping | grep -q PONG"]
+      interval: 2s
+      start_period: 60s
+    restart: unless-stopped
+
+  prometheus:
+    image: prom/prometheus:v3.5.0
+    volumes:
+      - ./prometheus:/etc/prometheus:ro
+      - prometheus:/prometheus
+    ports:
+      - 127.0.0.1:${PROMETHEUS_PORT:-9090}:9090
+    healthcheck:
+      test: [CMD, wget, -qO, /dev/null, "http://127.0.0.1:9090/-/ready"]
+      interval: 5s
+      start_period: 30s
+    restart: unless-stopped
+
+  grafana:
+    image: grafana/grafana:12.1.0
+    environment:
+      # Anyone on this machine may look, and there is no account, so there is no password to leave at its default.
+      GF_AUTH_ANONYMOUS_ENABLED: "true"
+      GF_AUTH_BASIC_ENABLED: "false"
+      GF_AUTH_DISABLE_LOGIN_FORM: "true"
+      GF_SECURITY_DISABLE_INITIAL_ADMIN_CREATION: "true"
+      GF_DASHBOARDS_DEFAULT_HOME_DASHBOARD_PATH: /etc/grafana/dashboards/diffusum.json
+    volumes:
+      - ./grafana/provisioning:/etc/grafana/provisioning:ro
+      - ./grafana/dashboards:/etc/grafana/dashboards:ro
+    ports:
+      - 127.0.0.1:${GRAFANA_PORT:-3000}:3000
+    healthcheck:
+      test: [CMD, wget, -qO, /dev/null, "http://127.0.0.1:3000/api/health"]
+      interval: 5s
+      start_period: 60s
+    depends_on:
+      prometheus: {condition: service_healthy}
+    restart: unless-stopped
+
+  demo:
+    <<: *image
+    profiles: [demo]
+    command: [demo, --url, "http://gateway:8000", --models, /models]
+    environment:
+      DIFFUSUM_API_KEY: ${DIFFUSUM_API_KEY:-}
+    volumes:
+      - models:/models
+    healthcheck: {disable: true}
+    init: true
+    depends_on:
+      gateway: {condition: service_healthy}
+
+  # docker compose run --rm -v "$PWD:/work:ro" train normal.csv --out /models/pump
+  train:
+    <<: *image
+    profiles: [tools]
+    entrypoint: [diffusum, train]
+    working_dir: /work
+    volumes:
+      - models:/models
+    healthcheck: {disable: true}
+
+volumes:
+  models:
+  redis:
+  prometheus:

@@ -1,0 +1,15 @@
+global:
+  scrape_interval: 5s
+  evaluation_interval: 15s
+
+rule_files:
+  - rules.yml
+
+scrape_configs:
+  - job_name: diffusum
+    # The service's name resolves to every replica.
+    dns_sd_configs:
+      - names: [diffusum]
+        type: A
+        port: 8000
+        refresh_interval: 10s
