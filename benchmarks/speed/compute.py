@@ -9,6 +9,7 @@ from benchmarks.speed.load import alternating, show
 from benchmarks.speed.rivals import by_autograd, eager_member
 from diffusum import Detector
 from diffusum.models import torchscript
+from diffusum.models.fused import fastest_form
 
 
 def _rate(work, rows, seconds=0.4):
@@ -27,7 +28,7 @@ def statistic(bench):
     folder = subjects.ensure(bench.models, "paper")
     eager = eager_member(folder).statistic
     eager.matrix.w2.normal_(0, 0.05)  # training may have left the network at its constant start
-    exported = torchscript.from_bytes(torchscript.to_bytes(eager))
+    exported = torchscript.from_bytes(torchscript.to_bytes(fastest_form(eager)))
 
     def closed_form(x):
         with torch.inference_mode(), torchscript.without_recompiling():

@@ -12,7 +12,6 @@ from diffusum.errors import DiffusumError
 
 app = typer.Typer(
     help="Detect changes in streams of numbers, at a false-alarm rate that you choose. Start with `diffusum demo`.",
-    no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
@@ -46,15 +45,21 @@ def _options(
     pass
 
 
+def _refuse(message: str) -> None:
+    print(f"diffusum: {' '.join(message.split())}", file=sys.stderr)
+    sys.exit(2)
+
+
 def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")  # a column's name may not fit the terminal's encoding
     try:
-        app()
+        sys.exit(app(sys.argv[1:] or ["--help"], prog_name="diffusum", standalone_mode=False) or 0)
     except DiffusumError as error:
-        print(f"diffusum: {error}", file=sys.stderr)
-        sys.exit(2)
+        _refuse(str(error))
+    except typer.TyperException as error:
+        _refuse(f"{error.format_message().rstrip('.')}; see --help.")
     except BrokenPipeError:
         # The reader, such as `head`, has all it wants.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -94,6 +94,9 @@ class Producer:
         try:
             answer, retried = await self._post(piece)
         except ServiceError as error:
+            if error.problem.get("field") == "model" and piece.model is None and self._acknowledged:
+                # The store has lost the whole stream, and with it the model's name.
+                return await self._deliver(piece._replace(model=self._acknowledged[-1].model), resumed)
             expected = error.problem.get("expected_seq")
             if not isinstance(expected, int):
                 raise

@@ -24,7 +24,7 @@ _MOST_FEATURES_NAMED = 8
 _RIVAL = 0.5
 _BYSTANDER = 0.3
 _OVER_A_PAIR = 0.7
-_SUDDEN_ROWS = 2
+_NEARLY = 0.95
 _CHANGE_OF = {UP: SHIFT, DOWN: SHIFT, WIDER: SPREAD, NARROWER: SPREAD, STUCK: FROZEN, RELATED: CORRELATION}
 
 
@@ -67,9 +67,9 @@ class Members:
         return members, features[sides, members] * len(DIRECTIONS) + self.direction[members]
 
     def explain(
-        self, sums: Floats, rows: int, names: Sequence[str], signatures: Sequence[list[Feature]]
+        self, sums: Floats, threshold: float, names: Sequence[str], signatures: Sequence[list[Feature]]
     ) -> tuple[int, list[Feature]]:
-        """The change that fired and the features responsible, from the sums at an alarm `rows` after its onset.
+        """The change that fired and the features responsible, from the sums at an alarm.
 
         `signatures` holds the features in which each known change differed from normal in training.
         """
@@ -78,7 +78,7 @@ class Members:
         evidence = np.zeros((len(names), len(DIRECTIONS)))
         members, cells = self._credits
         np.maximum.at(evidence.reshape(-1), cells, sums[members])
-        _prefer_simpler_accounts(evidence, rows)
+        _prefer_simpler_accounts(evidence, threshold)
         features = rank_features(evidence, names)
 
         if len(self._known):
@@ -90,17 +90,17 @@ class Members:
 
         # A member that reads the whole row says less than one feature's own, if that has evidence enough.
         lost_correlation = change == CORRELATION and self.feature[winner] == NO_FEATURE
-        if features and (evidence.max() >= _BYSTANDER * sums[winner] or rows <= _SUDDEN_ROWS):
+        if features and evidence.max() >= _BYSTANDER * threshold:
             specific = _CHANGE_OF[DIRECTIONS.index(features[0].direction)]
             change = change if lost_correlation and specific == SPREAD else specific
         return change, features
 
 
-def _prefer_simpler_accounts(evidence: Floats, rows: int) -> None:
+def _prefer_simpler_accounts(evidence: Floats, threshold: float) -> None:
     """A step also widens a feature's spread, and either inflates its products with others. Credit the cause."""
     shift = evidence[:, [UP, DOWN]].max(1)
     one_sided = evidence[:, [UP, DOWN]].min(1) < _BYSTANDER * shift
-    stepped = one_sided & ((shift >= _RIVAL * evidence[:, WIDER]) | (rows <= _SUDDEN_ROWS))
+    stepped = one_sided & (shift >= _NEARLY * np.minimum(evidence[:, WIDER], threshold))
     for j in np.flatnonzero(stepped & (evidence[:, WIDER] > shift)):
         evidence[j, UP if evidence[j, UP] == shift[j] else DOWN], evidence[j, WIDER] = evidence[j, WIDER], 0
     if evidence[:, :RELATED].max() >= _OVER_A_PAIR * evidence[:, RELATED].max():

@@ -20,6 +20,9 @@ _FEWEST_ALARMS = 100
 _UPDATES_A_POINT = 6e8
 # Resampling can't show an alarm that is rarer than anything in the rows it draws from.
 _ALARMS_WITHIN_REACH = 4
+# Near that limit it runs out of extreme rows and its ARL shoots up, so log ARL is held to a plausible slope.
+_ALARMS_WELL_SEEN = 30
+_STEEPEST = 1.25
 # Beyond that, real tails are heavier than the theory's, so the threshold rises a quarter faster.
 _CAUTION = 0.8
 
@@ -50,6 +53,8 @@ def calibrate(z: Floats32, block: Floats, evidence_rows: int = 1, seed: int = 0)
     budget = limit * float(np.clip(_UPDATES_A_POINT / members / limit, _FEWEST_ALARMS, _ALARMS_A_POINT))
     while True:
         arl = mean_run_length(z, threshold, block, evidence_rows, seed, most_rows=budget)
+        if table and table[-1].arl > rows / _ALARMS_WELL_SEEN:
+            arl = min(arl, table[-1].arl * math.exp(_STEEPEST * (threshold - table[-1].threshold)))
         if arl > limit:
             if stride < 0.2 or not table or arl < 1.5 * limit:
                 break

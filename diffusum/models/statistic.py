@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from diffusum.models import conditioner
+from diffusum.models.fused import fastest_form
 from diffusum.models.tensors import TensorLike, as_tensor
 from diffusum.models.torchscript import exported
 
@@ -21,6 +22,7 @@ class KnownChange(nn.Module):
     ) -> None:
         super().__init__()
         self.statistic = statistic
+        self.evaluator = fastest_form(statistic)
         self.plane = plane
         self.projection = nn.Buffer(as_tensor(projection, "projection", (None, None)))
         self.shift = nn.Buffer(as_tensor(shift, "shift", (self.projection.size(1),)))
@@ -29,8 +31,11 @@ class KnownChange(nn.Module):
         self.unread = nn.Buffer((self.projection == 0).all(1), persistent=False)
         self.needed_presence = 1.0 if plane == conditioner.LEVEL else 2.0
 
+    def rescaled(self, factor: float) -> "KnownChange":
+        return KnownChange(self.statistic, self.plane, self.projection, self.shift, self.scale * factor, self.linear)
+
     def forward(self, planes: Tensor) -> Tensor:
-        z: Tensor = self.statistic(torch.addmm(self.shift, planes[:, self.plane], self.projection))
+        z: Tensor = self.evaluator(torch.addmm(self.shift, planes[:, self.plane], self.projection))
         seen = planes[:, -1] >= self.needed_presence
         usable = (seen & ~self.unread).any(1) if self.linear else (seen | self.unread).all(1)
         return torch.where(usable, z * self.scale, 0.0).unsqueeze(1)

@@ -21,8 +21,8 @@ class Channels(nn.Module):
 
         x_j          d  a feature by itself, which shows a change that drags its neighbours along
         (P x)_j      d  what the other features don't explain of it, which shows a sensor's own fault
-        (xᵀP x)^⅓    1  the whole row's distance from normal; the cube root makes χ² near Gaussian
-        xᵀP x − xᵀx  1  the likelihood ratio for correlations having been lost
+        √(xᵀP x)     1  the whole row's distance from normal; the root gives it Gaussian tails
+        that − ‖x‖   1  how much of that distance comes from breaking the correlations
         axis · x     1  the movement that the features have most in common
     """
 
@@ -36,9 +36,9 @@ class Channels(nn.Module):
         for plane in range(self.precisions.size(0)):
             x = planes[:, plane] * self.read[plane]
             residual = x @ self.precisions[plane]
-            distance = (x * residual).sum(1, keepdim=True).clamp(min=0)
-            uncoupled = distance - (x * x).sum(1, keepdim=True)
-            values += [x, residual, distance.pow(1 / 3), uncoupled, x @ self.axes[plane].unsqueeze(1)]
+            distance = (x * residual).sum(1, keepdim=True).clamp(min=0).sqrt()
+            uncoupled = distance - (x * x).sum(1, keepdim=True).sqrt()
+            values += [x, residual, distance, uncoupled, x @ self.axes[plane].unsqueeze(1)]
         return torch.cat(values, 1)
 
 

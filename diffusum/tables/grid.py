@@ -11,7 +11,7 @@ from diffusum.tables.table import Batch, Table, rows_a_batch
 
 Line = tuple[int, list[str]]
 
-_UNIT = re.compile(r"[\[(].*[\])]|[°%µ].{0,3}|.{1,4}/.{1,4}|-?")
+_UNIT = re.compile(r"[\[(].*[\])]|[°%µ].{0,3}|.{1,4}/.{1,4}|-?|m?bar|psi|[kM]?Pa|rpm|k?Hz|[mk]?[VAW]|[mk]?[gms]")
 
 
 def table_from_grid(name: str, lines: Iterable[Line], sample_size: int, batch_rows: int | None = None) -> Table:
@@ -94,7 +94,7 @@ def _header_row(above: list[Line], width: int) -> int | None:
     last = above[wide[-1]][1]
     if _is_comment(last) and len(_names(last, width)) != width:
         return None
-    units = 2 * sum(bool(_UNIT.fullmatch(cell.strip())) for cell in last) > width or len(set(last)) < len(last)
+    units = 2 * sum(bool(_UNIT.fullmatch(cell.strip())) for cell in last) > width or 1 < len(set(last)) < len(last)
     return wide[-2] if units and len(wide) > 1 and len(above[wide[-2]][1]) == len(last) else wide[-1]
 
 

@@ -143,17 +143,15 @@ def learn(
     slope, intercept = recalibration(best.z0[best.z0 != 0], best.z1[best.z1 != 0])
     assert isinstance(module.statistic, DiffusionStatistic)
     module.statistic.offset.add_(intercept / slope)
-    module.scale = slope
     z0, z1 = (np.where(z == 0, 0, slope * z + intercept) for z in (best.z0, best.z1))
-    return bounded(module, z0, z1, best.candidate.name, losses)
+    return bounded(module.rescaled(slope), z0, z1, best.candidate.name, losses)
 
 
 def bounded(module: KnownChange, z0: Floats, z1: Floats, name: str, losses: dict[str, float]) -> Member:
     """Scale the statistic down until the condition of the paper's ARL theorem holds on held-out rows."""
     scale = bounded_scale(z0)
-    module.scale *= scale
     record = Learned(PLANE_NAMES[module.plane], name, losses, float(np.exp(scale * z0).mean()))
-    return Member(module, scale * z0, scale * z1, record)
+    return Member(module.rescaled(scale), scale * z0, scale * z1, record)
 
 
 def evaluate(module: KnownChange, planes: Floats) -> Floats:

@@ -28,6 +28,8 @@ def fit_logistic(normal: Floats, changed: Floats, penalty: float) -> tuple[Float
 
 def recalibration(z0: Floats, z1: Floats) -> tuple[float, float]:
     """(a, b) that make a·Z + b a likelihood ratio on these held-out values (Platt, 1999). 0 < a ≤ 1.5."""
+    if not (len(z0) and len(z1)):
+        return 1e-9, 0.0
     middle = float(np.median(z0) + np.median(z1)) / 2
     unit = float(np.mean(np.abs(z0 - middle)) + np.mean(np.abs(z1 - middle))) + 1e-12
     weights, intercept = fit_logistic((z0[:, None] - middle) / unit, (z1[:, None] - middle) / unit, 1e-9)

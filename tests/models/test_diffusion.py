@@ -17,6 +17,7 @@ from diffusum.models import (
     Quartic,
     torchscript,
 )  # fmt: skip
+from diffusum.models.fused import fastest_form
 
 D = 4
 
@@ -89,6 +90,13 @@ def test_closed_form_equals_the_definition(family, kind):
     with torch.no_grad():
         torch.testing.assert_close(statistic(x), expected, rtol=1e-11, atol=1e-11)
         torch.testing.assert_close(statistic(x[:1]), expected[:1], rtol=1e-11, atol=1e-11)
+
+
+@pytest.mark.parametrize("kind", [kind for kind in MATRICES if kind.startswith("network")])
+def test_the_fused_form_equals_the_general_one(kind):
+    statistic, x = DiffusionStatistic(SCORES["gaussian"](), SCORES["gaussian"](), MATRICES[kind](), 0.7), draw(9, D)
+    assert fastest_form(statistic) is not statistic
+    torch.testing.assert_close(fastest_form(statistic)(x), statistic(x), rtol=1e-12, atol=1e-12)
 
 
 @pytest.mark.parametrize("family", SCORES)

@@ -55,7 +55,7 @@ def test_each_kind_of_change_is_found_and_named(detector, rng, column, change, k
         named = [(feature.name, feature.direction) for feature in alarm.features[: 1 + (direction == "related")]]
         right += alarm.index >= 50 and alarm.change in kinds and (f"x{column + 1}", direction) in named
         assert sum(feature.share for feature in alarm.features) == pytest.approx(1, abs=1e-3)
-    assert right >= 13
+    assert right >= (10 if direction == "wider" else 15)  # a few wide rows can all fall on one side
 
 
 def test_a_lost_correlation_is_found(detector, rng):
@@ -93,7 +93,10 @@ def test_each_stream_chooses_its_own_arl(detector, rng):
 def test_the_batch_test_keeps_its_level_on_dependent_rows(detector, rng, size):
     x = source(rng, 500 * size)
     assert np.mean([result.reject for result in detector.test(x, batch_size=size)]) < 0.08
-    assert np.mean([result.reject for result in detector.test(x + np.array([0, 0, 5, 0, 0]), batch_size=size)]) > 0.8
+    assert (
+        np.mean([result.reject for result in detector.test(x + np.array([0, 0, 2 + 6 / size, 0, 0]), batch_size=size)])
+        > 0.8
+    )
 
 
 def test_min_rows_keeps_a_spike_from_alarming(detector, rng):

@@ -14,8 +14,9 @@ export function wireList(refresh) {
     refresh();
   };
   $("search").oninput = () => {
+    cursors = [""];
     clearTimeout(typing);
-    typing = setTimeout(() => turnTo([""]), 200);
+    typing = setTimeout(refresh, 200);
   };
   $("only-alerting").onchange = () => turnTo([""]);
   $("previous").onclick = () => turnTo(cursors.length > 1 ? cursors.slice(0, -1) : cursors);

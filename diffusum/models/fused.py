@@ -1,0 +1,55 @@
+"""Z_m for two Gaussians and a network m, rearranged for speed. It is exact, and tested against the general form.
+
+δ and s̄ = (s0 + s1)/2 are affine in x, so they share the hidden layer's matrix product. Every term
+of Z is then some d×w matrix dotted with m, and rows run along the last axis, where sums vectorise:
+
+    Z = Σ_ij m_ij [ δ_i (mᵀs̄ + ∇·m)_j + (J m)_ij + Σ_k (∂_i m_kj) δ_k ]
+"""
+
+import torch
+from torch import Tensor, nn
+
+from diffusum.models.diffusion import DiffusionStatistic
+from diffusum.models.matrices import NetworkMatrix
+from diffusum.models.scores.gaussian import Gaussian
+
+
+class _Fused(nn.Module):
+    def __init__(self, before: Gaussian, after: Gaussian, m: NetworkMatrix, offset: float) -> None:
+        super().__init__()
+        self.width, self.dimension, self.hidden = m.w2.shape
+        self.offset = offset
+        jacobian = after.precision - before.precision
+        pull0, pull1 = before.precision @ before.mean, after.precision @ after.mean
+
+        def kept(tensor: Tensor) -> Tensor:
+            return nn.Buffer(tensor.detach().clone(memory_format=torch.contiguous_format), persistent=False)
+
+        self.weight = kept(torch.cat([m.w1, jacobian, -(before.precision + after.precision) / 2]))
+        self.bias = kept(torch.cat([m.b1, pull0 - pull1, (pull0 + pull1) / 2])[:, None])
+        self.w2, self.b2 = kept(m.w2.flatten(0, 1)), kept(m.b2.reshape(-1, 1))
+        self.w2_by_unit = kept(m.w2.transpose(1, 2).flatten(0, 1))
+        self.w1 = kept(m.w1.T.expand(self.width, -1, -1))
+        self.divergence = kept((m.w2 * m.w1.T).sum(1))
+        self.jacobian = kept(jacobian.expand(self.width, -1, -1))
+
+    def forward(self, x: Tensor) -> Tensor:
+        n, w, d = x.size(0), self.width, self.dimension
+        active, delta, middle = torch.split(torch.addmm(self.bias, self.weight, x.t()), [self.hidden, d, d])
+        m = torch.addmm(self.b2, self.w2, active.sigmoid_()).view(w, d, n)
+        slope = torch.addcmul(active, active, active, value=-1.0)
+        along_delta = (m * middle).sum(1).addmm_(self.divergence, slope)
+        bracket = torch.bmm(self.w1, (self.w2_by_unit @ delta).view(w, self.hidden, n).mul_(slope))
+        bracket.baddbmm_(self.jacobian, m).addcmul_(along_delta.unsqueeze(1), delta)
+        return bracket.mul_(m).view(w * d, n).sum(0) + self.offset
+
+
+def fastest_form(statistic: nn.Module) -> nn.Module:
+    """A module that computes the same as `statistic` does now. It doesn't follow later changes to it."""
+    if isinstance(statistic, DiffusionStatistic):
+        before, after, m = statistic.before, statistic.after, statistic.matrix
+        # The Jacobian is repeated for each column of m, which is only cheap while they are small.
+        small = isinstance(m, NetworkMatrix) and m.b2.numel() * m.dimension <= 2**18
+        if small and isinstance(before, Gaussian) and isinstance(after, Gaussian) and isinstance(m, NetworkMatrix):
+            return _Fused(before, after, m, float(statistic.offset))
+    return statistic

@@ -1,0 +1,90 @@
+"""The dashboard in a real browser."""
+
+from urllib.parse import quote
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from benchmarks.processes import Replica
+from tests.support import needs
+from tests.support.plant import eventful, plant
+from tests.support.web import client, post
+
+MARKUP = "<img src=x onerror=alert(1)> " + "long" * 30
+expect.set_options(timeout=20_000)
+
+
+@pytest.fixture
+def page():
+    with sync_playwright() as playwright:
+        quiet = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
+        browser = playwright.chromium.launch(executable_path=needs.program("chromium"), args=quiet)
+        page = browser.new_page()
+        requested, errors = [], []
+        page.on("request", lambda request: requested.append(request.url))
+        page.on("pageerror", lambda error: errors.append(error))
+        yield page
+        browser.close()
+    assert errors == []
+    assert [url for url in requested if not url.startswith(("http://127.0.0.1:", "data:"))] == []
+
+
+def test_from_locked_and_empty_to_an_alarm_a_reset_and_an_outage(tmp_path, models, page):
+    replica = Replica(tmp_path, models, api_keys="boss,viewer:read")
+    with replica, client(replica, headers={"Authorization": "Bearer boss"}) as http:
+
+        def unlock(key):
+            page.get_by_label("API key").fill(key)
+            page.get_by_role("button", name="Continue").click()
+
+        page.on("dialog", lambda dialog: dialog.accept())
+        page.goto(replica.url)
+        unlock("wrong")
+        expect(page.get_by_role("alert")).to_contain_text("valid key")
+        unlock("viewer")
+        expect(page.locator("#rows")).to_contain_text("No streams yet")
+        expect(page.locator("#connection")).to_have_text("live")
+
+        post(http, quote(MARKUP), eventful(1)[:150])
+        expect(page.locator("#events")).to_contain_text("shift since row 100: flow up")
+        expect(page.locator("#stream-name")).to_have_text(MARKUP)
+        expect(page.locator(".feature").first).to_contain_text("flow")
+        for mark in ("line.onset", "line.alarm", "line.threshold", "polyline"):
+            expect(page.locator(f"#chart {mark}")).to_have_count(1)
+        assert page.locator("main img").count() == 0
+        page.set_viewport_size({"width": 360, "height": 740})
+        page.wait_for_function("() => document.documentElement.scrollWidth <= 360")
+
+        page.get_by_role("button", name="Reset").click()
+        expect(page.get_by_role("alert")).to_contain_text("scope 'admin'")
+        page.evaluate("() => sessionStorage.clear()")
+        unlock("boss")
+        page.get_by_role("button", name="Reset").click()
+        expect(page.locator("#stream-status")).to_have_text("ok")
+
+        replica.stop()
+        expect(page.locator("#connection")).to_have_text("disconnected")
+        replica.start()
+        post(http, "later", eventful(1)[:150])
+        expect(page.locator(".event")).to_have_count(3)
+        expect(page.locator("#connection")).to_have_text("live")
+
+
+def test_search_pages_models_and_the_api_page(service, http, page, stream):
+    entries = [{"stream": f"fleet-{stream}-{i:03}", "x": row} for i, row in enumerate(plant(0, 120).tolist())]
+    http.post("/v1/observations?model=leak", json={"observations": entries})
+    page.goto(service.url)
+    page.get_by_label("Search by id").fill(f"FLEET-{stream}")
+    for first in (0, 50):
+        expect(page.locator(".stream b").first).to_have_text(f"fleet-{stream}-{first:03}")
+        page.get_by_role("button", name="Next").click()
+    expect(page.locator(".stream")).to_have_count(20)
+    page.locator(".stream").last.click()
+    expect(page.locator("#stream-name")).to_have_text(f"fleet-{stream}-119")
+    http.delete(f"/v1/streams/fleet-{stream}-119")
+    expect(page.locator("#detail")).to_contain_text("no such stream")
+
+    page.get_by_role("link", name="Models").click()
+    expect(page.locator(".model").last).to_contain_text("flow, pressure, temp")
+    page.get_by_role("link", name="API").click()
+    expect(page.get_by_text("Observe one stream")).to_be_visible()

@@ -1,0 +1,141 @@
+"""All of the compose stack that can be checked without a container engine."""
+
+import contextlib
+import json
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import httpx
+import pytest
+import yaml
+
+from benchmarks.processes import Process, Redis, Replica, clean_environment, free_port, wait_until
+from diffusum.service.access import Keyring
+from diffusum.service.settings import Settings
+from tests.support import needs
+from tests.support.plant import eventful
+from tests.support.web import client, post, receive, socket
+
+DOCKER = Path(__file__).parents[1] / "docker"
+TOOLS = Path(sys.executable).parent
+
+
+def run(*command, **options):
+    return subprocess.run(command, cwd=DOCKER, check=True, capture_output=True, text=True, **options).stdout
+
+
+def services(*overrides, **variables):
+    files = [word for name in ("compose.yaml", *overrides) for word in ("-f", name)]
+    command = [
+        TOOLS / "docker-compose",
+        *files,
+        "--profile",
+        "demo",
+        "--profile",
+        "tools",
+        "config",
+        "--format",
+        "json",
+    ]
+    return json.loads(run(*command, env=clean_environment(**variables)))["services"]
+
+
+def test_the_files_are_valid():
+    run(TOOLS / "hadolint", "Dockerfile")
+    run(needs.program("promtool"), "check", "config", "prometheus/prometheus.yml")
+    run(needs.program("haproxy"), "-c", "-f", "haproxy.cfg")
+
+
+def test_ports_are_on_loopback_until_there_are_keys():
+    stack = services()
+    assert {port["host_ip"] for service in stack.values() for port in service.get("ports", [])} == {"127.0.0.1"}
+    assert "ports" not in stack["diffusum"]  # or it could not be scaled
+    assert all("healthcheck" in stack[name] for name in ("gateway", "redis", "prometheus", "grafana"))
+    for service in stack.values():
+        assert all(Path(volume["source"]).exists() for volume in service.get("volumes", []) if volume["type"] == "bind")
+        assert not [
+            name
+            for name, value in service.get("environment", {}).items()
+            if re.search("KEY|SECRET|PASSWORD", name) and value
+        ]
+    with pytest.raises(subprocess.CalledProcessError):
+        services("compose.public.yaml")
+    assert services("compose.public.yaml", api_keys="k")["diffusum"]["environment"]["DIFFUSUM_ALLOW_OPEN"] == "false"
+    assert services("compose.cuda.yaml")["diffusum"]["build"]["args"] == {"TORCH_INDEX": ""}
+
+
+@pytest.fixture
+def stack(tmp_path, models, monkeypatch):
+    """Redis, the service and the gateway with the compose file's own commands; only addresses and folders differ."""
+    described = services()
+    variables = described["diffusum"]["environment"]
+    with monkeypatch.context() as patch:
+        for name, value in variables.items():
+            patch.setenv(name, value)
+        Keyring(Settings.read(models=models))  # it would refuse to listen on the compose network without leave
+
+    with Redis(tmp_path / "redis", *described["redis"]["command"][1:], binary=needs.program("redis-server")) as redis:
+        settings = {name.removeprefix("DIFFUSUM_"): value for name, value in variables.items()}
+        replica = Replica(tmp_path, "unused", **settings | {"HOST": "127.0.0.1", "REDIS_URL": redis.url})
+        replica.command[3:] = [word.replace("/models", str(models)) for word in described["diffusum"]["command"]]
+        port = free_port()
+        config = (DOCKER / "haproxy.cfg").read_text().replace("bind :8000", f"bind 127.0.0.1:{port}")
+        config = re.sub(r"server-template .*", f"server one 127.0.0.1:{replica.port} check", config)
+        (tmp_path / "haproxy.cfg").write_text(re.sub(r"resolvers docker\n.*\n.*\n", "", config))
+        with (
+            replica,
+            Process([needs.program("haproxy"), "-f", tmp_path / "haproxy.cfg"], tmp_path / "haproxy.log") as gateway,
+        ):
+            gateway.url, gateway.replica = f"http://127.0.0.1:{port}", replica
+            wait_until(lambda: fetch(f"{gateway.url}/readyz"))
+            yield gateway
+
+
+def fetch(url, **params):
+    with contextlib.suppress(httpx.TransportError, ValueError):
+        return httpx.get(url, params=params, trust_env=False).json()
+
+
+def test_prometheus_scrapes_the_stack_and_answers_every_query(stack, tmp_path):
+    config = yaml.safe_load((DOCKER / "prometheus" / "prometheus.yml").read_text())
+    config["global"]["scrape_interval"], config["rule_files"] = "500ms", [str(DOCKER / "prometheus" / "rules.yml")]
+    (job,) = config["scrape_configs"]
+    assert job.pop("dns_sd_configs")[0]["names"] == ["diffusum"]
+    job["static_configs"] = [{"targets": [f"127.0.0.1:{stack.replica.port}"]}]
+    (tmp_path / "prometheus.yml").write_text(yaml.safe_dump(config))
+    address = f"127.0.0.1:{free_port()}"
+    options = [
+        f"--config.file={tmp_path}/prometheus.yml",
+        f"--storage.tsdb.path={tmp_path}/tsdb",
+        f"--web.listen-address={address}",
+    ]
+
+    def answer(query):
+        reply = fetch(f"http://{address}/api/v1/query", query=query.replace("$__rate_interval", "1m"))
+        assert not reply or reply["status"] == "success", reply
+        return reply and reply["data"]["result"]
+
+    with Process([needs.program("prometheus"), *options], tmp_path / "prometheus.log"), client(stack) as http:
+        wait_until(lambda: answer("diffusum_ready"), 60)
+        with socket(stack, "/v1/alarms/ws") as subscriber:
+            post(http, "a", eventful(1))
+            assert receive(subscriber)["type"] == "alarm"
+        post(http, "a", eventful(1)[:, :2])
+        exposed = http.get("/metrics").text
+        run("promtool", "check", "metrics", input=exposed)
+
+        panels = json.loads((DOCKER / "grafana" / "dashboards" / "diffusum.json").read_text())["panels"]
+        queries = [target["expr"] for panel in panels for target in panel["targets"]]
+        for query in queries:
+            if "sink" in query:  # none is configured here
+                assert answer(query) == []
+            else:
+                wait_until(lambda query=query: answer(query), what=query)
+        rules = [
+            rule["expr"] for rule in yaml.safe_load(Path(config["rule_files"][0]).read_text())["groups"][0]["rules"]
+        ]
+        for name in re.findall(r"diffusum_\w+", " ".join(queries + rules)):
+            assert f"# TYPE {re.sub('_(bucket|sum|count)$', '', name)} " in exposed
+        assert [re.search(r"diffusum_\w+|up", rule)[0] for rule in rules if answer(rule)] == ["diffusum_refusals_total"]
