@@ -19,9 +19,10 @@ lint: install-dev
 bench: install
 	$(BIN)/python -m benchmarks.speed $(BENCH_FLAGS)
 
+# alibi-detect needs numpy 1 and isn't open source; river's fastest release needs numpy 2.
 peers:
-	$(PYTHON) -m venv .venv-peers
-	.venv-peers/bin/pip install --quiet --requirement benchmarks/peers/requirements.txt
+	$(PYTHON) -m venv .venv-alibi && .venv-alibi/bin/pip install --quiet torch==2.13.0 alibi-detect==0.13.0
+	$(PYTHON) -m venv .venv-river && .venv-river/bin/pip install --quiet river==0.27.0
 
 install: $(VENV)/.installed
 install-dev: $(VENV)/.installed-dev

@@ -96,7 +96,7 @@ def advance(model: Model, states: Floats, rows: Floats, segments: Segments) -> O
                     continue
                 finding = _gap(model, state, feature, index, index - length + (not ended), statistic, ended)
             elif scan.marks[row] == cusum.ALARM:
-                finding = _alarm(model, state, index, int(scan.onsets[row]), z[row])
+                finding = _alarm(model, state, index, int(scan.onsets[row]), scan.sums[row])
             else:
                 finding = _cleared(model, state, index, statistic)
             offset = start + row - int(segments.bounds[first + segment])
@@ -145,7 +145,8 @@ def _gap(model: Model, state: Floats, feature: int, index: int, onset: int, stat
 
 def _rows_at_once(model: Model) -> int:
     cells = _CPU_CELLS if model.scorer.device.type == "cpu" else _GPU_CELLS
-    return max(cells // max(model.layout.members, 16 * model.layout.features), 64)
+    # Odd, since columns that lie a power of two apart compete for the same cache lines.
+    return max(cells // max(model.layout.members, 16 * model.layout.features), 64) | 1
 
 
 def scores(model: Model, chunks: Iterable[Floats]) -> Iterator[Floats]:

@@ -1,1 +1,1 @@
-"""Other detectors on our protocols. These run in an environment of their own: `make peers`."""
+"""Other detectors on our protocols. These run in environments of their own: `make peers`."""

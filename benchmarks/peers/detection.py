@@ -1,6 +1,6 @@
 """The peers as asked for, and tuned on the test rows to diffusum's count of false alarms.
 
-python -m benchmarks.peers.detection tep=1 wine=236 skab=9 servers=11 ar
+.venv-river/bin/python -m benchmarks.peers.detection river tep=1 wine=236 skab=9 servers=11 ar
 """
 
 import sys
@@ -26,9 +26,9 @@ def tuned(family, protocol, most_false_alarms):
     return best or protocol(family(_STRICTEST))
 
 
-def main(arguments):
+def main(library, *arguments):
     for name, _, ours in (argument.partition("=") for argument in arguments):
-        for peer, family in METHODS.items():
+        for peer, family in METHODS[library].items():
             if name == "ar":
                 arls = {
                     rho: round(
@@ -44,4 +44,4 @@ def main(arguments):
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    main(*sys.argv[1:])

@@ -93,4 +93,4 @@ def page_hinkley(strictness):
     return _on_each_column(lambda: PageHinkley(threshold=50 * 2**strictness))
 
 
-METHODS = {"alibi-detect MMD": mmd, "river ADWIN": adwin, "river Page-Hinkley": page_hinkley}
+METHODS = {"alibi": {"online MMD": mmd}, "river": {"ADWIN": adwin, "Page-Hinkley": page_hinkley}}

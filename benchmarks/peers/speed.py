@@ -1,31 +1,48 @@
-"""Answers each line of input, `mmd` or `adwin`, with that peer's rows a second on 8 features."""
+"""Answers each line of input with a peer's rows a second on 8 features: python -m benchmarks.peers.speed alibi|river"""
 
 import sys
 import time
 
 import numpy as np
-from river.drift import ADWIN
 
 from benchmarks.peers.methods import fit_mmd
 
+RNG = np.random.default_rng(0)
 
-def main():
-    rng = np.random.default_rng(0)
-    detector = fit_mmd(rng.normal(size=(2000, 8)), 1000, 1000)
+
+def alibi():
+    detector, rows = fit_mmd(RNG.normal(size=(2000, 8)), 100, 1000), RNG.normal(size=(3000, 8)).astype(np.float32)
+
+    def work():
+        for row in rows:
+            detector.predict(row)
+        return len(rows)
+
+    return work
+
+
+def river():
+    from river.drift import ADWIN
+
+    rows = RNG.normal(size=(200_000, 8)).tolist()
+
+    def work():
+        updates = [ADWIN().update for _ in range(8)]
+        for row in rows:
+            for update, value in zip(updates, row):  # noqa: B905 (strict would slow the peer)
+                update(value)
+        return len(rows)
+
+    return work
+
+
+def main(peer):
+    work = {"alibi": alibi, "river": river}[peer]()
     print("ready", flush=True)
-    for line in sys.stdin:
-        if line.strip() == "mmd":
-            rows, started = rng.normal(size=(3000, 8)).astype(np.float32), time.perf_counter()
-            for row in rows:
-                detector.predict(row)
-        else:
-            rows, updates = rng.normal(size=(200_000, 8)).tolist(), [ADWIN().update for _ in range(8)]
-            started = time.perf_counter()
-            for row in rows:
-                for update, value in zip(updates, row):  # noqa: B905 (strict would slow the peer)
-                    update(value)
-        print(len(rows) / (time.perf_counter() - started), flush=True)
+    for _ in sys.stdin:
+        started = time.perf_counter()
+        print(work() / (time.perf_counter() - started), flush=True)
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1])

@@ -38,7 +38,7 @@ class Bench:
     """The options, and the servers, each started when a part first needs it."""
 
     def __init__(self, options, stack):
-        self._stack, self._peers = stack, options.peers
+        self._stack = stack
         self._scratch = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         self.models = options.models or self._scratch / "models"
         self.device, self.seconds, self.repeats = options.device, options.seconds, options.repeats
@@ -59,17 +59,18 @@ class Bench:
     def rival(self):
         return self._stack.enter_context(Rival(self._scratch, subjects.ensure(self.models, "paper"), self.redis.url))
 
-    @cached_property
-    def peer(self):
-        if not self._peers.exists():
-            print(f"There is no {self._peers}, so the peers are left out; `make peers` makes it.")
+    def peer(self, library):
+        """A measure of the peer's rows a second, or None if its environment hasn't been made."""
+        python = Path(f".venv-{library}/bin/python")
+        if not python.exists():
+            print(f"There is no {python}, so that peer is left out; `make peers` makes it.")
             return None
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-        child = self._stack.enter_context(subprocess.Popen([self._peers, "-m", "benchmarks.peers.speed"], **pipes))
-        child.stdout.readline()
+        child = self._stack.enter_context(subprocess.Popen([python, "-m", "benchmarks.peers.speed", library], **pipes))
+        next(line for line in child.stdout if line == "ready\n")
 
-        def rate(name):
-            print(name, file=child.stdin, flush=True)
+        def rate():
+            print(file=child.stdin, flush=True)
             return float(child.stdout.readline())
 
         return rate
@@ -89,7 +90,6 @@ def main():
     parser.add_argument("--seconds", type=int, default=3, help="of load for each measure")
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--models", type=Path, help="keep the trained models here between runs")
-    parser.add_argument("--peers", type=Path, default=Path(".venv-peers/bin/python"))
     options = parser.parse_args()
     torch.set_num_threads(1)
     threadpool_limits(1)

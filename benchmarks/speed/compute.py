@@ -50,8 +50,8 @@ def offline(bench):
         detector = Detector.load(subjects.ensure(bench.models, name), device=bench.device)
         x = subjects.rows(name, 800_000 // len(detector.features))
         measures = {"ours": _rate(lambda detector=detector, x=x: detector.update_many(x), len(x))}
-        if name == "bank8" and bench.peer:
-            measures["theirs"] = lambda: bench.peer("adwin")
+        if name == "bank8" and (adwin := bench.peer("river")):
+            measures["theirs"] = adwin
         rates = alternating(measures, bench.repeats)
         beside = ("ADWIN", rates["theirs"], "≥ 1×") if "theirs" in rates else ()
         show(f"offline, {name} (K = {detector.card.members})", rates["ours"], *beside)

@@ -1,4 +1,4 @@
--- For wrk: posts the bodies in a folder in turn, to streams s0, s1, … in turn, and prints one line of results.
+-- For wrk: posts each body in a folder to all the streams in turn, so that each gets its rows in order, and prints one line of results.
 -- Arguments: the path with %d for the stream's number, the number of streams, the folder, the number of bodies, the first stream.
 local path, streams, bodies, at = nil, nil, {}, 0
 
@@ -14,7 +14,7 @@ end
 
 function request()
   at = at + 1
-  return "POST " .. string.format(path, at % streams) .. bodies[math.random(#bodies)]
+  return "POST " .. string.format(path, at % streams) .. bodies[math.floor(at / streams) % #bodies + 1]
 end
 
 function done(summary)

@@ -12,6 +12,7 @@ from benchmarks.speed.load import alternating, as_json, as_npy, requests_a_secon
 
 STREAMS = 1000
 _BINARY_ROWS = 1000
+_FLEETS = 4
 
 
 def path(model, prefix=""):
@@ -23,13 +24,14 @@ def one_row_bodies(model):
 
 
 def _fleet_bodies(model):
-    """Each of 1,000 streams brings one row."""
-    names = [f"{model}-{i}" for i in range(STREAMS)]
-    x = np.random.default_rng(0).permutation(subjects.rows(model, 20 * STREAMS)).reshape(20, STREAMS, -1)
+    """Each of 1,000 streams brings one row. Four such fleets take turns, so that no two requests share a commit."""
+    names = np.array([f"{model}-{i}" for i in range(_FLEETS * STREAMS)])
+    x = subjects.rows(model, 30 * len(names)).reshape(len(names), 30, -1).swapaxes(0, 1)
     records = np.zeros(x.shape[:2], [("stream", "S16"), ("x", "<f8", x.shape[2])])
-    records["stream"], records["x"] = names, x
-    entries = [[{"stream": n, "x": row} for n, row in zip(names, rows.round(6).tolist(), strict=True)] for rows in x]
-    return [as_json({"observations": rows}) for rows in entries], [as_npy(rows) for rows in records]
+    records["stream"], records["x"] = names, x.round(6)
+    requests = records.reshape(-1, STREAMS)
+    entries = [[{"stream": stream.decode(), "x": row.tolist()} for stream, row in request] for request in requests]
+    return [as_json({"observations": request}) for request in entries], [as_npy(request) for request in requests]
 
 
 def _socket_rate(replica, model, bodies, seconds):
@@ -63,13 +65,15 @@ def throughput(bench, model):
         "hundred": rate(ours, path(model), hundred, 100),
         "empty hundred": rate(rival, path(model, "/empty"), hundred, 100),
         "binary": rate(ours, path(model), binary, _BINARY_ROWS),
-        "fleet": rate(ours, f"/v1/observations?model={model}", fleet_json, STREAMS, connections=4),
-        "binary fleet": rate(ours, f"/v1/observations?model={model}", fleet_binary, STREAMS, connections=4),
+        "fleet": rate(ours, f"/v1/observations?model={model}", fleet_json, STREAMS, streams=1, connections=_FLEETS),
+        "binary fleet": rate(
+            ours, f"/v1/observations?model={model}", fleet_binary, STREAMS, streams=1, connections=_FLEETS
+        ),
     }
     if model == "paper":
         measures["obvious"] = rate(rival, path(model, "/obvious"), one, 1)
         measures["socket"] = partial(_socket_rate, bench.replica, model, binary, bench.seconds)
-        measures |= {"mmd": lambda: bench.peer("mmd")} if bench.peer else {}
+        measures |= {"mmd": mmd} if (mmd := bench.peer("alibi")) else {}
     rates = alternating(measures, bench.repeats)
 
     def line(what, name, beside, other, target):

@@ -48,21 +48,22 @@ class Scan(NamedTuple):
     """[n] 0, ALARM or CLEARED."""
     onsets: Floats
     """[n] the winning sum's onset, at rows marked ALARM."""
+    sums: Floats
+    """[n, K] the sums, at rows marked ALARM."""
     headers: Floats
     """[segments, HEADER_WORDS] the owner's header after each segment."""
 
 
 def scan(z: Floats, states: Floats, segments: Segments, drain: Floats, evidence_rows: int = 1) -> Scan:
-    """Advance `states` in place over z [n, K]. Each row of z that alarms is overwritten with its sums.
+    """Advance `states` in place over z [n, K], which is quickest to read if it is stored by column.
 
     `drain` [K] speeds up the members that were scaled down for dependence while a stream is
     latched. No alarm comes from fewer than `evidence_rows` rows.
     """
     rows = len(z)
-    result = Scan(
-        np.empty(rows), np.zeros(rows, np.int8), np.empty(rows), np.empty((len(segments.owners), word.HEADER_WORDS))
-    )
-    _scan(z, states, segments.bounds, segments.owners, drain, evidence_rows, *result)
+    headers = np.empty((len(segments.owners), word.HEADER_WORDS))
+    result = Scan(np.empty(rows), np.zeros(rows, np.int8), np.empty(rows), np.empty(z.shape), headers)
+    _scan(np.asfortranarray(z).T, states, segments.bounds, segments.owners, drain, evidence_rows, *result)
     return result
 
 
@@ -79,9 +80,29 @@ def largest_step(loudest: float, loud_rows: float, threshold: float, evidence_ro
 
 
 @compiled
-def _step(z: float, cap: float) -> float:
-    step = min(max(z, -_Z_LIMIT), cap) if z == z else 0.0
-    return float(np.rint(step * _GRID) * (1 / _GRID))
+def _settle(row: Floats) -> None:
+    """Make each Z finite and put it on the grid."""
+    for k in range(len(row)):
+        z = row[k] if row[k] == row[k] else 0.0
+        z = z if z < _Z_LIMIT else _Z_LIMIT
+        z = z if z > -_Z_LIMIT else -_Z_LIMIT
+        row[k] = np.rint(z * _GRID) * (1 / _GRID)
+
+
+@compiled
+def _accumulate(row: Floats, sums: Floats, onsets: Floats, count: float) -> None:
+    for k in range(len(row)):
+        total, onset = sums[k] + row[k], onsets[k]
+        sums[k] = total if total > 0 else 0.0
+        onsets[k] = onset if total > 0 else count
+
+
+@compiled
+def _hold_back(row: Floats, state: Floats, evidence_rows: int) -> None:
+    cap, state[word.LOUD_ROWS] = largest_step(row.max(), state[word.LOUD_ROWS], state[word.THRESHOLD], evidence_rows)
+    # The grid's least step keeps a sum off zero, so that the onset is the first loud row.
+    for k in range(len(row)):
+        row[k] = min(row[k], max(cap, 1 / _GRID))
 
 
 @compiled
@@ -105,7 +126,7 @@ def _remember(rings: NDArray[np.uint8], index: int, ratio: float) -> None:
 
 @compiled
 def _scan(
-    z: Floats,
+    z: Floats,  # [K, n]
     states: Floats,
     bounds: Ints,
     owners: Ints,
@@ -114,35 +135,33 @@ def _scan(
     path: Floats,
     marks: NDArray[np.int8],
     alarm_onsets: Floats,
+    alarm_sums: Floats,
     headers: Floats,
 ) -> None:
-    members = z.shape[1]
+    members = len(z)
+    row = np.empty(members)
     for segment in range(len(owners)):
         state = states[owners[segment]]
         rings = state[word.HEADER_WORDS : word.SUMS].view(np.uint8)
         sums = state[word.SUMS : word.SUMS + members]
         onsets = state[word.SUMS + members : word.SUMS + 2 * members]
         threshold = state[word.THRESHOLD]
-        cap = _Z_LIMIT
         floor = threshold / 2
         ceiling = max(threshold, floor + _DRAIN_NATS)
         for t in range(bounds[segment], bounds[segment + 1]):
-            row = z[t]
+            for k in range(members):
+                row[k] = z[k, t]
+            _settle(row)
             count = state[word.COUNT] + 1
             if evidence_rows > 1:
-                loudest = 0.0
-                for k in range(members):
-                    loudest = max(loudest, _step(row[k], _Z_LIMIT))
-                cap, state[word.LOUD_ROWS] = largest_step(loudest, state[word.LOUD_ROWS], threshold, evidence_rows)
+                _hold_back(row, state, evidence_rows)
             if state[word.LATCHED]:
                 for k in range(members):
-                    step = _step(row[k], cap) * (drain[k] if sums[k] > floor else 1.0)
+                    step = row[k] * (drain[k] if sums[k] > floor else 1.0)
                     sums[k] = min(sums[k] + step, ceiling) if sums[k] + step > 0 else 0.0
+                    onsets[k] = count  # no longer needed, and idle members cost no storage
             else:
-                for k in range(members):
-                    total = sums[k] + _step(row[k], cap)
-                    sums[k] = total if total > 0 else 0.0
-                    onsets[k] = onsets[k] if total > 0 or (cap == 0 and row[k] > 0) else count
+                _accumulate(row, sums, onsets, count)
             path[t] = top = _peak(sums)
             _remember(rings, int(count) - 1, top / threshold)
 
@@ -155,7 +174,7 @@ def _scan(
             elif top >= threshold:
                 marks[t] = ALARM
                 for k in range(members):
-                    row[k] = sums[k]
+                    alarm_sums[t, k] = sums[k]
                     if sums[k] == top:
                         alarm_onsets[t] = onsets[k]
                     sums[k] = min(sums[k], ceiling)

@@ -29,7 +29,7 @@ def resolve_device(name: str) -> torch.device:
 
 
 class Scorer:
-    """Planes [n, 4, d] in, Z [n, K] out, as float64 arrays on the host."""
+    """Planes [n, 4, d] in, Z [n, K] out (stored by column), as float64 arrays on the host."""
 
     def __init__(self, statistic: nn.Module, needs_autograd: bool, device: torch.device | None = None) -> None:
         self.device = device or torch.device("cpu")
@@ -43,5 +43,5 @@ class Scorer:
     def __call__(self, planes: Floats) -> Floats:
         with self._mode(), without_recompiling():
             z = self._conditioned(torch.from_numpy(planes).to(self.device, self._dtype))
-            scores: Floats = z.cpu().double().contiguous().numpy()
+            scores: Floats = z.t().cpu().double().contiguous().numpy().T
         return scores

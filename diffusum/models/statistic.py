@@ -60,5 +60,6 @@ class Statistic(nn.Module):
     def conditioned(self, planes: Tensor) -> Tensor:
         columns: list[Tensor] = []
         for member in self.members:
-            columns.append(member(planes))
-        return columns[0] if len(columns) == 1 else torch.cat(columns, 1)
+            columns.append(member(planes).t())
+        # Joined in the layout that the large member has, which spares it a transposition.
+        return (columns[0] if len(columns) == 1 else torch.cat(columns)).t()

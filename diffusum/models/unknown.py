@@ -3,6 +3,8 @@
 Each row is reduced to channels that are near N(0, 1) on normal rows. For such a channel g, the
 diffusion statistic with m = 1 against N(a, 1) is a·g − a²/2, and against N(0, s²) it is affine in
 g²; both are log-likelihood ratios. So every member is slope · signal + intercept, for one signal.
+
+Inside, rows run along the last axis: picking a signal is then a plain copy, and every sum vectorises.
 """
 
 import torch
@@ -14,7 +16,7 @@ JOINT_CHANNELS = 3
 
 
 class Channels(nn.Module):
-    """Planes [n, 4, d] → channels [n, P · (2d + 3)].
+    """Planes [4, d, n] → channels [P · (2d + 3), n].
 
     `precisions` [P, d, d] and `axes` [P, d] are for the level and, if there are lags, the innovation.
     For each such plane x the channels are, in order:
@@ -29,17 +31,15 @@ class Channels(nn.Module):
     def __init__(self, precisions: TensorLike, axes: TensorLike) -> None:
         super().__init__()
         self.precisions, self.axes = nn.Buffer(as_tensor(precisions)), nn.Buffer(as_tensor(axes))
-        self.read = nn.Buffer((self.precisions.diagonal(dim1=1, dim2=2) > 0).double(), persistent=False)
+        read = self.precisions.diagonal(dim1=1, dim2=2) > 0
+        self.read = nn.Buffer(read.double().unsqueeze(2), persistent=False)
 
     def forward(self, planes: Tensor) -> Tensor:
-        values: list[Tensor] = []
-        for plane in range(self.precisions.size(0)):
-            x = planes[:, plane] * self.read[plane]
-            residual = x @ self.precisions[plane]
-            distance = (x * residual).sum(1, keepdim=True).clamp(min=0).sqrt()
-            uncoupled = distance - (x * x).sum(1, keepdim=True).sqrt()
-            values += [x, residual, distance, uncoupled, x @ self.axes[plane].unsqueeze(1)]
-        return torch.cat(values, 1)
+        x = planes[: self.precisions.size(0)] * self.read
+        residual = torch.bmm(self.precisions, x)
+        distance = (x * residual).sum(1, keepdim=True).clamp_(min=0).sqrt_()
+        uncoupled = distance - (x * x).sum(1, keepdim=True).sqrt_()
+        return torch.cat([x, residual, distance, uncoupled, torch.bmm(self.axes.unsqueeze(1), x)], 1).flatten(0, 1)
 
 
 class Signals(nn.Module):
@@ -59,24 +59,32 @@ class Signals(nn.Module):
         calm: TensorLike,
     ) -> None:
         super().__init__()
-        self.centre, self.tail = nn.Buffer(as_tensor(centre)), nn.Buffer(as_tensor(tail))
-        self.gain, self.mean = nn.Buffer(as_tensor(gain)), nn.Buffer(as_tensor(mean))
+        self.centre, self.tail, self.gain, self.mean = map(_column, (centre, tail, gain, mean))
         self.pairs = nn.Buffer(as_tensor(pairs).long())  # [2, pairs] of channels
         self.calm = nn.Buffer(as_tensor(calm))  # [widths, d] of 1/w
 
     def forward(self, channels: Tensor, planes: Tensor) -> Tensor:
-        u = (channels - self.centre) * self.tail
+        u = (channels - self.centre).mul_(self.tail)
         # torch's own asinh isn't vectorised.
-        g = torch.log(u.abs() + (u * u + 1).sqrt()).copysign(u) * self.gain - self.mean
-        products = (g.index_select(1, self.pairs[0]) * g.index_select(1, self.pairs[1])).clamp(-6, 6)
-        calm = ((planes[:, 2:3] * self.calm).square() + 1).pow(-2).flatten(1)
-        return torch.cat([g, g * g, products, calm], 1)
+        g = (u * u).add_(1).sqrt_().add_(u.abs()).log_().copysign_(u).mul_(self.gain).sub_(self.mean)
+        products = g.index_select(0, self.pairs[0]).mul_(g.index_select(0, self.pairs[1])).clamp_(-6, 6)
+        calm = (planes[2] * self.calm.unsqueeze(2)).square_().add_(1).pow_(-2).flatten(0, 1)
+        return torch.cat([g, g * g, products, calm])
+
+
+def rows_last(planes: Tensor) -> Tensor:
+    """[n, 4, d] → [4, d, n]"""
+    return planes.permute(1, 2, 0).contiguous()
 
 
 def availability(planes: Tensor) -> Tensor:
-    """[n, 2(d + 1)] of 0 or 1: each feature's level and all levels; then the same for values that need a past."""
-    presence = torch.cat([planes[:, -1], planes[:, -1].amin(1, keepdim=True)], 1)
-    return torch.cat([presence, presence - 1], 1).clamp(0, 1)
+    """[2(d + 1), n] of 0 or 1: each feature's level and all levels; then the same for values that need a past."""
+    presence = torch.cat([planes[-1], planes[-1].amin(0, keepdim=True)])
+    return torch.cat([presence, presence - 1]).clamp_(0, 1)
+
+
+def _column(values: TensorLike) -> Tensor:
+    return nn.Buffer(as_tensor(values).reshape(-1, 1))
 
 
 class UnknownChanges(nn.Module):
@@ -95,9 +103,10 @@ class UnknownChanges(nn.Module):
         self.channels = channels
         self.signals = signals
         self.source, self.needs = nn.Buffer(as_tensor(source).long()), nn.Buffer(as_tensor(needs).long())
-        self.slope, self.intercept = nn.Buffer(as_tensor(slope)), nn.Buffer(as_tensor(intercept))
+        self.slope, self.intercept = _column(slope), _column(intercept)
 
     def forward(self, planes: Tensor) -> Tensor:
+        planes = rows_last(planes)
         signals: Tensor = self.signals(self.channels(planes), planes)
-        z = torch.addcmul(self.intercept, signals.gather(1, self.source.expand(planes.size(0), -1)), self.slope)
-        return z * availability(planes).gather(1, self.needs.expand(planes.size(0), -1))
+        z = signals.index_select(0, self.source).mul_(self.slope).add_(self.intercept)
+        return z.mul_(availability(planes).index_select(0, self.needs)).t()

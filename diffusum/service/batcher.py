@@ -121,7 +121,9 @@ class Batcher:
         rows = sum([len(job.rows) for job in ready if type(job) is Observe])
 
         started = time.perf_counter()
-        if rows > _INLINE_ROWS or rows * self._registry.most_members > _INLINE_WORK:
+        if rows > _INLINE_ROWS or (
+            rows * self._registry.most_members > _INLINE_WORK and _work(ready, draft) > _INLINE_WORK
+        ):
             results = await asyncio.to_thread(plan, ready, draft)
         else:
             results = plan(ready, draft)
@@ -129,10 +131,9 @@ class Batcher:
         refusals = await self._streams.commit(draft)
         self._metrics.record_batch(draft, results, refusals, rows, scored - started, time.perf_counter() - scored)
 
-        for stream, record in draft.written.items():
-            self._cache.put(stream, record)
-        for stream, refusal in refusals.items():
-            self._cache.put(stream, None)
+        self._cache.update(draft.written)
+        self._cache.update(dict.fromkeys(refusals))
+        for refusal in refusals.values():
             self._cache_is_fresh &= refusal is not CONFLICT
         if failures:
             answers = iter(results)
@@ -141,7 +142,7 @@ class Batcher:
 
     async def _load(self, jobs: list[Job]) -> tuple[dict[str, Record | None], dict[str, Problem]]:
         """While other replicas write to the same streams, reading first is cheaper than computing twice."""
-        cached = {job.stream: self._cache.get(job.stream) for job in jobs}
+        cached = self._cache.get([job.stream for job in jobs])
         wanted = [stream for stream, record in cached.items() if record is None or not self._cache_is_fresh]
         if not wanted:
             return cached, {}
@@ -152,3 +153,10 @@ class Batcher:
         for stream in failures:
             del cached[stream]
         return cached | loaded, failures
+
+
+def _work(jobs: list[Job], draft: Draft) -> int:
+    """At most how many values of Z the batch needs."""
+    names = {record.setup.model if record else None for record in draft.stored.values()}
+    members = [len(model.members) for name, model in draft.models.items() if name in names or None in names]
+    return max(members, default=0) * sum([len(job.rows) for job in jobs if type(job) is Observe])

@@ -1,5 +1,7 @@
 """The records last seen, to save a read. They may be stale: every answer is checked by its commit."""
 
+from collections.abc import Mapping
+
 from diffusum.service.records import Record
 
 _OVERHEAD_BYTES = 600
@@ -14,16 +16,19 @@ class Cache:
         self._old: dict[str, Record] = {}
         self._used_bytes = 0
 
-    def get(self, stream: str) -> Record | None:
-        return self._young.get(stream) or self._old.get(stream)
+    def get(self, streams: list[str]) -> dict[str, Record | None]:
+        young, old = self._young.get, self._old.get
+        return {stream: young(stream) or old(stream) for stream in streams}
 
-    def put(self, stream: str, record: Record | None) -> None:
-        if record is None:
-            self._young.pop(stream, None)
-            self._old.pop(stream, None)
-            return
-        if stream not in self._young:
-            self._used_bytes += len(record.words) + _OVERHEAD_BYTES
-            if self._used_bytes > self._generation_bytes:
-                self._old, self._young, self._used_bytes = self._young, {}, len(record.words)
-        self._young[stream] = record
+    def update(self, records: Mapping[str, Record | None]) -> None:
+        """None forgets a stream."""
+        for stream, record in records.items():
+            if record is None:
+                self._young.pop(stream, None)
+                self._old.pop(stream, None)
+                continue
+            if stream not in self._young:
+                self._used_bytes += len(record.words) + _OVERHEAD_BYTES
+                if self._used_bytes > self._generation_bytes:
+                    self._old, self._young, self._used_bytes = self._young, {}, len(record.words)
+            self._young[stream] = record

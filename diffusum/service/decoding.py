@@ -13,7 +13,7 @@ import numpy as np
 
 from diffusum.arrays import Floats
 from diffusum.service.problems import Problem
-from diffusum.service.wire import Observations, StreamObservation
+from diffusum.service.wire import Observations, Seq, StreamObservation, Time, Value
 from diffusum.tables.cells import is_missing, name_key
 
 _Body = TypeVar("_Body")
@@ -21,16 +21,43 @@ _Body = TypeVar("_Body")
 RowList = Floats | list[Any]
 
 NPY_MAGIC = b"\x93NUMPY"
-_STREAM_ID = re.compile(r"[^/\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffd]{1,200}")
+_NOT_IN_AN_ID = re.compile(r"[/\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffd]")
 _SCALARS = frozenset((float, int, bool, type(None)))
 
 
 def check_stream_id(stream: str) -> str:
-    if not _STREAM_ID.fullmatch(stream):
+    if not 1 <= len(stream) <= 200 or _NOT_IN_AN_ID.search(stream):
         raise Problem(
             "invalid", "A stream's id is 1 to 200 characters, without '/' or control characters.", field="stream"
         )
     return stream
+
+
+def are_stream_ids(streams: list[str]) -> bool:
+    """One pass for all, where `check_stream_id` costs a call each."""
+    sizes = set(map(len, streams))
+    return not sizes or (min(sizes) >= 1 and max(sizes) <= 200 and not _NOT_IN_AN_ID.search("".join(streams)))
+
+
+class _Report(msgspec.Struct, forbid_unknown_fields=True, gc=False):
+    stream: str
+    x: list[Value]
+    seq: Seq | None = None
+    time: Time | None = None
+
+
+class Fleet(msgspec.Struct, forbid_unknown_fields=True):
+    observations: list[_Report]
+    model: str | None = None
+
+
+def decode_fleet(body: bytes) -> Fleet | None:
+    """The usual request for many streams, each with one plain row, which needs no further look. Else None."""
+    try:
+        fleet = msgspec.json.decode(body, type=Fleet)
+    except (msgspec.DecodeError, UnicodeDecodeError):
+        return None
+    return fleet if are_stream_ids([report.stream for report in fleet.observations]) else None
 
 
 def decode(body: bytes, kind: type[_Body]) -> _Body:

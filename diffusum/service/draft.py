@@ -6,6 +6,7 @@ from collections.abc import Mapping, Set
 from msgspec.structs import replace
 
 from diffusum.detectors import state as word
+from diffusum.detectors.packing import pack
 from diffusum.events import Event, OnAlarm, cleared_id
 from diffusum.models.model import Model
 from diffusum.service.jobs import CheckSilence, Configure, Delete, Reset
@@ -71,7 +72,7 @@ class Draft:
                 setup = replace(setup, model_since=old.setup.model_since)
             else:
                 self.moved.append((stream, name))
-        record = self.written[stream] = Record(setup, old.last_seen if old else 0.0, state.tobytes())
+        record = self.written[stream] = Record(setup, old.last_seen if old else 0.0, pack(state[None], model.layout)[0])
         return record
 
     def restart(self, stream: str, record: Record, reason: str) -> Record:

@@ -1,6 +1,7 @@
 """Observations, whichever way they came: decode, check the limits, hand to the batcher."""
 
 import asyncio
+import math
 from collections.abc import Callable
 from typing import Any
 from urllib.parse import parse_qsl
@@ -40,7 +41,7 @@ NO_DEFAULTS = Defaults()
 
 class Ingest:
     def __init__(self, batcher: Batcher, settings: Settings) -> None:
-        self._batcher, self._max_rows = batcher, settings.max_rows
+        self._batcher, self._max_rows, self._max_entries = batcher, settings.max_rows, settings.max_entries
 
     async def submit(
         self, stream: str | None, body: bytes, defaults: Defaults
@@ -57,22 +58,29 @@ class Ingest:
     def _one(self, stream: str, body: bytes, defaults: Defaults) -> tuple[list[Observe], None]:
         if body.startswith(NPY_MAGIC):
             array = decoding.decode_npy(body)
-            check_rows(len(array) if array.ndim > 1 else 1, self._max_rows)
             job = _binary_job(stream, array, defaults)
         else:
             job = _job(stream, decoding.decode(body, Observation), defaults)
             job.seq = defaults.seq if job.seq is None else job.seq
-            check_rows(len(job.rows), self._max_rows)
+        check_rows(len(job.rows), self._max_rows)
         return [job], None
 
     def _many(self, _: None, body: bytes, defaults: Defaults) -> tuple[list[Observe], Slots | None]:
         if body.startswith(NPY_MAGIC):
             array = decoding.decode_npy(body)
-            check_rows(array.size if array.dtype.names else 1, self._max_rows)
+            if array.dtype.names and "x" in array.dtype.names:
+                self._check_entries(array.size)
+                check_rows(math.prod(array["x"].shape[:-1]), self._max_rows)
             return _linked(_binary_jobs(array, defaults)), None
+        if fleet := decoding.decode_fleet(body):
+            self._check_entries(len(fleet.observations))
+            model = defaults.model if fleet.model is None else fleet.model
+            return _linked([Observe(e.stream, [e.x], model, e.seq, e.time) for e in fleet.observations]), None
         jobs: list[Observe] = []
         slots: Slots = []
-        for entry in decoding.decode_entries(body):
+        entries = decoding.decode_entries(body)
+        self._check_entries(len(entries))
+        for entry in entries:
             slot: tuple[str | None, Problem] | None = None
             if isinstance(entry, StreamObservation):
                 try:
@@ -87,6 +95,12 @@ class Ingest:
         for job in jobs if spoiled else ():
             job.refusal = spoiled.get(job.stream)
         return _linked(jobs), slots if spoiled else None
+
+    def _check_entries(self, entries: int) -> None:
+        if entries > self._max_entries:
+            detail = f"The request has over {self._max_entries:,} entries; send fewer, or raise DIFFUSUM_MAX_ENTRIES."
+            raise Problem("too_large", detail, field="observations")
+        check_rows(entries, self._max_rows)
 
 
 def check_rows(rows: int, limit: int) -> None:
@@ -135,9 +149,11 @@ def _binary_jobs(array: Any, defaults: Defaults) -> list[Observe]:
     if array["stream"].dtype.kind == "S":
         streams = [stream.decode(errors="replace") for stream in streams]
     jobs = [
-        Observe(check_stream_id(stream), part, defaults.model, seq)
+        Observe(stream, part, defaults.model, seq)
         for stream, part, seq in zip(streams, rows, _sequence_numbers(array), strict=True)
     ]
+    for stream in () if decoding.are_stream_ids(streams) else streams:
+        check_stream_id(stream)
     for position in np.flatnonzero(np.isinf(rows).any((1, 2))):
         jobs[position].refusal = decoding.infinite_value(rows[position])
     return jobs

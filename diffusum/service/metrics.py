@@ -1,6 +1,6 @@
 """Prometheus metrics. They are labelled by model and never by stream."""
 
-from collections import Counter as Tally
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from typing import get_args
 
@@ -79,7 +79,7 @@ class Metrics:
             self.batch_rows.observe(rows)
             self.scoring_seconds.observe(scoring_s)
         self.commit_seconds.observe(commit_s)
-        accepted: Tally[str] = Tally()
+        accepted: dict[str, int] = defaultdict(int)
         incomplete = {}
         for result in results:
             if type(result) is Accepted and result.stream not in refusals:

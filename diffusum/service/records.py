@@ -5,13 +5,14 @@ format      uint8
 last_seen   float64, seconds since 1970; 0 before the first row
 length      uint32
 setup       `length` bytes of MessagePack: the fields of Setup, in order
-state       float64 words, as `diffusum.detectors.state` lays them out
+state       float64 words, as `diffusum.detectors.packing` lays them out
 """
 
 import struct
+from collections.abc import Callable, Sequence
 from datetime import UTC, datetime
 from functools import lru_cache
-from typing import Any
+from typing import TypeVar
 
 import msgspec
 import numpy as np
@@ -21,6 +22,8 @@ from diffusum.detectors import state as word
 from diffusum.events import Event
 from diffusum.service.problems import Problem
 from diffusum.service.wire import Status, StreamState
+
+_View = TypeVar("_View")
 
 FORMAT = 1
 VERSION_BYTES = 16
@@ -78,13 +81,15 @@ class Record(msgspec.Struct, gc=False):
         except (IndexError, struct.error, msgspec.DecodeError):
             raise Problem("internal", f"The stored state of stream {stream!r} is damaged.") from None
 
-    def encode(self) -> bytes:
+    def pieces(self) -> tuple[bytes, ...]:
+        """Joined, these are what is stored."""
         setup = _encode_setup(self.setup)
-        return b"".join((self.version, _HEAD.pack(FORMAT, self.last_seen, len(setup)), setup, self.words))
+        return self.version, _HEAD.pack(FORMAT, self.last_seen, len(setup)), setup, self.words
 
     @property
-    def state(self) -> Floats:
-        return np.frombuffer(self.words)
+    def head(self) -> Floats:
+        """The state's header and recent statistic, which can be read without its model."""
+        return np.frombuffer(self.words, count=word.SUMS)
 
     @property
     def active_at(self) -> float:
@@ -95,26 +100,27 @@ class Record(msgspec.Struct, gc=False):
         return _HEADER.unpack_from(self.words)
 
     def view(self, stream: str) -> StreamState:
-        return StreamState(*state_fields(stream, self.setup, self.last_seen, self.header))
+        return self.viewed(StreamState, stream, self.header)
 
-
-def state_fields(stream: str, setup: Setup, last_seen: float, header: Any) -> tuple[Any, ...]:
-    """The fields of StreamState, in order."""
-    return (
-        stream,
-        setup.model,
-        int(header[word.COUNT]),
-        header[word.STATISTIC],
-        header[word.THRESHOLD],
-        setup.status,
-        timestamp(last_seen) if last_seen else None,
-        int(header[word.MISSING_CELLS]),
-        setup.arl,
-        "latch" if header[word.LATCHES] else "restart",
-        setup.silent_after_s,
-        setup.model_hash[:12],
-        setup.model_since,
-    )
+    def viewed(self, kind: Callable[..., _View], stream: str, header: Sequence[float], *more: object) -> _View:
+        """As a StreamState or a structure that extends it, at the moment of `header`."""
+        setup = self.setup
+        return kind(
+            stream,
+            setup.model,
+            int(header[word.COUNT]),
+            header[word.STATISTIC],
+            header[word.THRESHOLD],
+            setup.status if setup.incidents else "ok",
+            timestamp(self.last_seen) if self.last_seen else None,
+            int(header[word.MISSING_CELLS]),
+            setup.arl,
+            "latch" if header[word.LATCHES] else "restart",
+            setup.silent_after_s,
+            setup.model_hash[:12],
+            setup.model_since,
+            *more,
+        )
 
 
 @lru_cache(maxsize=4)  # a whole batch shares one time

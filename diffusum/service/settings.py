@@ -43,6 +43,7 @@ class Settings(BaseSettings):
 
     max_body_bytes: _Count = 16 * 2**20
     max_rows: _Count = 100_000
+    max_entries: _Count = 10_000
     max_streams: _Count = 2_000_000
     max_subscribers: _Count = 1000
     max_events: _Count = 100_000

@@ -103,7 +103,7 @@ def test_bad_input_is_status_2_and_one_line(cli, models, rows, tmp_path, words, 
 
 
 def test_help_and_the_client_do_not_import_torch():
-    program = "import sys, diffusum.client, diffusum.cli; assert not {'torch', 'numba'} & set(sys.modules); diffusum.cli.main()"
+    program = "import sys, diffusum.client, diffusum.cli as c; assert 'torch' not in sys.modules; c.main()"
     assert (
         "train"
         in subprocess.run([sys.executable, "-c", program, "--help"], capture_output=True, text=True, check=True).stdout

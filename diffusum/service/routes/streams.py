@@ -65,7 +65,7 @@ def stream_routes(streams: Streams, batcher: Batcher) -> APIRouter:
     async def get_history(stream: StreamId) -> Response:
         """The recent statistic, for plotting: good to 1/64 of the threshold, and cut off at four times it."""
         record = await stored(stream)
-        rows, spans = (recent_statistic(record.state, coarse) for coarse in (False, True))
+        rows, spans = (recent_statistic(record.head, coarse) for coarse in (False, True))
         incidents, prefix = list(record.setup.incidents), record.setup.generation
         return json_response(wire.History(record.view(stream), rows, spans, TRACE_SPAN_ROWS, incidents, prefix))
 

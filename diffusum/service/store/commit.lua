@@ -4,8 +4,10 @@
 -- KEYS     see ShardKeys
 -- ARGV[1]  the batch's number, rising for each writer
 -- ARGV[2]  JSON: limits, and for some streams (by position) their events, deadline and whether they are alerting
--- ARGV[3]  the version that each stream must still have, 16 bytes each; zeros if it must not exist
--- then the n ids, then the n records: '' to check only, '-' to delete
+-- ARGV[3]  the streams' ids, one a line
+-- ARGV[4]  the version that each must still have, 16 bytes each; zeros if it must not exist
+-- ARGV[5]  the size of each new record, as a little-endian uint32; 0 to check only, 1 to delete
+-- ARGV[6]  the new records, end to end
 --
 -- Returns '<the id of the first new event>:<a letter for each stream: Done, Conflict or Full>'.
 local states, ids, alerting, deadlines, events, receipt = unpack(KEYS)
@@ -19,21 +21,22 @@ if last then
 end
 
 local extras = cjson.decode(ARGV[2])
-local expected = ARGV[3]
-local n = (#ARGV - 3) / 2
-local absent = string.rep('\0', 16)
-local current = redis.call('HMGET', states, unpack(ARGV, 4, 3 + n))
+local expected, sizes, records = ARGV[4], ARGV[5], ARGV[6]
+local streams = {}
+for id in string.gmatch(ARGV[3], '[^\n]+') do streams[#streams + 1] = id end
+local sub, absent = string.sub, string.rep('\0', 16)
+local current = redis.call('HMGET', states, unpack(streams))
 local room
 local verdicts, writes, created, deleted = {}, {}, {}, {}
-local written = 0
-for i = 1, n do
-  local old, id, record = current[i], ARGV[3 + i], ARGV[3 + n + i]
+local written, offset = 0, 0
+for i, id in ipairs(streams) do
+  local old, size = current[i], struct.unpack('<I4', sizes, 4 * i - 3)
   local verdict = 'D'
-  if (old and string.sub(old, 1, 16) or absent) ~= string.sub(expected, 16 * i - 15, 16 * i) then
+  if (old and sub(old, 1, 16) or absent) ~= sub(expected, 16 * i - 15, 16 * i) then
     verdict = 'C'
-  elseif record == '-' then
+  elseif size == 1 then
     deleted[#deleted + 1] = id
-  elseif record ~= '' then
+  elseif size > 1 then
     if not old then
       room = (room or extras.max_streams - redis.call('HLEN', states)) - 1
       if room < 0 then
@@ -44,11 +47,12 @@ for i = 1, n do
       end
     end
     if verdict == 'D' then
-      writes[written + 1], writes[written + 2] = id, record
+      writes[written + 1], writes[written + 2] = id, sub(records, offset + 1, offset + size)
       written = written + 2
     end
   end
   verdicts[i] = verdict
+  if size > 1 then offset = offset + size end
 end
 if #extras.events > 0 then redis.call('XLEN', events) end  -- fails now, not later, on a key of the wrong type
 
@@ -62,7 +66,7 @@ for key, changes in pairs({[alerting] = extras.alerting, [deadlines] = extras.de
   for _, change in ipairs(changes) do
     local i, score = change[1], change[2]
     if verdicts[i] == 'D' then
-      if score == cjson.null then redis.call('ZREM', key, ARGV[3 + i]) else redis.call('ZADD', key, score, ARGV[3 + i]) end
+      if score == cjson.null then redis.call('ZREM', key, streams[i]) else redis.call('ZADD', key, score, streams[i]) end
     end
   end
 end

@@ -3,6 +3,7 @@
 import asyncio
 import heapq
 import itertools
+import struct
 from collections.abc import Awaitable, Iterable, Sequence
 from functools import partial
 from importlib import resources
@@ -24,6 +25,7 @@ _Result = TypeVar("_Result")
 
 CONFLICT = Problem("overloaded", "Another replica wrote to this stream first.")
 _STREAMS_A_CALL = 2000  # Lua's unpack stops at 8,000 values, and Redis does nothing else meanwhile
+_CHECK_ONLY, _DELETE = 0, 1
 _BYTES_A_CALL = 8 * 2**20
 _SOURCE = resources.files(__package__).joinpath("commit.lua").read_text()
 # The first line makes a full Redis refuse the script before it starts. Deleting must work then too.
@@ -104,26 +106,35 @@ class Streams:
         """Commit as many of `ids` as fit in one call, and say how many that was."""
         keys, batch = self._keys.shards[shard], next(self._batches)
         version = self._writer + batch.to_bytes(8)
-        expected, values, size = [], [], 0
+        expected, sizes, size_bytes = [], [], 0
+        pieces: list[bytes] = []
         for stream in ids:
             old = draft.stored[stream]
             expected.append(old.version if old else ABSENT)
             if record := draft.written.get(stream):
                 record.version = version
-                values.append(record.encode())
-                size += len(record.words)
-                if size > _BYTES_A_CALL:
+                pieces += (parts := record.pieces())
+                sizes.append(size := sum(map(len, parts)))
+                size_bytes += size
+                if size_bytes > _BYTES_A_CALL:
                     break
             else:
-                values.append(b"-" if stream in draft.written else b"")
-        ids = ids[: len(values)]
+                sizes.append(_DELETE if stream in draft.written else _CHECK_ONLY)
+        ids = ids[: len(sizes)]
         extras, events = self._extras(ids, draft)
-        script = _COMMIT_DELETIONS if not size and b"-" in values else _COMMIT
+        script = _COMMIT_DELETIONS if not pieces and _DELETE in sizes else _COMMIT
+        # A few long arguments: redis-py spends microseconds on each.
+        arguments = (
+            batch,
+            extras,
+            "\n".join(ids),
+            b"".join(expected),
+            struct.pack(f"<{len(ids)}I", *sizes),
+            b"".join(pieces),
+        )
 
         async def call() -> bytes:
-            result: bytes = await self._connection.evaluate(
-                script, keys[:6], batch, extras, b"".join(expected), *ids, *values
-            )
+            result: bytes = await self._connection.evaluate(script, keys[:6], *arguments)
             await self._durability.confirm(keys.receipt, batch)
             return result
 

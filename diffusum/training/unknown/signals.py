@@ -9,7 +9,7 @@ from scipy import special
 
 from diffusum.arrays import Flags, Floats, Floats32, Ints
 from diffusum.models.conditioner import INNOVATION, LEVEL, PRESENCE, STEP
-from diffusum.models.unknown import JOINT_CHANNELS, Channels, Signals, availability
+from diffusum.models.unknown import JOINT_CHANNELS, Channels, Signals, availability, rows_last
 from diffusum.training.conditioning import Conditioning
 from diffusum.training.covariance import choose_shrinkage, covariance, precision
 from diffusum.training.samples import folds, outside
@@ -82,15 +82,18 @@ def fit_signals(conditioning: Conditioning, planes: Floats) -> FittedSignals:
     layout = Layout(width, read, correlated, list(pairs))
 
     needs = torch.from_numpy(layout.needs())
-    seen = availability(torch.from_numpy(planes)).bool()
-    values = torch.cat([
-        _in_units_of(precisions[-1], blind, layout) * Channels(blind, axes)(torch.from_numpy(planes[fold]))
+    turned = rows_last(torch.from_numpy(planes))
+    seen = availability(turned).bool()
+    parts = [
+        _in_units_of(precisions[-1], blind, layout) * Channels(blind, axes)(turned[..., fold])
         for fold, blind in zip(folds(len(planes)), precisions, strict=False)
-    ])  # fmt: skip
+    ]
+    values = torch.cat(parts, 1)
+    del parts
     abrupt = np.zeros(layout.channels, dtype=bool)
     if INNOVATION in read:
         abrupt[layout.alone(INNOVATION) : layout.given_others(INNOVATION)] = abrupt[-1] = True
-    squashes = [_squash(values[seen[:, needs[c]], c].numpy(), abrupt[c]) for c in range(layout.channels)]
+    squashes = [_squash(values[c, seen[needs[c]]].numpy(), abrupt[c]) for c in range(layout.channels)]
 
     steps = np.abs(planes[:, STEP]).sum(0) / np.maximum((planes[:, PRESENCE] == 2).sum(0), 1)
     calm = 1 / np.outer(CALM_WIDTHS, np.maximum(1.25 * steps, 1e-9))
@@ -101,9 +104,7 @@ def fit_signals(conditioning: Conditioning, planes: Floats) -> FittedSignals:
     held_out = np.empty((len(planes), len(needs)), np.float32)
     for start in range(0, len(planes), _ROWS_AT_ONCE):
         rows = slice(start, start + _ROWS_AT_ONCE)
-        held_out[rows] = torch.where(
-            seen[rows, needs], signals(values[rows], torch.from_numpy(planes[rows])), np.nan
-        ).numpy()
+        held_out[rows] = torch.where(seen[needs, rows], signals(values[:, rows], turned[..., rows]), np.nan).numpy().T
     return FittedSignals(Channels(precisions[-1], axes), signals, layout, held_out)
 
 
@@ -133,7 +134,7 @@ def _in_units_of(final: Floats, blind: Floats, layout: Layout) -> torch.Tensor:
     for plane, columns in layout.read.items():
         ratio = final[plane].diagonal()[columns] / blind[plane].diagonal()[columns]
         factors[layout.given_others(plane) + np.flatnonzero(columns)] = np.sqrt(ratio)
-    return torch.from_numpy(factors)
+    return torch.from_numpy(factors[:, None])
 
 
 def _squash(values: Floats, abrupt: bool) -> tuple[float, float, float, float]:

@@ -1,0 +1,72 @@
+"""States without their idle members, for storage. Most of a bank's sums stand at zero, so this is a few times smaller.
+
+    header | recent statistic | d runs | the last rows | (sum, age · 2²⁰ + k) for each member k that isn't idle
+
+The age is the count less the onset. A member is idle if both its sum and its age are zero.
+"""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from diffusum.arrays import Floats, Ints, compiled
+from diffusum.detectors.state import COUNT, SUMS, Layout
+
+MOST_MEMBERS = 2**20
+
+
+def pack(states: Floats, layout: Layout) -> list[bytes]:
+    words, bounds = np.empty(states.size), np.zeros(len(states) + 1, np.int64)
+    _pack(states, layout.members, words, bounds)
+    content = words[: bounds[-1]].tobytes()
+    return [content[start:stop] for start, stop in pairwise((8 * bounds).tolist())]
+
+
+def unpack(packed: Sequence[bytes], layout: Layout) -> Floats:
+    states = np.empty((len(packed), layout.words))
+    sizes = np.fromiter(map(len, packed), np.int64, len(packed)) // 8
+    if not _unpack(np.frombuffer(bytearray().join(packed)), sizes, layout.members, states):
+        raise ValueError("a stored state doesn't fit its model")
+    return states
+
+
+@compiled
+def _pack(states: Floats, members: int, words: Floats, bounds: Ints) -> None:
+    at = 0
+    for s in range(len(states)):
+        state = states[s]
+        for part in (state[:SUMS], state[SUMS + 2 * members :]):
+            for i in range(len(part)):
+                words[at + i] = part[i]
+            at += len(part)
+        for k in range(members):
+            # Written always and kept only if needed: a branch here would be mispredicted half the time.
+            total, age = state[SUMS + k], state[COUNT] - state[SUMS + members + k]
+            words[at], words[at + 1] = total, age * MOST_MEMBERS + k
+            at += 2 * (total + age > 0)
+        bounds[s + 1] = at
+
+
+@compiled
+def _unpack(words: Floats, sizes: Ints, members: int, states: Floats) -> bool:
+    """False if the words can't be states of this layout; compiled code checks no index by itself."""
+    at = 0
+    for s in range(len(states)):
+        state, end = states[s], at + sizes[s]
+        spare = sizes[s] - (len(state) - 2 * members)
+        if spare < 0 or spare % 2:
+            return False
+        for part in (state[:SUMS], state[SUMS + 2 * members :]):
+            for i in range(len(part)):
+                part[i] = words[at + i]
+            at += len(part)
+        for k in range(members):
+            state[SUMS + k], state[SUMS + members + k] = 0.0, state[COUNT]
+        while at < end:
+            age, k = divmod(int(words[at + 1]), MOST_MEMBERS)
+            if k >= members:
+                return False
+            state[SUMS + k], state[SUMS + members + k] = words[at], state[COUNT] - age
+            at += 2
+    return True
