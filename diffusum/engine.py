@@ -150,13 +150,13 @@ def _rows_at_once(model: Model) -> int:
 
 
 def scores(model: Model, chunks: Iterable[Floats]) -> Iterator[Floats]:
-    """Z [n, K] for one run of rows, piece by piece."""
+    """Z [n, K] for one run of rows, piece by piece; 0 where a member has no evidence."""
     state = model.fresh_state()[None]
     stride = _rows_at_once(model)
     for chunk in chunks:
         for start in range(0, len(chunk), stride):
             rows = chunk[start : start + stride]
-            yield model.scorer(model.conditioner.apply(rows, state, Segments.whole(len(rows))).planes)
+            yield np.nan_to_num(model.scorer(model.conditioner.apply(rows, state, Segments.whole(len(rows))).planes))
 
 
 def run_tests(model: Model, chunks: Iterable[Floats], alpha: float, batch_size: int | None) -> Iterator[TestResult]:
@@ -167,7 +167,7 @@ def run_tests(model: Model, chunks: Iterable[Floats], alpha: float, batch_size: 
     totals, start, size = np.zeros(len(model.members)), 0, 0
     for z in scores(model, chunks):
         # A member is exactly 0 where it lacks a value or a past. Its normal mean stands for no evidence.
-        z = np.where(z == 0, model.members.normal_mean, np.nan_to_num(z).clip(-1e6, 1e6))
+        z = np.where(z == 0, model.members.normal_mean, z.clip(-1e6, 1e6))
         while len(z):
             taken = z[: batch_size - size] if batch_size else z
             totals, size, z = totals + taken.sum(0), size + len(taken), z[len(taken) :]

@@ -57,7 +57,7 @@ class Pump:
         elif fault == "stuck_flow":
             row[FLOW] = self._last_flow
         elif fault == "cavitation":
-            row[PRESSURE] += 2.5 * _NOISE[PRESSURE] * noise[PRESSURE]
+            row[PRESSURE] += 1.2 * _NOISE[PRESSURE] * noise[PRESSURE]
         elif fault == "lost_probe":
             row[BEARING_TEMP] = np.nan
         self._last_flow = row[FLOW]

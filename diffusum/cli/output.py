@@ -56,6 +56,10 @@ def describe_event(event: Event) -> str:
     return f"ALARM at {at}: {event.change} since row {event.onset}; {describe_features(event.features)}"
 
 
+def _rows(delay: float | None) -> str:
+    return "too long to measure" if delay is None else "1 row" if delay == 1 else f"{delay:g} rows"
+
+
 def describe_model(card: "ModelCard") -> Iterator[str]:
     """The lines that a person acts on: the false-alarm rate, the delays and the warnings."""
     measured = card.measured_up_to_arl
@@ -65,14 +69,11 @@ def describe_model(card: "ModelCard") -> Iterator[str]:
         basis = "measured on held-out rows" if card.arl <= measured else f"extrapolated from {measured:,.0f}"
     yield f"False alarms: one in {card.arl:,.0f} rows of a stream, at threshold {card.threshold:.2f} ({basis})."
     if card.training.step_delays:
-        delays = ", ".join(
-            f"{'too long to measure' if delay is None else f'{delay:.0f} rows'} for {size}"
-            for size, delay in card.training.step_delays.items()
-        )
+        delays = ", ".join(f"{_rows(delay)} for {size}" for size, delay in card.training.step_delays.items())
         yield f"Expected delay, for a step in a typical feature: {delays}."
     for change in card.changes:
-        delay = "too long to measure" if change.expected_delay is None else f"{change.expected_delay:.1f} rows"
-        yield f"Expected delay, for {change.name!r}: {delay} ({describe_features(change.signature)})."
+        features = f" ({describe_features(change.signature)})" if change.signature else ""
+        yield f"Expected delay, for {change.name!r}: {_rows(change.expected_delay)}{features}."
         for learned in change.statistics:
             yield f"  chose for the {learned.reads}: {learned.chosen}"
     for warning in card.training.warnings:

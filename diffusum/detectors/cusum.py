@@ -21,6 +21,7 @@ CLEARED = 2
 # A latched stream's sums must fall this far to clear. While the change lasts, the chance of such
 # a fall is about e⁻¹⁰ an excursion.
 _DRAIN_NATS = 10.0
+_DRAIN_ROWS = 50
 # Matrix products round differently at different batch sizes. Putting Z on a grid far coarser than
 # that noise makes results independent of how rows were cut into batches, and the sums exact.
 _GRID = 2.0**20
@@ -54,11 +55,15 @@ class Scan(NamedTuple):
     """[segments, HEADER_WORDS] the owner's header after each segment."""
 
 
+def drain_for(normal_mean: Floats) -> Floats:
+    """What Z is multiplied by while a stream is latched, so that a slow member doesn't keep it in alarm for long."""
+    return np.asarray(_DRAIN_NATS / _DRAIN_ROWS / np.abs(normal_mean).clip(1e-6)).clip(1)
+
+
 def scan(z: Floats, states: Floats, segments: Segments, drain: Floats, evidence_rows: int = 1) -> Scan:
     """Advance `states` in place over z [n, K], which is quickest to read if it is stored by column.
 
-    `drain` [K] speeds up the members that were scaled down for dependence while a stream is
-    latched. No alarm comes from fewer than `evidence_rows` rows.
+    `drain` [K] is from `drain_for`. No alarm comes from fewer than `evidence_rows` rows.
     """
     rows = len(z)
     headers = np.empty((len(segments.owners), word.HEADER_WORDS))

@@ -38,14 +38,14 @@ class Members:
     normal_mean: Floats  # [K] the mean of Z on held-out normal rows
 
     @classmethod
-    def for_known(cls, changes: Sequence[int], normal_mean: Floats) -> "Members":
+    def for_known(cls, changes: Sequence[int], drain: Floats, normal_mean: Floats) -> "Members":
         nothing = np.zeros(len(changes), dtype=np.int64)
         return cls(
             np.array(changes, dtype=np.int64),
             nothing + NO_FEATURE,
             nothing + NO_FEATURE,
             nothing,
-            np.ones(len(changes)),
+            drain,
             normal_mean,
         )
 

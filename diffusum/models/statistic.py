@@ -54,10 +54,11 @@ class Statistic(nn.Module):
         """Z of complete raw rows [n, d], each taken as the first of a stream. For use outside diffusum."""
         level = (rows.to(self.centre.dtype) - self.centre) / self.scale
         nothing = torch.zeros_like(level)
-        return self.conditioned(torch.stack([level, nothing, nothing, nothing + 1], 1))
+        return self.conditioned(torch.stack([level, nothing, nothing, nothing + 1], 1)).nan_to_num()
 
     @exported
     def conditioned(self, planes: Tensor) -> Tensor:
+        """A member without the values that it needs gives 0 or NaN, both meaning no evidence."""
         columns: list[Tensor] = []
         for member in self.members:
             columns.append(member(planes).t())

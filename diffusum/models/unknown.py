@@ -88,7 +88,10 @@ def _column(values: TensorLike) -> Tensor:
 
 
 class UnknownChanges(nn.Module):
-    """Z_k = slope_k · signal[source_k] + intercept_k, or 0 where availability[needs_k] is."""
+    """Z_k = slope_k · signal[source_k] + intercept_k, or NaN (no evidence) where the signal lacks a value.
+
+    `needs` gives each signal's row of `availability`.
+    """
 
     def __init__(
         self,
@@ -108,5 +111,6 @@ class UnknownChanges(nn.Module):
     def forward(self, planes: Tensor) -> Tensor:
         planes = rows_last(planes)
         signals: Tensor = self.signals(self.channels(planes), planes)
-        z = signals.index_select(0, self.source).mul_(self.slope).add_(self.intercept)
-        return z.mul_(availability(planes).index_select(0, self.needs)).t()
+        present = availability(planes)
+        z = signals.mul_(present.div(present).index_select(0, self.needs)).index_select(0, self.source)  # 0/0 is NaN
+        return torch.addcmul(self.intercept, z, self.slope, out=z).t()

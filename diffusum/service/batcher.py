@@ -21,7 +21,8 @@ from diffusum.service.store.streams import CONFLICT, Streams
 
 log = logging.getLogger(__name__)
 
-_MOST_JOBS = 2000
+_MOST_JOBS = 1000
+_OVERLAP_JOBS = 500
 _MOST_BYTES = 4 * 2**20
 # Rows times members. More than this goes to a thread, so that the event loop stays responsive.
 _INLINE_WORK = 1_000_000
@@ -36,7 +37,7 @@ class _Request(NamedTuple):
 
 
 class Batcher:
-    """One batch is in flight at a time, so a stream's jobs take effect in the order they were submitted."""
+    """One batch at a time is in flight for a stream, so its jobs take effect in the order they were submitted."""
 
     def __init__(self, streams: Streams, registry: Registry, metrics: Metrics, settings: Settings) -> None:
         self._streams, self._registry, self._metrics, self._settings = streams, registry, metrics, settings
@@ -62,22 +63,39 @@ class Batcher:
         return answer
 
     async def run(self) -> None:
-        while True:
-            if not self._queue:
-                self._arrived.clear()
-                await self._arrived.wait()
-            requests = self._take()
-            jobs = [job for request in requests for job in request.jobs]
-            try:
-                results = await self._settle(jobs)
-            except Exception:
-                log.exception("batch failed")
-                results = [Problem("internal", "The service failed on this request; see its log.")] * len(jobs)
-            start = 0
-            for request in requests:
-                if not request.answer.done():
-                    request.answer.set_result(results[start : start + len(request.jobs)])
-                start += len(request.jobs)
+        """While Redis commits a large batch, the next is computed if it shares no stream with it."""
+        async with asyncio.TaskGroup() as group:
+            earlier: asyncio.Task[None] | None = None
+            busy: set[str] = set()
+            while True:
+                if not self._queue:
+                    self._arrived.clear()
+                    await self._arrived.wait()
+                requests = self._take()
+                jobs = [job for request in requests for job in request.jobs]
+                streams = {job.stream for job in jobs} if earlier or len(jobs) >= _OVERLAP_JOBS else set()
+                if earlier and not busy.isdisjoint(streams):
+                    await earlier
+                if len(jobs) < _OVERLAP_JOBS:
+                    await self._answer(requests, jobs)
+                    current = None
+                else:
+                    current = group.create_task(self._answer(requests, jobs))
+                if earlier:
+                    await earlier
+                earlier, busy = current, streams
+
+    async def _answer(self, requests: list[_Request], jobs: list[Job]) -> None:
+        try:
+            results = await self._settle(jobs)
+        except Exception:
+            log.exception("batch failed")
+            results = [Problem("internal", "The service failed on this request; see its log.")] * len(jobs)
+        start = 0
+        for request in requests:
+            if not request.answer.done():
+                request.answer.set_result(results[start : start + len(request.jobs)])
+            start += len(request.jobs)
 
     def _take(self) -> list[_Request]:
         requests: list[_Request] = []

@@ -72,7 +72,8 @@ def _first_data_row(name: str, sample: list[Line]) -> int:
         words = sum(not cells.is_number(row[j]) and not cells.is_missing(row[j]) for j in numeric)
         words += len(numeric) * sum(not cells.is_time(row[j]) and not cells.is_missing(row[j]) for j in times)
         if numbers == words == 0:
-            return all(map(cells.is_missing, row)) or any(cells.is_time(row[j]) for j in times)
+            units = at > 0 and {cell.strip() for cell in row} <= {"", "-"}
+            return (all(map(cells.is_missing, row)) and not units) or any(cells.is_time(row[j]) for j in times)
         # Half numbers: a faulty row if a header stands above it, else a header with numeric names.
         return numbers > words or (numbers > 0 and at > 0 and len(rows[at - 1]) == width and all(rows[at - 1][1:]))
 

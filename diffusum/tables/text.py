@@ -14,7 +14,6 @@ from typing import Any
 import charset_normalizer
 
 from diffusum.errors import InputError
-from diffusum.tables import cells
 from diffusum.tables.grid import Line, table_from_grid
 from diffusum.tables.table import Batch, Table, rows_a_batch
 
@@ -42,7 +41,10 @@ def read_text(name: str, stream: io.BufferedReader, encoding: str | None, live: 
     sample_size, batch_rows = (2, 1) if live else (SAMPLE_LINES, None)
     head = list(islice(text, sample_size))
     lines = chain(head, text)
-    if re.match(r"\s*(\{\s*[\"}]|\[\s*([\[{\"\d.-]|null|NaN|true|false))", "".join(head[:5])):
+    if re.match(
+        r"\s*(\{\s*[\"}]|\[\s*([\[{\"\d.-]|null|NaN|true|false))",
+        "".join(line for line in head[:9] if not _is_remark(line)),
+    ):
         table = _read_json(name, lines, batch_rows)
     else:
         table = table_from_grid(name, _split(name, lines, _separator(head)), sample_size, batch_rows)
@@ -139,11 +141,15 @@ def _read_json(name: str, lines: Iterable[str], batch_rows: int | None) -> Table
     return Table(name, keys if keyed else None, batches(), notes)
 
 
+def _is_remark(line: str) -> bool:
+    return line.lstrip().startswith(("#", "//"))
+
+
 def _records(name: str, lines: Iterator[str]) -> Iterator[tuple[int, Any]]:
     """One record a line, or one JSON array of records."""
     started = False
     for number, line in enumerate(lines, 1):
-        if cells.is_missing(line):
+        if not line.strip() or _is_remark(line):
             continue
         whole = not started and re.match(r"\s*\[\s*([\[{]|$)", line)
         started = True

@@ -36,6 +36,8 @@ class Member:
     normal: Floats
     changed: Floats
     record: Learned
+    scale: float
+    """By how much it was scaled down from a likelihood ratio."""
 
 
 @dataclass(frozen=True)
@@ -116,7 +118,7 @@ def learn(
     With `network`, only candidates whose m is a network may win.
     """
     ladder = _Ladder(normal, changed, plane, columns, seed)
-    say("Gaussian scores")
+    say(f"Gaussians, on the {PLANE_NAMES[plane]}")
     trials = [ladder.trial(candidate) for candidate in GAUSSIANS]
     losses = {trial.candidate.name: trial.loss() for trial in trials}
     best = trials[0]
@@ -151,7 +153,7 @@ def bounded(module: KnownChange, z0: Floats, z1: Floats, name: str, losses: dict
     """Scale the statistic down until the condition of the paper's ARL theorem holds on held-out rows."""
     scale = bounded_scale(z0)
     record = Learned(PLANE_NAMES[module.plane], name, losses, float(np.exp(scale * z0).mean()))
-    return Member(module.rescaled(scale), scale * z0, scale * z1, record)
+    return Member(module.rescaled(scale), scale * z0, scale * z1, record, scale)
 
 
 def evaluate(module: KnownChange, planes: Floats) -> Floats:

@@ -9,6 +9,7 @@ from torch import nn
 
 from diffusum.arrays import Floats, Floats32, Ints
 from diffusum.detectors.batch_test import NullTable
+from diffusum.detectors.cusum import drain_for
 from diffusum.detectors.dependence import block_lengths
 from diffusum.detectors.members import FIRST_KNOWN, Members
 from diffusum.detectors.thresholds import Point, calibrate, threshold_for
@@ -122,7 +123,10 @@ def _bank(
     z = np.zeros((len(conditioning.planes), len(flat)), np.float32)
     for column, (_, member) in enumerate(flat):
         z[:, column] = member.normal
-    members = Members.for_known([code for code, _ in flat], z.sum(0, dtype=np.float64) / np.maximum((z != 0).sum(0), 1))
+    means = z.sum(0, dtype=np.float64) / np.maximum((z != 0).sum(0), 1)
+    # A faint known change needs its whole evidence to stay latched, so only the scaling is undone.
+    drain = np.minimum(drain_for(means), [1 / member.scale for _, member in flat])
+    members = Members.for_known([code for code, _ in flat], drain, means)
     blocks = block_lengths(z) if flat else np.ones(0)
     if options.only_known:
         return modules, members, z, blocks

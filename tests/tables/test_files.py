@@ -56,6 +56,8 @@ TEXTS = {
     "title": "Pump 7, exported 2026-01-02\n\n" + CLEAN,
     "padded title": "Pump 7,,\n" + CLEAN,
     "units": f"{HEADER}\n[l/s],[°C],[%]\n{BODY}",
+    "no units": f"{HEADER}\n-,-,-\n{BODY}",
+    "JSON Lines with a remark": "// export\n" + FRAME.to_json(orient="records", lines=True),
     "comments": f"# exported by SCADA\n{HEADER}\n# shift change\n{BODY}",
     "commented header": "# " + CLEAN,
     "sep=": "sep=;\n" + CLEAN.replace(",", ";"),

@@ -27,18 +27,19 @@ export function chart(points, threshold, events, lastRow, width) {
       upright(event.index, "mark alarm"),
     ];
   });
+  if (visible.at(-1)?.type === "cleared" && !newestAlarm) marks.push(label(x(visible.at(-1).index), 12, "middle", "cleared", "mark cleared"));
   if (newestAlarm) {
     const at = Math.min(Math.max(x(newestAlarm.index), left + 40), right - 40);
     marks.push(label(Math.min(x(newestAlarm.onset), at) - 3, 12, "end", "onset", "mark onset"));
     marks.push(label(at + 3, 12, "start", "alarm", "mark alarm"));
   }
 
-  const line = points.map(([row, value]) => `${x(row).toFixed(1)},${y(value).toFixed(1)}`).join(" ");
+  const line = [...points, [last, points.at(-1)[1]]].map(([row, value]) => `${x(row).toFixed(1)},${y(value).toFixed(1)}`).join(" ");
   return svg(
     "svg",
     { width, height: HEIGHT, role: "img", "aria-label": "The statistic against its threshold" },
     across(0, "axis"),
-    svg("polygon", { class: "area", points: `${left},${bottom} ${line} ${x(points.at(-1)[0])},${bottom}` }),
+    svg("polygon", { class: "area", points: `${left},${bottom} ${line} ${right},${bottom}` }),
     across(threshold, "threshold"),
     marks,
     svg("polyline", { class: "line", points: line }),

@@ -14,7 +14,7 @@ export async function refreshModels() {
 
 function card(model) {
   const line = (term, text) => html("p", {}, html("b", {}, `${term} `), text);
-  const rows = (delay) => (delay === null ? "too long to measure" : `${delay} rows`);
+  const rows = (delay) => (delay === null ? "too long to measure" : `${delay} ${delay === 1 ? "row" : "rows"}`);
   const steps = Object.entries(model.training.step_delays).map(([size, delay]) => `${rows(delay)} for a ${size} step`);
   return html(
     "section",

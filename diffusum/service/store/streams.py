@@ -47,6 +47,7 @@ class Streams:
         self, connection: Connection, keys: Keys, writer: bytes, durability: Durability, settings: Settings
     ) -> None:
         self._connection, self._keys, self._writer, self._durability = connection, keys, writer, durability
+        self._committing = asyncio.Lock()
         self._batches = itertools.count(1)
         self._max_streams = settings.max_streams
         self._limits = {
@@ -99,7 +100,8 @@ class Streams:
                     refusals.update(dict.fromkeys(ids[start:], problem))
                     return
 
-        await _together(commit_shard(*group) for group in self._by_shard(list(draft.stored)).items())
+        async with self._committing:  # a receipt remembers one commit
+            await _together(commit_shard(*group) for group in self._by_shard(list(draft.stored)).items())
         return refusals
 
     async def _commit(self, shard: int, ids: Sequence[str], draft: Draft, refusals: dict[str, Problem]) -> int:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from diffusum.arrays import Floats, Floats32, Ints, compiled
+from diffusum.detectors.cusum import drain_for
 from diffusum.detectors.dependence import SHORT_BLOCK, block_lengths
 from diffusum.detectors.members import Members
 from diffusum.models.unknown import UnknownChanges
@@ -59,9 +60,10 @@ def fit_bank(conditioning: Conditioning, planes: Floats, arl: float) -> Bank:
     # Where a column wanders the process is not steady, so beyond the training rows even white signals drift.
     unsteady = min(1.0, arl / rows) * conditioning.wandering.any()
     drift = _DRIFT_ERRORS * np.abs(slope) * spread * np.sqrt((inflation[-1] - 1 + unsteady) / rows)
-    needs = fitted.layout.needs()[source]
+    needs = fitted.layout.needs()
     module = UnknownChanges(fitted.channels, fitted.signals, source, needs, scale * slope, scale * (intercept - drift))
-    members = Members(change, feature, partner, direction, 1 / scale, -scale * (np.abs(slope) * allowance + drift))
+    normal_mean = -scale * (np.abs(slope) * allowance + drift)
+    members = Members(change, feature, partner, direction, drain_for(normal_mean), normal_mean)
     return Bank(module, members, z, blocks[source])
 
 
