@@ -144,7 +144,7 @@ def _gap(model: Model, state: Floats, feature: int, index: int, onset: int, stat
 
 
 def _rows_at_once(model: Model) -> int:
-    cells = _CPU_CELLS if model.scorer.device.type == "cpu" else _GPU_CELLS
+    cells = _GPU_CELLS if model.accelerated else _CPU_CELLS
     # Odd, since columns that lie a power of two apart compete for the same cache lines.
     return max(cells // max(model.layout.members, 16 * model.layout.features), 64) | 1
 

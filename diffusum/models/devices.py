@@ -1,14 +1,21 @@
 """Runs a statistic on a device, with one transfer each way a batch."""
 
 import copy
+import time
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import nn
 
 from diffusum.arrays import Floats
 from diffusum.errors import InputError
+from diffusum.models.conditioner import PLANES
 from diffusum.models.torchscript import without_recompiling
+
+Score = Callable[[Floats], Floats]
+_TRIAL_ROWS = (1, 4, 16, 64, 256, 1024, 4096)
 
 
 def resolve_device(name: str) -> torch.device:
@@ -45,3 +52,19 @@ class Scorer:
             z = self._conditioned(torch.from_numpy(planes).to(self.device, self._dtype))
             scores: Floats = z.t().cpu().double().contiguous().numpy().T
         return scores
+
+
+def by_batch_size(host: Score, device: Score, features: int, clock: Callable[[], float] = time.perf_counter) -> Score:
+    """Times both now, and from then on keeps on the host the batches too small to gain from the device."""
+
+    def seconds(score: Score, planes: Floats) -> float:
+        times = []
+        for _ in range(3):  # the first also warms it up
+            started = clock()
+            score(planes)
+            times.append(clock() - started)
+        return min(times)
+
+    trials = (np.zeros((rows, PLANES, features)) for rows in _TRIAL_ROWS)
+    smallest = next((len(x) for x in trials if seconds(device, x) < seconds(host, x)), _TRIAL_ROWS[-1])
+    return lambda planes: (device if len(planes) >= smallest else host)(planes)

@@ -15,7 +15,7 @@ from diffusum.errors import InputError
 from diffusum.events import OnAlarm
 from diffusum.manifest import Manifest
 from diffusum.models.conditioner import Conditioner
-from diffusum.models.devices import Scorer
+from diffusum.models.devices import Score, Scorer, by_batch_size
 
 
 @dataclass(frozen=True)
@@ -28,8 +28,16 @@ class Model:
     device: torch.device | None = None
 
     @cached_property
-    def scorer(self) -> Scorer:
-        return Scorer(self.statistic, self.manifest.needs_autograd, self.device)
+    def scorer(self) -> Score:
+        host = Scorer(self.statistic, self.manifest.needs_autograd)
+        if not self.accelerated:
+            return host
+        device = Scorer(self.statistic, self.manifest.needs_autograd, self.device)
+        return by_batch_size(host, device, len(self.manifest.features))
+
+    @property
+    def accelerated(self) -> bool:
+        return self.device is not None and self.device.type != "cpu"
 
     @cached_property
     def layout(self) -> Layout:

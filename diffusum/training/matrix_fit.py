@@ -64,6 +64,7 @@ def fit_matrix(
     return fit_statistic(DiffusionStatistic(before, after), *samples, recipe or Recipe(), seed)
 
 
+@torch.no_grad()
 def fit_statistic(
     start: DiffusionStatistic,
     normal: Tensor,

@@ -15,7 +15,7 @@ from diffusum.detectors.members import FIRST_KNOWN, Members
 from diffusum.detectors.thresholds import Point, calibrate, threshold_for
 from diffusum.errors import InputError, TrainingError
 from diffusum.manifest import Calibration, Change, Manifest, Training
-from diffusum.models import bundle
+from diffusum.models import DiffusionStatistic, LikelihoodRatio, bundle
 from diffusum.models.conditioner import INNOVATION, LEVEL
 from diffusum.models.model import Model, evidence_rows
 from diffusum.models.statistic import KnownChange, Statistic
@@ -151,6 +151,11 @@ def _check(normal: Samples, changes: Mapping[str, KnownSamples], features: Seque
         raise InputError(f"The seed must be from 0 to {2**32 - 1}, not {options.seed}.")
     if options.only_known and not changes:
         raise InputError("Watching only for known changes needs samples of one (--changed).")
+    for given in (change.statistic for change in changes.values() if change.statistic is not None):
+        if not isinstance(given, DiffusionStatistic | LikelihoodRatio) or given.dimension != len(features):
+            raise InputError(
+                f"A statistic must be a DiffusionStatistic or LikelihoodRatio of {len(features)} features."
+            )
     if not all(changes):
         raise InputError("A change needs a name; write NAME=FILE.")
     sides = [("normal", normal, FEWEST_NORMAL_ROWS)]

@@ -10,7 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from diffusum import BundleError, Detector, InputError
 from diffusum.models import DiffusionStatistic, Gaussian, NetworkMatrix, bundle
-from diffusum.models.devices import Scorer, resolve_device
+from diffusum.models.devices import Scorer, by_batch_size, resolve_device
 from tests.support.plant import eventful, offline, plant
 
 
@@ -102,6 +102,16 @@ def test_a_batch_makes_one_transfer_each_way(models):
     with Watch():
         scorer(np.zeros((50, 4, 3)))
     assert crossings == [("cpu", "meta"), ("meta", "cpu")]
+
+
+def test_batches_too_small_to_gain_from_the_device_stay_on_the_host():
+    elapsed = [0.0]
+
+    def costing(name, start_up, each_row):
+        return lambda planes: elapsed.append(elapsed[-1] + start_up + each_row * len(planes)) or name
+
+    score = by_batch_size(costing("host", 10, 1), costing("device", 100, 0.01), 3, clock=lambda: elapsed[-1])
+    assert [score(np.zeros((rows, 4, 3))) for rows in (1, 64, 256, 10_000)] == ["host", "host", "device", "device"]
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="there is a GPU")
