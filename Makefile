@@ -8,7 +8,7 @@ demo: install
 	$(BIN)/diffusum demo $(DEMO_FLAGS)
 
 test: install-dev
-	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile $(TEST_FLAGS)
+	OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/pytest --numprocesses 2 --dist loadfile $(TEST_FLAGS)
 
 lint: install-dev
 	$(BIN)/ruff check .

@@ -76,7 +76,7 @@ class Detector:
         options = Options(
             arl=self.arl, only_known=self.only_known, min_rows=self.min_rows, network=self.network, seed=self.seed
         )
-        return self._start(train(data.samples, changes, data.features, options, data.columns), "model")
+        return self._start(train(data, changes, options), "model")
 
     @classmethod
     def load(

@@ -52,6 +52,8 @@ class Training(msgspec.Struct):
     step_delays: dict[str, float | None]
     """For the bank of unknown changes: median rows to the alarm after a step in one feature; null if over 400."""
     warnings: list[str]
+    unused_columns: dict[str, str] = {}
+    """Why each column that is not a feature was left out."""
 
 
 class Manifest(msgspec.Struct, kw_only=True):

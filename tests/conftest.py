@@ -7,6 +7,8 @@ from hypothesis import settings
 
 from benchmarks.processes import clean_environment
 from diffusum import Detector
+from diffusum.models import ConstantMatrix, DiffusionStatistic, Gaussian
+from diffusum.training import fit_gaussian
 from tests.support.plant import FEATURES, named, plant
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -24,8 +26,11 @@ def models(tmp_path_factory):
     folder = tmp_path_factory.mktemp("models")
     normal, leak = named(plant(0, 4000)), named(plant(1, 600) + np.array([0, 1.5, -1.5]))
     Detector().fit(normal, {"leak": leak}).save(folder / "plant")
-    shuffled = np.random.default_rng(0).permutation(plant(0, 1500))
-    Detector(only_known=True).fit(named(shuffled), {"leak": leak}).save(folder / "leak")
+    before, after = fit_gaussian(normal), fit_gaussian(leak)
+    shift = DiffusionStatistic(
+        before, Gaussian(after.mean, before.covariance), ConstantMatrix.root_of(before.covariance)
+    )
+    Detector(only_known=True).fit(normal, {"leak": leak}, statistic={"leak": shift}).save(folder / "leak")
     assert Detector.load(folder / "plant").features == list(FEATURES)
     return folder
 

@@ -2,6 +2,7 @@
 
 import os
 import re
+import shlex
 import subprocess
 import sys
 from contextlib import ExitStack
@@ -24,7 +25,7 @@ def commands(page):
 
 
 @pytest.mark.parametrize(("page", "at_least"), [("README.md", 4), ("docs/your-data.md", 10)])
-def test_the_commands_run(page, at_least, tmp_path):
+def test_the_commands_run(page, at_least, tmp_path, cli, monkeypatch):
     needs.program("curl")
     port, printed = free_port(), []
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
@@ -34,6 +35,8 @@ def test_the_commands_run(page, at_least, tmp_path):
         "no_proxy": "*",
     }
     subprocess.run([sys.executable, ROOT / "examples" / "make_samples.py"], cwd=tmp_path, check=True)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("DIFFUSUM_URL", env["DIFFUSUM_URL"])
     with ExitStack() as stack:
         for line in commands(page):
             if line.startswith("make "):  # this test is itself what they lead to
@@ -44,13 +47,17 @@ def test_the_commands_run(page, at_least, tmp_path):
                 replica = Replica(tmp_path, "", port=port)
                 replica.command, replica.env = ["sh", "-c", f"cd '{tmp_path}' && exec {line.partition('&')[0]}"], env
                 stack.enter_context(replica)
+            elif line.startswith("diffusum "):
+                status, out, _ = cli(*shlex.split(line, comments=True)[1:])
+                assert status == 0, line
+                printed.append(out)
             else:
                 shell = ["sh", "-c", line.replace(":8000", f":{port}")]
                 printed.append(
                     subprocess.run(shell, cwd=tmp_path, env=env, check=True, capture_output=True, text=True).stdout
                 )
     assert len(printed) + 1 >= at_least
-    assert "shift since row 300; pressure down" in "".join(printed)
+    assert re.search(r"shift since row \d+; pressure down", (ROOT / page).read_text())[0] in "".join(printed)
     assert '"count":' in printed[-1] or '"type":"alarm"' in printed[-1]
 
 

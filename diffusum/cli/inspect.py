@@ -16,7 +16,7 @@ def inspect(model: options.ModelFolder, as_json: options.AsJson = False) -> None
     print(
         f"Model {card.name}, {card.content_hash[:12]}, trained {card.created[:19]} UTC on {card.training.rows:,} rows."
     )
-    print(f"Features ({len(card.features)}): {', '.join(card.features)}.")
+    print(*output.describe_columns(card), sep="\n")
     print(f"Watches for: {', '.join(watched)}. Statistics: {card.members}. Lags: {card.lags}.")
     if card.calibration.min_rows > 1:
         print(f"Never alarms on fewer than {card.calibration.min_rows} odd rows.")

@@ -60,6 +60,12 @@ def _rows(delay: float | None) -> str:
     return "too long to measure" if delay is None else "1 row" if delay == 1 else f"{delay:g} rows"
 
 
+def describe_columns(card: "ModelCard") -> Iterator[str]:
+    yield f"Columns used ({len(card.features)}): {', '.join(card.features)}."
+    if unused := card.training.unused_columns:
+        yield f"Columns not used: {', '.join(f'{name} ({why})' for name, why in unused.items())}."
+
+
 def describe_model(card: "ModelCard") -> Iterator[str]:
     """The lines that a person acts on: the false-alarm rate, the delays and the warnings."""
     measured = card.measured_up_to_arl

@@ -50,16 +50,14 @@ def train(
         data = read_normal(opened(normal), ignore or [])
         changes = {name: trainer.KnownSamples(data.read_alike(opened(paths))) for name, paths in changed_files.items()}
         settings = trainer.Options(arl=arl, only_known=only_known, min_rows=min_rows, network=network, seed=seed)
-        model = trainer.train(data.samples, changes, data.features, settings, data.columns, say)
+        model = trainer.train(data, changes, settings, say)
         bundle.save(model, out)
 
     for table in tables:
         output.note_reading(table)
     print(f"Wrote {out}, from {len(data.samples):,} normal rows.")
-    print(f"Columns used ({len(data.features)}): {', '.join(data.features)}.")
-    if data.unused:
-        print(f"Columns not used: {', '.join(f'{name} ({why})' for name, why in data.unused.items())}.")
-    print(*output.describe_model(ModelCard.of(out.name, model.manifest)), sep="\n")
+    card = ModelCard.of(out.name, model.manifest)
+    print(*output.describe_columns(card), *output.describe_model(card), sep="\n")
 
 
 def _check_destination(out: Path) -> None:

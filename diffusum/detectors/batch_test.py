@@ -17,7 +17,7 @@ from diffusum.errors import InputError
 _SCORES = np.linspace(-3.1, 3.3, 65)
 _MOST_BLOCKS = 32
 _LARGEST_SIZE = 20_000
-_UPDATES_A_SIZE = 1e8
+_UPDATES_A_SIZE = 3e7
 
 
 class TestResult(msgspec.Struct, frozen=True):

@@ -17,7 +17,7 @@ LARGEST_ARL = 1e12
 _LOWEST_THRESHOLD = 0.05
 _ALARMS_A_POINT = 2500  # 2% standard error
 _FEWEST_ALARMS = 100
-_UPDATES_A_POINT = 6e8
+_UPDATES_A_POINT = 3e8
 # Resampling can't show an alarm that is rarer than anything in the rows it draws from.
 _ALARMS_WITHIN_REACH = 4
 # Near that limit it runs out of extreme rows and its ARL shoots up, so log ARL is held to a plausible slope.
@@ -47,7 +47,7 @@ def reach(table: Sequence[Point]) -> float:
 def calibrate(z: Floats32, block: Floats, evidence_rows: int = 1, seed: int = 0) -> list[Point]:
     """Measure the ARL at rising thresholds on held-out normal z [n, K], and extend it to LARGEST_ARL."""
     rows, members = z.shape
-    limit = min(rows / _ALARMS_WITHIN_REACH, _UPDATES_A_POINT * 3 / members / _FEWEST_ALARMS, 20_000)
+    limit = min(rows / _ALARMS_WITHIN_REACH, _UPDATES_A_POINT * 6 / members / _FEWEST_ALARMS, 20_000)
     table: list[Point] = []
     threshold, stride = _LOWEST_THRESHOLD, 0.25
     budget = limit * float(np.clip(_UPDATES_A_POINT / members / limit, _FEWEST_ALARMS, _ALARMS_A_POINT))

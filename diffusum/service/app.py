@@ -41,7 +41,7 @@ async def running_app(
     settings: Settings, store: Store, registry: Registry, keyring: Keyring, metrics: Metrics
 ) -> AsyncIterator[ASGIApp]:
     """The app, with its background work running for as long as the block does."""
-    batcher = Batcher(store.streams, registry, metrics, settings)
+    batcher = Batcher(store, registry, metrics, settings)
     feed = Feed(store.events)
     upkeep = Upkeep(store, registry, batcher, metrics, settings.stream_expiry_s)
 

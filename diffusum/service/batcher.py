@@ -17,7 +17,8 @@ from diffusum.service.problems import Problem
 from diffusum.service.records import Record
 from diffusum.service.registry import Registry
 from diffusum.service.settings import Settings
-from diffusum.service.store.streams import CONFLICT, Streams
+from diffusum.service.store.commits import CONFLICT
+from diffusum.service.store.opening import Store
 
 log = logging.getLogger(__name__)
 
@@ -39,8 +40,8 @@ class _Request(NamedTuple):
 class Batcher:
     """One batch at a time is in flight for a stream, so its jobs take effect in the order they were submitted."""
 
-    def __init__(self, streams: Streams, registry: Registry, metrics: Metrics, settings: Settings) -> None:
-        self._streams, self._registry, self._metrics, self._settings = streams, registry, metrics, settings
+    def __init__(self, store: Store, registry: Registry, metrics: Metrics, settings: Settings) -> None:
+        self._store, self._registry, self._metrics, self._settings = store, registry, metrics, settings
         self._cache = Cache(settings.cache_bytes)
         self._cache_is_fresh = True
         self._queue: deque[_Request] = deque()
@@ -146,7 +147,7 @@ class Batcher:
         else:
             results = plan(ready, draft)
         scored = time.perf_counter()
-        refusals = await self._streams.commit(draft)
+        refusals = await self._store.commits.commit(draft)
         self._metrics.record_batch(draft, results, refusals, rows, scored - started, time.perf_counter() - scored)
 
         self._cache.update(draft.written)
@@ -164,7 +165,7 @@ class Batcher:
         wanted = [stream for stream, record in cached.items() if record is None or not self._cache_is_fresh]
         if not wanted:
             return cached, {}
-        loaded, failures = await self._streams.load(wanted)
+        loaded, failures = await self._store.streams.load(wanted)
         compared = [(cached[stream], record) for stream, record in loaded.items() if cached[stream]]
         if compared:
             self._cache_is_fresh = all(old and new and old.version == new.version for old, new in compared)

@@ -1,8 +1,6 @@
-"""From a request's bytes to checked rows. A body that fails the quick typed decoder is read again, to say why."""
+"""From a request's JSON to checked rows. A body that fails the quick typed decoder is read again, to say why."""
 
-import io
 import json
-import math
 import re
 import sys
 from collections.abc import Sequence
@@ -20,7 +18,6 @@ _Body = TypeVar("_Body")
 # Lists of numbers stay lists until a whole batch of them becomes one array.
 RowList = Floats | list[Any]
 
-NPY_MAGIC = b"\x93NUMPY"
 _NOT_IN_AN_ID = re.compile(r"[/\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffd]")
 _SCALARS = frozenset((float, int, bool, type(None)))
 
@@ -144,10 +141,10 @@ def _number(value: Any, row: int, field: str) -> float | None:
         return None
     if isinstance(value, int | float) and not abs(value) > sys.float_info.max:
         return float(value)
-    raise _not_a_number(value, row, field)
+    raise not_a_number(value, row, field)
 
 
-def _not_a_number(value: Any, row: int, field: str) -> Problem:
+def not_a_number(value: Any, row: int, field: str) -> Problem:
     detail = f"Row {row}, {field}, is {_shown(value)}; send a finite number, or null if it is missing."
     return Problem("invalid", detail, row=row, field=field)
 
@@ -204,37 +201,3 @@ def _wrong_width(position: int, found: int, features: Sequence[str]) -> Problem:
     names = ", ".join(features[:8]) + (", …" if len(features) > 8 else "")
     detail = f"Row {position} has {found} values and the model takes {len(features)}: {names}."
     return Problem("invalid", detail, row=position, field="x")
-
-
-def decode_npy(body: bytes) -> np.ndarray[Any, Any]:
-    """A view of the body. The header is checked against its length first, so it can't claim memory."""
-    stream = io.BytesIO(body)
-    try:
-        version = np.lib.format.read_magic(stream)
-        read_header = np.lib.format.read_array_header_1_0 if version[0] == 1 else np.lib.format.read_array_header_2_0
-        shape, fortran_order, dtype = read_header(stream)
-        if (
-            dtype.hasobject
-            or min(shape, default=0) < 0
-            or math.prod(shape) * dtype.itemsize != len(body) - stream.tell()
-        ):
-            raise ValueError("its header doesn't describe its data")
-        return np.frombuffer(body, dtype, offset=stream.tell()).reshape(shape, order="F" if fortran_order else "C")
-    except Exception as error:  # numpy's header parser raises several unrelated types
-        raise Problem("malformed", f"The body is not a whole .npy array: {error}.") from None
-
-
-def npy_rows(array: np.ndarray[Any, Any]) -> Floats:
-    if array.dtype.kind not in "fiub" or array.ndim not in (1, 2) or not array.size:
-        detail = f"The rows must be numbers of shape [rows, features], not {array.dtype} of shape {array.shape}."
-        raise Problem("invalid", detail, field="x")
-    with np.errstate(all="ignore"):
-        rows: Floats = np.atleast_2d(array).astype(np.float64, order="C")
-    return rows
-
-
-def infinite_value(rows: Floats) -> Problem | None:
-    if not np.isinf(rows).any():
-        return None
-    row, column = np.argwhere(np.isinf(rows))[0].tolist()
-    return _not_a_number(math.inf, row, f"x[{column}]")

@@ -98,6 +98,7 @@ class Feed:
                 elif entries:
                     window.extend(entries)
                     self._wake()
+                    await asyncio.sleep(0)  # subscribers go before the next read
             except (Problem, *FAILURES):
                 window.clear()
                 await asyncio.sleep(0.2)

@@ -3,15 +3,14 @@
 import asyncio
 import math
 from collections.abc import Callable
-from typing import Any
 from urllib.parse import parse_qsl
 
 import msgspec
-import numpy as np
 
-from diffusum.service import decoding
+from diffusum.service import binary, decoding
 from diffusum.service.batcher import Batcher
-from diffusum.service.decoding import NPY_MAGIC, as_rows, check_stream_id
+from diffusum.service.binary import NPY_MAGIC
+from diffusum.service.decoding import as_rows, check_stream_id
 from diffusum.service.jobs import Observe, Result
 from diffusum.service.problems import Problem
 from diffusum.service.settings import Settings
@@ -57,8 +56,8 @@ class Ingest:
 
     def _one(self, stream: str, body: bytes, defaults: Defaults) -> tuple[list[Observe], None]:
         if body.startswith(NPY_MAGIC):
-            array = decoding.decode_npy(body)
-            job = _binary_job(stream, array, defaults)
+            array = binary.decode_npy(body)
+            job = binary.job_for_one(stream, array, defaults.model, defaults.seq)
         else:
             job = _job(stream, decoding.decode(body, Observation), defaults)
             job.seq = defaults.seq if job.seq is None else job.seq
@@ -67,11 +66,11 @@ class Ingest:
 
     def _many(self, _: None, body: bytes, defaults: Defaults) -> tuple[list[Observe], Slots | None]:
         if body.startswith(NPY_MAGIC):
-            array = decoding.decode_npy(body)
+            array = binary.decode_npy(body)
             if array.dtype.names and "x" in array.dtype.names:
                 self._check_entries(array.size)
                 check_rows(math.prod(array["x"].shape[:-1]), self._max_rows)
-            return _linked(_binary_jobs(array, defaults)), None
+            return _linked(binary.jobs_for_many(array, defaults.model)), None
         if fleet := decoding.decode_fleet(body):
             self._check_entries(len(fleet.observations))
             model = defaults.model if fleet.model is None else fleet.model
@@ -122,58 +121,6 @@ def _job(stream: str, observation: Observation, defaults: Defaults) -> Observe:
         )
     model = observation.model
     return Observe(stream, rows, defaults.model if model is None else model, observation.seq, time)
-
-
-def _binary_job(stream: str, array: Any, defaults: Defaults) -> Observe:
-    """A plain array of rows, or one record whose fields are `seq` and the rows `x`."""
-    seq = defaults.seq
-    if array.dtype.names:
-        _check_fields(array, required={"x"}, single=True)
-        seq = _sequence_numbers(array.reshape(1))[0]
-        array = array.reshape(1)["x"][0]
-    rows = decoding.npy_rows(array)
-    return Observe(stream, rows, defaults.model, seq, refusal=decoding.infinite_value(rows))
-
-
-def _binary_jobs(array: Any, defaults: Defaults) -> list[Observe]:
-    """Records with the fields `stream`, `x` (a row, or rows) and perhaps `seq`."""
-    _check_fields(array, required={"stream", "x"}, single=False)
-    x = array["x"]
-    if array["stream"].dtype.kind not in "SU" or array["stream"].ndim != 1 or x.ndim not in (2, 3):
-        raise Problem("invalid", "Each record needs a string as `stream`, and a row or rows as `x`.", field="x")
-    rows = decoding.npy_rows(x.reshape(-1, x.shape[-1]) if x.size else x).reshape(len(x), -1, x.shape[-1])
-    try:
-        streams = array["stream"].tolist()
-    except (ValueError, SystemError):
-        raise Problem("invalid", "A stream's id is not valid Unicode.", field="stream") from None
-    if array["stream"].dtype.kind == "S":
-        streams = [stream.decode(errors="replace") for stream in streams]
-    jobs = [
-        Observe(stream, part, defaults.model, seq)
-        for stream, part, seq in zip(streams, rows, _sequence_numbers(array), strict=True)
-    ]
-    for stream in () if decoding.are_stream_ids(streams) else streams:
-        check_stream_id(stream)
-    for position in np.flatnonzero(np.isinf(rows).any((1, 2))):
-        jobs[position].refusal = decoding.infinite_value(rows[position])
-    return jobs
-
-
-def _check_fields(array: Any, required: set[str], single: bool) -> None:
-    names = set(array.dtype.names or ())
-    if names - {"seq"} != required or array.ndim > 1 or (array.size != 1 if single else array.ndim == 0):
-        fields = " and ".join(f"`{name}`" for name in sorted(required))
-        what = "one record" if single else "a list of records"
-        raise Problem("invalid", f"A structured array must be {what} with {fields}, and optionally `seq`.", field="x")
-
-
-def _sequence_numbers(array: Any) -> list[int | None]:
-    if "seq" not in array.dtype.names:
-        return [None] * len(array)
-    seq = array["seq"]
-    if seq.dtype.kind not in "iu" or seq.ndim != 1 or (seq < 0).any():
-        raise Problem("invalid", "seq must be a whole number from 0.", field="seq")
-    return list(seq.tolist())
 
 
 def _linked(jobs: list[Observe]) -> list[Observe]:

@@ -9,7 +9,7 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Proc
 from diffusum.service.draft import Draft
 from diffusum.service.jobs import Result
 from diffusum.service.problems import Problem, Reason
-from diffusum.service.store.streams import CONFLICT
+from diffusum.service.store.commits import CONFLICT
 from diffusum.service.wire import Accepted
 
 _SECONDS = (0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5)

@@ -24,6 +24,7 @@ PLANE_NAMES = {LEVEL: "level", INNOVATION: "innovation"}
 # In standard errors. Cross-validated statistics scatter more than their nominal error, and several are tried.
 _TOLD_APART = 4.5
 _CLEARLY_BETTER = 2.0
+_NOTHING_TO_GAIN = 0.02  # at this loss nearly every changed row alarms by itself
 _MOST_FITTED_CELLS = 3_000_000
 _ROWS_AT_ONCE = 4096
 
@@ -123,11 +124,13 @@ def learn(
     losses = {trial.candidate.name: trial.loss() for trial in trials}
     best = trials[0]
     for trial in trials[1:]:
-        best = trial if trial.beats(best) else best
+        # The simpler candidate gets the benefit of the doubt only if it shows a change at all.
+        if trial.beats(best) or (trial.loss() < best.loss() and not best.tells_apart()):
+            best = trial
 
     # A network is tried on one fold, and on the others only if it wins there.
     for candidate in networks(best.candidate):
-        if losses[best.candidate.name] < 1e-3 and not network:
+        if losses[best.candidate.name] < _NOTHING_TO_GAIN and not network:
             break
         say(candidate.name)
         first = ladder.trial(candidate, upto=1)

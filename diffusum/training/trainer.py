@@ -21,6 +21,7 @@ from diffusum.models.model import Model, evidence_rows
 from diffusum.models.statistic import KnownChange, Statistic
 from diffusum.training import known
 from diffusum.training.conditioning import Conditioning, fit_conditioning
+from diffusum.training.datasets import Normal
 from diffusum.training.delays import known_delay, step_delays
 from diffusum.training.diagnostics import diagnose
 from diffusum.training.samples import Samples, folds
@@ -52,13 +53,9 @@ class KnownSamples:
 
 @one_thread()
 def train(
-    normal: Samples,
-    changes: Mapping[str, KnownSamples],
-    features: Sequence[str],
-    options: Options,
-    columns: Sequence[str] = (),
-    say: Callable[[str], None] = lambda _: None,
+    data: Normal, changes: Mapping[str, KnownSamples], options: Options, say: Callable[[str], None] = lambda _: None
 ) -> Model:
+    normal, features = data.samples, data.features
     _check(normal, changes, features, options)
     say("Fitting the normal rows")
     conditioning = fit_conditioning(normal, options.seed)
@@ -95,13 +92,13 @@ def train(
     manifest = Manifest(
         created=datetime.now(UTC).isoformat(timespec="microseconds"),
         features=list(features),
-        columns=list(columns or features),
+        columns=data.columns,
         lags=conditioner.lags,
         members=len(members),
         watches_unknown=not options.only_known,
         changes=described,
         calibration=Calibration(float(options.arl), options.min_rows, float(blocks.max()), table),
-        training=Training(len(normal), len(normal.bounds) - 1, options.seed, {}, []),
+        training=Training(len(normal), len(normal.bounds) - 1, options.seed, {}, [], data.unused),
     )
     statistic = Statistic(modules, conditioner.centre, conditioner.scale)
     model = bundle.sealed(Model(manifest, conditioner, statistic, members, null_table))

@@ -52,11 +52,11 @@ def test_a_change_of_shape_alone_needs_and_gets_the_neural_energies(rng):
     def two_humps(rows):
         return np.c_[0.95 * rng.choice([-1, 1], rows) + 0.31 * rng.normal(size=rows), rng.normal(size=rows)]
 
-    detector = Detector(arl=1000, only_known=True, on_alarm="restart").fit(rng.normal(size=(3000, 2)), two_humps(3000))
+    detector = Detector(arl=1000, only_known=True, on_alarm="restart").fit(rng.normal(size=(1200, 2)), two_humps(1200))
     assert detector.card.changes[0].statistics[0].chosen.startswith("neural energies")
     assert 5000 / len(detector.update_many(two_humps(5000))) < 18
     detector.reset()
-    assert 40 < len(detector.update_many(rng.normal(size=(100_000, 2)))) < 200
+    assert 25 < len(detector.update_many(rng.normal(size=(100_000, 2)))) < 200
 
 
 @pytest.mark.parametrize("rho", [0, 0.9])

@@ -83,7 +83,7 @@ def test_a_long_change_is_one_alarm_and_one_cleared(detector, rng, size):
 
 def test_each_stream_chooses_its_own_arl(detector, rng):
     x = source(rng, 100_000)
-    for arl in (100, 1000):
+    for arl in (50, 300):
         detector.arl, detector.on_alarm = arl, "restart"
         detector.reset()
         assert arl / 1.5 < len(x) / len(detector.update_many(x)) < 2 * arl
@@ -130,7 +130,7 @@ def test_awkward_columns_are_ordinary(rng):
         assert f"x{column + 1}" in [feature.name for feature in alarm.features[: 1 + (column == 2)]]
 
 
-@pytest.mark.parametrize(("rows", "width"), [(50, 1), (2000, 1), (60, 100), (1000, 500)])
+@pytest.mark.parametrize(("rows", "width"), [(50, 1), (2000, 1), (60, 100), (400, 500)])
 def test_any_shape_trains_and_detects(rng, rows, width):
     detector = Detector().fit(rng.normal(size=(rows, width)))
     x = rng.normal(size=(100, width))

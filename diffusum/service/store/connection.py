@@ -3,7 +3,7 @@
 import asyncio
 import hashlib
 import time
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from typing import Any, TypeVar
 from urllib.parse import urlsplit
 
@@ -136,3 +136,9 @@ class Connection:
             sentinel_kwargs=_OPTIONS | sentinel_options,
         )
         return self._sentinel.master_for(name, max_connections=_MOST_CONNECTIONS, **_OPTIONS, **options)
+
+
+async def together(calls: Iterable[Awaitable[_Result]]) -> list[_Result]:
+    """`gather`, without the cost of a task when there is one shard."""
+    waiting = list(calls)
+    return [await waiting[0]] if len(waiting) == 1 else list(await asyncio.gather(*waiting))

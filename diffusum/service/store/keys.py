@@ -1,6 +1,7 @@
 """Every Redis key that diffusum uses."""
 
 import zlib
+from collections.abc import Mapping, Sequence
 from itertools import count
 from typing import NamedTuple
 
@@ -37,8 +38,13 @@ class Keys:
         """String: exists while it is too soon for any replica to do this chore again."""
         return f"{self._prefix}:turn:{chore}"
 
-    def shard_of(self, stream: str) -> int:
-        return zlib.crc32(stream.encode()) % len(self.shards)
+    def by_shard(self, streams: Sequence[str]) -> Mapping[int, Sequence[str]]:
+        if len(self.shards) == 1:
+            return {0: streams}
+        groups: dict[int, list[str]] = {}
+        for stream in streams:
+            groups.setdefault(zlib.crc32(stream.encode()) % len(self.shards), []).append(stream)
+        return groups
 
 
 def store_key(prefix: str) -> str:

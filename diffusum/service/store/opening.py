@@ -12,6 +12,7 @@ from redis import exceptions
 
 from diffusum.errors import InputError
 from diffusum.service.settings import Settings
+from diffusum.service.store.commits import Commits
 from diffusum.service.store.connection import FAILURES, Connection
 from diffusum.service.store.durability import Durability, inspect_servers
 from diffusum.service.store.events import EventLog
@@ -34,6 +35,7 @@ class _Description(msgspec.Struct):
 class Store:
     connection: Connection
     streams: Streams
+    commits: Commits
     events: EventLog
     leases: Leases
     _keys: Keys
@@ -104,6 +106,8 @@ async def _open(connection: Connection, settings: Settings) -> Store:
     writer = secrets.token_bytes(8)
     keys = Keys(settings.redis_prefix, description.shards, writer.hex())
     durability = await inspect_servers(connection, keys, settings)
-    streams = Streams(connection, keys, writer, durability, settings)
+    streams, commits = Streams(connection, keys), Commits(connection, keys, writer, durability, settings)
     leases = Leases(connection, keys)
-    return Store(connection, streams, EventLog(connection, keys), leases, keys, durability, settings.redis_prefix)
+    return Store(
+        connection, streams, commits, EventLog(connection, keys), leases, keys, durability, settings.redis_prefix
+    )
