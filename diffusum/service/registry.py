@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from diffusum import engine
+from diffusum.detectors.packing import pack, unpack
 from diffusum.errors import BundleError, DiffusumError
 from diffusum.manifest import MANIFEST
 from diffusum.models import bundle
@@ -113,7 +114,9 @@ class Registry:
     def _load(self, folder: Path) -> Model:
         model = bundle.load(folder, self._device)
         # A trial run proves that it works, and takes the first call's cost away from the first request.
-        engine.Replay(model, "", "", None, "latch").feed(np.tile(model.conditioner.centre, (3, 1)))
+        trial = engine.Replay(model, "", "", None, "latch")
+        trial.feed(np.tile(model.conditioner.centre, (3, 1)))
+        unpack(pack(trial.state[None], model.layout), model.layout)
         return model
 
 

@@ -12,6 +12,7 @@ let selected = null;
 let feedLive = false;
 let refreshing = false;
 let again = false;
+let restUntil = 0;
 let notice = { text: "", until: 0 };
 
 function route() {
@@ -61,7 +62,10 @@ async function refresh() {
   refreshing = true;
   while (again) {
     again = false;
+    const started = Date.now();
     await load();
+    // Searching a very large fleet is work for Redis, so the slower a load, the rarer.
+    restUntil = Date.now() + Math.min(4 * (Date.now() - started), 10000);
   }
   refreshing = false;
 }
@@ -80,5 +84,5 @@ $("reset").onclick = async () => {
 $("range").onchange = refresh;
 addEventListener("hashchange", () => refresh().then(() => !$("detail").hidden && $("detail").scrollIntoView({ block: "nearest" })));
 wireList(refresh);
-setInterval(() => !document.hidden && !refreshing && $("unlock").hidden && refresh(), REFRESH_MS);
+setInterval(() => !document.hidden && !refreshing && Date.now() >= restUntil && $("unlock").hidden && refresh(), REFRESH_MS);
 refresh();
