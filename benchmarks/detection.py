@@ -29,7 +29,7 @@ def ar():
 
 def explanation(rho, models=5, runs=100):
     """A 2σ step of either sign in one of 20 features. Runs with an alarm before the step are left out."""
-    named, errors, delays = [], [], []
+    named, directed, errors, delays = [], [], [], []
     for seed in range(models):
         rng = np.random.default_rng(seed)
         draw = protocols.correlated(rng, 20, rho)
@@ -42,13 +42,13 @@ def explanation(rho, models=5, runs=100):
             if events and events[0].index < 100:
                 continue
             first = events[0].features[0] if events else None
-            named.append(
-                bool(first) and (first.name, first.direction) == (f"x{feature + 1}", "up" if sign > 0 else "down")
-            )
+            named.append(bool(first) and first.name == f"x{feature + 1}")
+            directed.append(named[-1] and first.direction == ("up" if sign > 0 else "down"))
             errors.append(abs(events[0].onset - 100) if events else np.inf)
             delays.append(events[0].index - 99 if events else np.inf)
     return {
         "named_first": float(np.mean(named)),
+        "with_direction": float(np.mean(directed)),
         "onset_error": float(np.median(errors)),
         "delay": float(np.median(delays)),
     }

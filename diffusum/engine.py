@@ -125,7 +125,7 @@ def _alarm(model: Model, state: Floats, index: int, onset: int, sums: Floats) ->
     manifest = model.manifest
     signatures = [known.signature for known in manifest.changes]
     threshold = float(state[word.THRESHOLD])
-    change, features = model.members.explain(sums, threshold, manifest.features, signatures)
+    change, features = model.members.explain(sums, threshold, index + 1 - onset, manifest.features, signatures)
     state[word.INCIDENT_INDEX : word.INCIDENT_CHANGE + 1] = index, onset, change
     name = manifest.change_names[change]
     return Finding("alarm", str(index), index, onset, float(sums.max()), threshold, name, features)

@@ -25,6 +25,7 @@ _RIVAL = 0.5
 _BYSTANDER = 0.3
 _OVER_A_PAIR = 0.7
 _NEARLY = 0.95
+_SUDDEN_ROWS = 1  # which can't show a spread
 _CHANGE_OF = {UP: SHIFT, DOWN: SHIFT, WIDER: SPREAD, NARROWER: SPREAD, STUCK: FROZEN, RELATED: CORRELATION}
 
 
@@ -67,9 +68,9 @@ class Members:
         return members, features[sides, members] * len(DIRECTIONS) + self.direction[members]
 
     def explain(
-        self, sums: Floats, threshold: float, names: Sequence[str], signatures: Sequence[list[Feature]]
+        self, sums: Floats, threshold: float, rows: int, names: Sequence[str], signatures: Sequence[list[Feature]]
     ) -> tuple[int, list[Feature]]:
-        """The change that fired and the features responsible, from the sums at an alarm.
+        """The change that fired and the features responsible, from the sums at an alarm on `rows` rows of evidence.
 
         `signatures` holds the features in which each known change differed from normal in training.
         """
@@ -78,7 +79,7 @@ class Members:
         evidence = np.zeros((len(names), len(DIRECTIONS)))
         members, cells = self._credits
         np.maximum.at(evidence.reshape(-1), cells, sums[members])
-        _prefer_simpler_accounts(evidence, threshold)
+        _prefer_simpler_accounts(evidence, threshold if rows > _SUDDEN_ROWS else 0)
         features = rank_features(evidence, names)
 
         if len(self._known):
@@ -96,11 +97,14 @@ class Members:
         return change, features
 
 
-def _prefer_simpler_accounts(evidence: Floats, threshold: float) -> None:
-    """A step also widens a feature's spread, and either inflates its products with others. Credit the cause."""
+def _prefer_simpler_accounts(evidence: Floats, enough: float) -> None:
+    """A step also widens a feature's spread, and either inflates its products with others. Credit the cause.
+
+    A one-sided move counts as a step if it has `enough` evidence, or nearly as much as the spread.
+    """
     shift = evidence[:, [UP, DOWN]].max(1)
     one_sided = evidence[:, [UP, DOWN]].min(1) < _BYSTANDER * shift
-    stepped = one_sided & (shift >= _NEARLY * np.minimum(evidence[:, WIDER], threshold))
+    stepped = one_sided & (shift >= _NEARLY * np.minimum(evidence[:, WIDER], enough))
     for j in np.flatnonzero(stepped & (evidence[:, WIDER] > shift)):
         evidence[j, UP if evidence[j, UP] == shift[j] else DOWN], evidence[j, WIDER] = evidence[j, WIDER], 0
     if evidence[:, :RELATED].max() >= _OVER_A_PAIR * evidence[:, RELATED].max():
