@@ -1,7 +1,8 @@
 """Learned detectors on the paper's pairs, beside the likelihood ratio: python -m benchmarks.learning [PAIR...]
 
 Each delay is over the LLR CUSUM's, both at a realised ARL of 1000, on 500,000 fresh rows of each
-side. Every seed draws new samples, and new weights for the GB-RBM.
+side. Every seed draws new samples, and new weights for the GB-RBM. NaN means that `train` refused
+the samples as too alike.
 """
 
 import sys
@@ -12,7 +13,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from diffusum import Detector
+from diffusum import Detector, TrainingError
 from diffusum.models import DiffusionStatistic
 from diffusum.training import Recipe, Schedule, fit_matrix, paper_pair
 from diffusum.training.descent import descend
@@ -57,9 +58,13 @@ def measure(name, seed):
     for rows in (20_000, 2000):
         started = time.perf_counter()
         detector = Detector(arl=1000, only_known=True, on_alarm="restart", seed=seed)
-        detector.fit(normal[:rows].numpy(), changed[:rows].numpy())
+        try:
+            detector.fit(normal[:rows].numpy(), changed[:rows].numpy())
+        except TrainingError:
+            detector = None
         seconds = time.perf_counter() - started
-        yield f"train, {rows:,}", delay([detector.score_samples(x.numpy())[:, 0] for x in fresh]) / best
+        ours = delay([detector.score_samples(x.numpy())[:, 0] for x in fresh]) if detector else np.nan
+        yield f"train, {rows:,}", ours / best
         yield f"MLP classifier, {rows:,}", delay(scored(classifier(normal[:rows], changed[:rows], seed))) / best
         if rows == 20_000:
             yield "  seconds to train", seconds
@@ -80,7 +85,8 @@ def main(names):
         print(name)
         for label, values in table.items():
             print(
-                f"  {label:32} {np.mean(values):8.3f}   ({', '.join(f'{value:.3f}' for value in values)})", flush=True
+                f"  {label:32} {np.nanmean(values):8.3f}   ({', '.join(f'{value:.3f}' for value in values)})",
+                flush=True,
             )
 
 
