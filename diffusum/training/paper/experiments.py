@@ -33,7 +33,7 @@ class Effort:
 
 
 FULL = Effort(100_000, 1_000_000, 10_000, 1.0)
-QUICK = Effort(20_000, 100_000, 1000, 0.2)
+QUICK = Effort(20_000, 50_000, 1000, 0.1)
 
 
 class Curve(msgspec.Struct):

@@ -67,7 +67,7 @@ def _table(results: Results) -> str:
             (delay, error), roc = result.curve.delay_at(1000), result.rocs[10]
             lines.append(
                 f"| {TITLES[pair]} | {method} | {delay:.1f} ± {error:.1f} | {delay / best:.2f} "
-                f"| {result.mean_exp_z:.3f} | {roc.area:.3f} ± {roc.area_error:.3f} "
+                f"| {result.mean_exp_z:#.4g} | {roc.area:.3f} ± {roc.area_error:.3f} "
                 f"| {roc.power:.3f} ± {roc.power_error:.3f} |"
             )
     return "\n".join(lines) + "\n"
