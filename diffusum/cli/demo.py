@@ -88,8 +88,8 @@ async def _stream_fleet(url: str, leave: bool) -> None:
 
         reporting = asyncio.create_task(report(await client.cursor()))
         try:
-            for _ in range(_OPENING_ROWS // 10):
-                await feed(10, 0.05)
+            for _ in range(_OPENING_ROWS // 20):
+                await feed(20, 0.1)
             await asyncio.sleep(0.3)
             if not leave:
                 print(

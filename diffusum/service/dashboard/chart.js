@@ -34,12 +34,12 @@ export function chart(points, threshold, events, lastRow, width) {
     marks.push(label(at + 3, 12, "start", "alarm", "mark alarm"));
   }
 
-  const line = [...points, [last, points.at(-1)[1]]].map(([row, value]) => `${x(row).toFixed(1)},${y(value).toFixed(1)}`).join(" ");
+  const line = points.map(([row, value]) => `${x(row).toFixed(1)},${y(value).toFixed(1)}`).join(" ");
   return svg(
     "svg",
     { width, height: HEIGHT, role: "img", "aria-label": "The statistic against its threshold" },
     across(0, "axis"),
-    svg("polygon", { class: "area", points: `${left},${bottom} ${line} ${right},${bottom}` }),
+    svg("polygon", { class: "area", points: `${left},${bottom} ${line} ${x(points.at(-1)[0])},${bottom}` }),
     across(threshold, "threshold"),
     marks,
     svg("polyline", { class: "line", points: line }),

@@ -37,11 +37,13 @@ export async function refreshDetail(stream, recentEvents) {
   show($("incidents"), incidents.length ? incidents.slice(0, 10).map((event) => explain(event, "")) : lastAlarm && explain(lastAlarm, "Last alarm: "));
 }
 
-function plot({ state, rows, spans, incidents }, events) {
+function plot({ state, rows, spans, span_rows, incidents }, events) {
   if (!rows.length) return html("p", { class: "empty" }, "No rows yet.");
   const outOfView = incidents.some((event) => event.onset < rows[0][0]);
   const coarse = $("range").value === "spans" || ($("range").value === "auto" && outOfView);
-  return chart(coarse ? spans : rows, state.threshold, events, state.count - 1, $("chart").clientWidth);
+  // A span's peak is drawn at its last row, so that the line never rises before the rows that raised it.
+  const peaks = spans.map(([row, peak]) => [Math.min(row + span_rows, state.count) - 1, peak]);
+  return chart(coarse ? peaks : rows, state.threshold, events, state.count - 1, $("chart").clientWidth);
 }
 
 function explain(event, prefix) {
