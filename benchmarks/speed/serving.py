@@ -141,4 +141,5 @@ def soak(bench):
     for minute in range(10):
         requests_a_second(bench.replica.port, path("paper"), bodies, 60, 200_000, first=minute * 77_777)
         sizes.append(round(metric(bench.replica, "process_resident_memory_bytes") / 2**20))
-    print("resident memory after each minute, MiB:", sizes, flush=True)
+    rows = metric(bench.replica, "diffusum_observations_total")
+    print(f"resident memory after each minute of {rows:,.0f} rows in all, MiB:", sizes, flush=True)
