@@ -18,7 +18,7 @@ from diffusum.events import Event, Feature, OnAlarm, Time, cleared_id
 from diffusum.models.model import Model
 
 # Values of Z computed at once: what fits the processor's cache, or enough to fill a GPU.
-_CPU_CELLS = 2**17
+_CPU_CELLS = 2**16
 _GPU_CELLS = 2**24
 
 
@@ -146,7 +146,7 @@ def _gap(model: Model, state: Floats, feature: int, index: int, onset: int, stat
 def _rows_at_once(model: Model) -> int:
     cells = _GPU_CELLS if model.accelerated else _CPU_CELLS
     # Odd, since columns that lie a power of two apart compete for the same cache lines.
-    return max(cells // max(model.layout.members, 16 * model.layout.features), 64) | 1
+    return max(cells // max(model.layout.members, 8 * model.layout.features), 64) | 1
 
 
 def scores(model: Model, chunks: Iterable[Floats]) -> Iterator[Floats]:

@@ -61,15 +61,15 @@ def drain_for(normal_mean: Floats) -> Floats:
 
 
 def scan(z: Floats, states: Floats, segments: Segments, drain: Floats, evidence_rows: int = 1) -> Scan:
-    """Advance `states` in place over z [n, K], which is quickest to read if it is stored by column.
+    """Advance `states` in place over z [n, K], which is used up: its memory becomes the result's `sums`.
 
     `drain` [K] is from `drain_for`. No alarm comes from fewer than `evidence_rows` rows.
     """
-    rows = len(z)
+    rows, z = len(z), np.ascontiguousarray(z)
+    path, marks, onsets = np.empty(rows), np.zeros(rows, np.int8), np.empty(rows)
     headers = np.empty((len(segments.owners), word.HEADER_WORDS))
-    result = Scan(np.empty(rows), np.zeros(rows, np.int8), np.empty(rows), np.empty(z.shape), headers)
-    _scan(np.asfortranarray(z).T, states, segments.bounds, segments.owners, drain, evidence_rows, *result)
-    return result
+    _scan(z, states, segments.bounds, segments.owners, drain, evidence_rows, path, marks, onsets, headers)
+    return Scan(path, marks, onsets, z, headers)
 
 
 @compiled
@@ -85,10 +85,10 @@ def largest_step(loudest: float, loud_rows: float, threshold: float, evidence_ro
 
 
 @compiled
-def _settle(row: Floats) -> None:
+def _settle(raw: Floats, row: Floats) -> None:
     """Make each Z finite and put it on the grid."""
     for k in range(len(row)):
-        z = row[k] if row[k] == row[k] else 0.0
+        z = raw[k] if raw[k] == raw[k] else 0.0
         z = z if z < _Z_LIMIT else _Z_LIMIT
         z = z if z > -_Z_LIMIT else -_Z_LIMIT
         row[k] = np.rint(z * _GRID) * (1 / _GRID)
@@ -131,7 +131,7 @@ def _remember(rings: NDArray[np.uint8], index: int, ratio: float) -> None:
 
 @compiled
 def _scan(
-    z: Floats,  # [K, n]
+    z: Floats,
     states: Floats,
     bounds: Ints,
     owners: Ints,
@@ -140,10 +140,9 @@ def _scan(
     path: Floats,
     marks: NDArray[np.int8],
     alarm_onsets: Floats,
-    alarm_sums: Floats,
     headers: Floats,
 ) -> None:
-    members = len(z)
+    members = z.shape[1]
     row = np.empty(members)
     for segment in range(len(owners)):
         state = states[owners[segment]]
@@ -154,9 +153,7 @@ def _scan(
         floor = threshold / 2
         ceiling = max(threshold, floor + _DRAIN_NATS)
         for t in range(bounds[segment], bounds[segment + 1]):
-            for k in range(members):
-                row[k] = z[k, t]
-            _settle(row)
+            _settle(z[t], row)
             count = state[word.COUNT] + 1
             if evidence_rows > 1:
                 _hold_back(row, state, evidence_rows)
@@ -179,7 +176,7 @@ def _scan(
             elif top >= threshold:
                 marks[t] = ALARM
                 for k in range(members):
-                    alarm_sums[t, k] = sums[k]
+                    z[t, k] = sums[k]
                     if sums[k] == top:
                         alarm_onsets[t] = onsets[k]
                     sums[k] = min(sums[k], ceiling)

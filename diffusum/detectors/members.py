@@ -76,6 +76,8 @@ class Members:
         """
         winner = int(sums.argmax())
         change = int(self.change[winner])
+        if len(self._known) == len(self):
+            return change, signatures[change - FIRST_KNOWN]
         evidence = np.zeros((len(names), len(DIRECTIONS)))
         members, cells = self._credits
         np.maximum.at(evidence.reshape(-1), cells, sums[members])

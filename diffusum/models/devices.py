@@ -11,6 +11,7 @@ from torch import nn
 
 from diffusum.arrays import Floats
 from diffusum.errors import InputError
+from diffusum.models.compiled_bank import CompiledBank
 from diffusum.models.conditioner import PLANES
 from diffusum.models.torchscript import without_recompiling
 
@@ -36,22 +37,39 @@ def resolve_device(name: str) -> torch.device:
 
 
 class Scorer:
-    """Planes [n, 4, d] in, Z [n, K] out (stored by column), as float64 arrays on the host."""
+    """Planes [n, 4, d] in, Z [n, K] out, as float64 arrays on the host."""
 
-    def __init__(self, statistic: nn.Module, needs_autograd: bool, device: torch.device | None = None) -> None:
-        self.device = device or torch.device("cpu")
-        self._dtype = torch.float32 if self.device.type == "mps" else torch.float64
-        if self.device.type != "cpu":
-            statistic = copy.deepcopy(statistic).to(self.device, self._dtype)
-        module: Any = statistic
+    def __init__(self, statistic: nn.Module, needs_autograd: bool, device: torch.device) -> None:
+        self._device, self._dtype = device, torch.float32 if device.type == "mps" else torch.float64
+        module: Any = copy.deepcopy(statistic).to(device, self._dtype)
         self._conditioned = module.conditioned
         self._mode = torch.no_grad if needs_autograd else torch.inference_mode
 
     def __call__(self, planes: Floats) -> Floats:
         with self._mode(), without_recompiling():
-            z = self._conditioned(torch.from_numpy(planes).to(self.device, self._dtype))
-            scores: Floats = z.t().cpu().double().contiguous().numpy().T
+            z = self._conditioned(torch.from_numpy(planes).to(self._device, self._dtype))
+            scores: Floats = z.contiguous().cpu().double().numpy()
         return scores
+
+
+def host_scorer(statistic: nn.Module, needs_autograd: bool) -> Score:
+    """The same on the CPU, where the bank runs as a compiled loop and each known change as its TorchScript."""
+    mode = torch.no_grad if needs_autograd else torch.inference_mode
+
+    def known(member: nn.Module) -> Score:
+        forward = member.forward
+
+        def score(planes: Floats) -> Floats:
+            with mode(), without_recompiling():
+                z: Floats = forward(torch.from_numpy(planes)).numpy()
+            return z
+
+        return score
+
+    module: Any = statistic
+    members = module.members.children()
+    parts = [CompiledBank(member) if hasattr(member, "signals") else known(member) for member in members]
+    return parts[0] if len(parts) == 1 else lambda planes: np.concatenate([part(planes) for part in parts], 1)
 
 
 def by_batch_size(host: Score, device: Score, features: int, clock: Callable[[], float] = time.perf_counter) -> Score:

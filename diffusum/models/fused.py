@@ -13,12 +13,15 @@ from diffusum.models.diffusion import DiffusionStatistic
 from diffusum.models.matrices import NetworkMatrix
 from diffusum.models.scores.gaussian import Gaussian
 
+_BLOCK_VALUES = 100_000  # of the largest intermediate, so that it stays in a processor's second cache
+
 
 class _Fused(nn.Module):
     def __init__(self, before: Gaussian, after: Gaussian, m: NetworkMatrix, offset: float) -> None:
         super().__init__()
         self.width, self.dimension, self.hidden = m.w2.shape
         self.offset = offset
+        self.block_rows = max(_BLOCK_VALUES // (self.width * self.hidden), 64)
         jacobian = after.precision - before.precision
         pull0, pull1 = before.precision @ before.mean, after.precision @ after.mean
 
@@ -34,6 +37,13 @@ class _Fused(nn.Module):
         self.jacobian = kept(jacobian.expand(self.width, -1, -1))
 
     def forward(self, x: Tensor) -> Tensor:
+        if x.size(0) <= self.block_rows or not x.is_cpu:
+            return self._block(x)
+        blocks = (x.size(0) + self.block_rows - 1) // self.block_rows
+        # An odd size, since columns that lie a power of two apart compete for the same cache lines.
+        return torch.cat([self._block(block) for block in torch.split(x, (x.size(0) + blocks - 1) // blocks | 1)])
+
+    def _block(self, x: Tensor) -> Tensor:
         n, w, d = x.size(0), self.width, self.dimension
         active, delta, middle = torch.split(torch.addmm(self.bias, self.weight, x.t()), [self.hidden, d, d])
         m = torch.addmm(self.b2, self.w2, active.sigmoid_()).view(w, d, n)

@@ -15,7 +15,7 @@ from diffusum.errors import InputError
 from diffusum.events import OnAlarm
 from diffusum.manifest import Manifest
 from diffusum.models.conditioner import Conditioner
-from diffusum.models.devices import Score, Scorer, by_batch_size
+from diffusum.models.devices import Score, Scorer, by_batch_size, host_scorer
 
 
 @dataclass(frozen=True)
@@ -29,8 +29,8 @@ class Model:
 
     @cached_property
     def scorer(self) -> Score:
-        host = Scorer(self.statistic, self.manifest.needs_autograd)
-        if not self.accelerated:
+        host = host_scorer(self.statistic, self.manifest.needs_autograd)
+        if self.device is None or not self.accelerated:
             return host
         device = Scorer(self.statistic, self.manifest.needs_autograd, self.device)
         return by_batch_size(host, device, len(self.manifest.features))

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from diffusum.models.tensors import TensorLike, as_tensor
 
 JOINT_CHANNELS = 3
+PRODUCT_LIMIT = 6.0
 
 
 class Channels(nn.Module):
@@ -62,12 +63,15 @@ class Signals(nn.Module):
         self.centre, self.tail, self.gain, self.mean = map(_column, (centre, tail, gain, mean))
         self.pairs = nn.Buffer(as_tensor(pairs).long())  # [2, pairs] of channels
         self.calm = nn.Buffer(as_tensor(calm))  # [widths, d] of 1/w
+        self.limit = PRODUCT_LIMIT
 
     def forward(self, channels: Tensor, planes: Tensor) -> Tensor:
         u = (channels - self.centre).mul_(self.tail)
         # torch's own asinh isn't vectorised.
         g = (u * u).add_(1).sqrt_().add_(u.abs()).log_().copysign_(u).mul_(self.gain).sub_(self.mean)
-        products = g.index_select(0, self.pairs[0]).mul_(g.index_select(0, self.pairs[1])).clamp_(-6, 6)
+        products = (
+            g.index_select(0, self.pairs[0]).mul_(g.index_select(0, self.pairs[1])).clamp_(-self.limit, self.limit)
+        )
         calm = (planes[2] * self.calm.unsqueeze(2)).square_().add_(1).pow_(-2).flatten(0, 1)
         return torch.cat([g, g * g, products, calm])
 
