@@ -22,7 +22,8 @@ from diffusum.service.store.opening import Store
 
 log = logging.getLogger(__name__)
 
-_MOST_JOBS = 1000
+_ENOUGH_JOBS = 1000
+_MOST_JOBS = 4000
 _OVERLAP_JOBS = 500
 _MOST_BYTES = 4 * 2**20
 # Rows times members. More than this goes to a thread, so that the event loop stays responsive.
@@ -99,12 +100,19 @@ class Batcher:
             start += len(request.jobs)
 
     def _take(self) -> list[_Request]:
+        """A request for streams that the batch already has couldn't overlap its commit, so it shares that commit."""
         requests: list[_Request] = []
+        firsts: set[str] = set()
         jobs = size_bytes = 0
         while self._queue and jobs < _MOST_JOBS and size_bytes < _MOST_BYTES:
+            request = self._queue[0]
+            first = request.jobs[0].stream if request.jobs else ""
+            if jobs >= _ENOUGH_JOBS and first not in firsts:
+                break
             requests.append(self._queue.popleft())
-            jobs += len(requests[-1].jobs)
-            size_bytes += requests[-1].size_bytes
+            firsts.add(first)
+            jobs += len(request.jobs)
+            size_bytes += request.size_bytes
         self._queued_bytes -= size_bytes
         return requests
 
@@ -137,7 +145,7 @@ class Batcher:
         models = self._registry.models
         draft = Draft(stored, models, await self._registry.versions_for(stored.values()), time.time())
         ready = [job for job in jobs if job.stream in stored] if failures else jobs
-        rows = sum([len(job.rows) for job in ready if type(job) is Observe])
+        rows = sum([job.count for job in ready if type(job) is Observe])
 
         started = time.perf_counter()
         if rows > _INLINE_ROWS or (
@@ -178,4 +186,4 @@ def _work(jobs: list[Job], draft: Draft) -> int:
     """At most how many values of Z the batch needs."""
     names = {record.setup.model if record else None for record in draft.stored.values()}
     members = [len(model.members) for name, model in draft.models.items() if name in names or None in names]
-    return max(members, default=0) * sum([len(job.rows) for job in jobs if type(job) is Observe])
+    return max(members, default=0) * sum([job.count for job in jobs if type(job) is Observe])

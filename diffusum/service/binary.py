@@ -2,14 +2,17 @@
 
 import io
 import math
+from functools import lru_cache
+from itertools import repeat
 from typing import Any
 
 import numpy as np
 
 from diffusum.arrays import Floats
-from diffusum.service.decoding import are_stream_ids, check_stream_id, not_a_number
+from diffusum.service.decoding import are_stream_ids, check_stream_id
 from diffusum.service.jobs import Observe
 from diffusum.service.problems import Problem
+from diffusum.service.rows import not_a_number
 
 NPY_MAGIC = b"\x93NUMPY"
 
@@ -21,7 +24,7 @@ def job_for_one(stream: str, array: Any, model: str | None, seq: int | None) -> 
         seq = _sequence_numbers(array.reshape(1))[0]
         array = array.reshape(1)["x"][0]
     rows = _rows(array)
-    return Observe(stream, rows, model, seq, refusal=_infinite_value(rows))
+    return Observe(stream, rows.tobytes(), len(rows), model, seq, refusal=_infinite_value(rows))
 
 
 def jobs_for_many(array: Any, model: str | None) -> list[Observe]:
@@ -37,10 +40,8 @@ def jobs_for_many(array: Any, model: str | None) -> list[Observe]:
         raise Problem("invalid", "A stream's id is not valid Unicode.", field="stream") from None
     if array["stream"].dtype.kind == "S":
         streams = [stream.decode(errors="replace") for stream in streams]
-    jobs = [
-        Observe(stream, part, model, seq)
-        for stream, part, seq in zip(streams, rows, _sequence_numbers(array), strict=True)
-    ]
+    parts = rows.reshape(len(rows), -1).view(f"V{rows[0].nbytes}")[:, 0].tolist()
+    jobs = list(map(Observe, streams, parts, repeat(rows.shape[1]), repeat(model), _sequence_numbers(array)))
     for stream in () if are_stream_ids(streams) else streams:
         check_stream_id(stream)
     for position in np.flatnonzero(np.isinf(rows).any((1, 2))):
@@ -67,20 +68,22 @@ def _sequence_numbers(array: Any) -> list[int | None]:
 
 def decode_npy(body: bytes) -> np.ndarray[Any, Any]:
     """A view of the body. The header is checked against its length first, so it can't claim memory."""
-    stream = io.BytesIO(body)
     try:
-        version = np.lib.format.read_magic(stream)
-        read_header = np.lib.format.read_array_header_1_0 if version[0] == 1 else np.lib.format.read_array_header_2_0
-        shape, fortran_order, dtype = read_header(stream)
-        if (
-            dtype.hasobject
-            or min(shape, default=0) < 0
-            or math.prod(shape) * dtype.itemsize != len(body) - stream.tell()
-        ):
+        length_ends = 10 if body[6] == 1 else 12
+        data_at = length_ends + int.from_bytes(body[8:length_ends], "little")
+        shape, fortran_order, dtype = _read_header(body[:data_at])
+        if dtype.hasobject or min(shape, default=0) < 0 or math.prod(shape) * dtype.itemsize != len(body) - data_at:
             raise ValueError("its header doesn't describe its data")
-        return np.frombuffer(body, dtype, offset=stream.tell()).reshape(shape, order="F" if fortran_order else "C")
+        return np.frombuffer(body, dtype, offset=data_at).reshape(shape, order="F" if fortran_order else "C")
     except Exception as error:  # numpy's header parser raises several unrelated types
         raise Problem("malformed", f"The body is not a whole .npy array: {error}.") from None
+
+
+@lru_cache(maxsize=64)  # parsing one costs as much as scoring fifty rows, and a sender repeats it
+def _read_header(header: bytes) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    stream = io.BytesIO(header)
+    version = np.lib.format.read_magic(stream)
+    return (np.lib.format.read_array_header_1_0 if version[0] == 1 else np.lib.format.read_array_header_2_0)(stream)
 
 
 def _rows(array: np.ndarray[Any, Any]) -> Floats:

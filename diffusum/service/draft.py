@@ -57,7 +57,7 @@ class Draft:
         """Give a stream fresh sums under model `name`. One that exists keeps its count, so `seq` carries on."""
         model, old = self.models[name], self.current(stream)
         manifest = model.manifest
-        count = int(old.header[word.COUNT]) if old else 0
+        count = old.count if old else 0
         state = model.fresh_state(arl, on_alarm, count)
         origin = (old.setup.generation, old.setup.created) if old else (secrets.token_hex(8), self.now)
         setup = Setup(
@@ -94,7 +94,7 @@ class Draft:
     def end_incidents(self, stream: str, record: Record, kind: str, reason: str) -> Record:
         for opened in [event for event in record.setup.incidents if event.type == kind]:
             ending = replace(opened, id=cleared_id(opened.id), type="cleared", reason=reason, time=timestamp(self.now))
-            ending.index, ending.statistic = max(int(record.header[word.COUNT]) - 1, opened.index), 0.0
+            ending.index, ending.statistic = max(record.count - 1, opened.index), 0.0
             record = self.emit(record, ending)
             if kind == "silent":
                 self.deadlines[stream] = self.now + (record.setup.silent_after_s or 0)

@@ -2,7 +2,9 @@
 
 import asyncio
 import math
+import struct
 from collections.abc import Callable
+from functools import lru_cache
 from urllib.parse import parse_qsl
 
 import msgspec
@@ -10,9 +12,10 @@ import msgspec
 from diffusum.service import binary, decoding
 from diffusum.service.batcher import Batcher
 from diffusum.service.binary import NPY_MAGIC
-from diffusum.service.decoding import as_rows, check_stream_id
+from diffusum.service.decoding import Fleet, check_stream_id
 from diffusum.service.jobs import Observe, Result
 from diffusum.service.problems import Problem
+from diffusum.service.rows import Rows, as_rows, packer
 from diffusum.service.settings import Settings
 from diffusum.service.wire import Observation, Seq, StreamObservation
 
@@ -21,21 +24,19 @@ Slots = list[tuple[str | None, Problem] | None]
 _DECODE_IN_THREAD_BYTES = 2**20
 
 
-class Defaults(msgspec.Struct):
+class Defaults(msgspec.Struct, frozen=True):
     """The query string, which is how a binary body gives these."""
 
     model: str | None = None
     seq: Seq | None = None
 
-    @classmethod
-    def parse(cls, query: bytes) -> "Defaults":
+    @staticmethod
+    @lru_cache(maxsize=64)
+    def parse(query: bytes) -> "Defaults":
         try:
-            return msgspec.convert(dict(parse_qsl(query.decode("latin-1"))), cls, strict=False)
+            return msgspec.convert(dict(parse_qsl(query.decode("latin-1"))), Defaults, strict=False)
         except msgspec.ValidationError as error:
             raise Problem("invalid", f"In the query: {error}.", field="seq") from None
-
-
-NO_DEFAULTS = Defaults()
 
 
 class Ingest:
@@ -61,7 +62,7 @@ class Ingest:
         else:
             job = _job(stream, decoding.decode(body, Observation), defaults)
             job.seq = defaults.seq if job.seq is None else job.seq
-        check_rows(len(job.rows), self._max_rows)
+        check_rows(job.count, self._max_rows)
         return [job], None
 
     def _many(self, _: None, body: bytes, defaults: Defaults) -> tuple[list[Observe], Slots | None]:
@@ -73,8 +74,7 @@ class Ingest:
             return _linked(binary.jobs_for_many(array, defaults.model)), None
         if fleet := decoding.decode_fleet(body):
             self._check_entries(len(fleet.observations))
-            model = defaults.model if fleet.model is None else fleet.model
-            return _linked([Observe(e.stream, [e.x], model, e.seq, e.time) for e in fleet.observations]), None
+            return _linked(_fleet_jobs(fleet, defaults)), None
         jobs: list[Observe] = []
         slots: Slots = []
         entries = decoding.decode_entries(body)
@@ -89,7 +89,7 @@ class Ingest:
             else:
                 slot = entry
             slots.append(slot)
-        check_rows(sum([len(job.rows) for job in jobs]) + len(slots) - len(jobs), self._max_rows)
+        check_rows(sum([job.count for job in jobs]) + len(slots) - len(jobs), self._max_rows)
         spoiled = dict(slot for slot in slots if slot)
         for job in jobs if spoiled else ():
             job.refusal = spoiled.get(job.stream)
@@ -114,13 +114,25 @@ def check_brackets(body: bytes, max_rows: int) -> None:
 
 
 def _job(stream: str, observation: Observation, defaults: Defaults) -> Observe:
-    rows, time = as_rows(observation.x), observation.time
-    if type(time) is list and len(time) != len(rows):
-        raise Problem(
-            "invalid", f"time has {len(time)} values for {len(rows)} rows; send one, or one a row.", field="time"
-        )
+    (rows, count), time = as_rows(observation.x), observation.time
+    if type(time) is list and len(time) != count:
+        raise Problem("invalid", f"time has {len(time)} values for {count} rows; send one, or one a row.", field="time")
     model = observation.model
-    return Observe(stream, rows, defaults.model if model is None else model, observation.seq, time)
+    return Observe(stream, rows, count, defaults.model if model is None else model, observation.seq, time)
+
+
+def _fleet_jobs(fleet: Fleet, defaults: Defaults) -> list[Observe]:
+    jobs, model = [], defaults.model if fleet.model is None else fleet.model
+    for report in fleet.observations:
+        x = report.x
+        try:
+            rows: Rows = packer(len(x))(*x) if type(x) is list else [x]
+        except struct.error:
+            rows = [x]
+        jobs.append(
+            Observe(report.stream, rows, 1, model if report.model is None else report.model, report.seq, report.time)
+        )
+    return jobs
 
 
 def _linked(jobs: list[Observe]) -> list[Observe]:

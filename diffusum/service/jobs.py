@@ -3,14 +3,15 @@
 import msgspec
 
 from diffusum.events import Time
-from diffusum.service.decoding import RowList
 from diffusum.service.problems import Problem
+from diffusum.service.rows import Rows
 from diffusum.service.wire import StreamOptions, StreamState
 
 
 class Observe(msgspec.Struct, gc=False):
     stream: str
-    rows: RowList
+    rows: Rows
+    count: int
     model: str | None = None
     seq: int | None = None
     time: Time | list[Time] | None = None

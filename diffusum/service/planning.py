@@ -1,25 +1,22 @@
 """Works out what a batch of jobs does to the streams, with one pass through each model for all their rows."""
 
-import itertools
 import logging
-from collections.abc import Sequence
-from itertools import accumulate, chain, groupby
+from collections.abc import Mapping, Sequence
+from itertools import groupby
 from typing import cast
 
 import numpy as np
 
 from diffusum import engine
-from diffusum.arrays import Floats
-from diffusum.detectors import state as word
 from diffusum.detectors.cusum import Segments
 from diffusum.detectors.packing import pack, unpack
+from diffusum.events import Event
 from diffusum.models.model import Model
-from diffusum.service.decoding import RowList, fitted
 from diffusum.service.draft import Draft
 from diffusum.service.jobs import Job, Observe, Result
 from diffusum.service.problems import Problem
-from diffusum.service.records import Record, timestamp
-from diffusum.service.wire import Accepted
+from diffusum.service.records import SHOWN_WORDS, Record, timestamp
+from diffusum.service.rows import VALUE_BYTES, as_array, fitted
 
 log = logging.getLogger(__name__)
 
@@ -45,71 +42,80 @@ class _Pass:
 
     def __init__(self, model: Model) -> None:
         self.model, self.features, self.hash = model, model.manifest.features, model.manifest.content_hash
-        self.owner_of: dict[str, int] = {}
-        self.entries: list[tuple[int, int, RowList]] = []
-        """For each job: its position, its stream's number in this pass, and the rows that aren't counted yet."""
+        self.row_bytes = VALUE_BYTES * len(self.features)
+        # For each job: its position in the batch, and its rows that aren't counted yet.
+        self.positions: list[int] = []
+        self.parts: list[bytes] = []
 
 
 def _observe(jobs: list[Observe], draft: Draft) -> list[Result]:
     results: list[Result] = [None] * len(jobs)
     passes: dict[str, _Pass] = {}
-    queued: dict[str, int] = {}
+    records = {**draft.stored, **draft.written}
+    queued_bytes = dict.fromkeys(records, 0)
     refused: dict[int, Problem] = {}
     for position, job in enumerate(jobs):
         stream = job.stream
-        record = draft.current(stream)
+        record = records[stream]
         batch = passes.get(record.setup.model) if record else None
-        ahead = queued.get(stream, 0)
         try:
             if refused and id(job) in refused:
                 raise refused[id(job)]
             # Nearly always the stream is there, on this model, and with nothing to be ended or tied together.
             if (
-                record and batch and record.setup.model_hash == batch.hash and job.model in (None, record.setup.model)
-                and not (job.followers or job.refusal or record.setup.incidents)
+                record and batch and (setup := record.setup).model_hash == batch.hash
+                and (job.model is None or job.model == setup.model)
+                and not (job.followers or job.refusal or setup.incidents)
             ):  # fmt: skip
-                rows = fitted(job.rows, batch.features)
+                rows = job.rows
+                if not (type(rows) is bytes and len(rows) == job.count * batch.row_bytes):
+                    rows = fitted(rows, job.count, batch.features)
                 if job.seq is not None:
-                    rows = _uncounted(rows, job.seq, int(record.header[word.COUNT]) + ahead)
+                    count = record.count + queued_bytes[stream] // batch.row_bytes
+                    rows = rows if job.seq == count else rows[_counted(job, count) * batch.row_bytes :]
             else:
+                ahead = queued_bytes[stream] // batch.row_bytes if batch else 0
                 name, rows = _prepare(job, record, ahead, draft)
+                records[stream] = draft.current(stream)
                 batch = passes.get(name) or passes.setdefault(name, _Pass(draft.models[name]))
         except Problem as problem:
             results[position] = problem
             refused.update((id(follower), problem) for follower in job.followers or ())
             continue
-        batch.entries.append((position, batch.owner_of.setdefault(stream, len(batch.owner_of)), rows))
-        queued[stream] = ahead + len(rows)
+        batch.positions.append(position)
+        batch.parts.append(rows)
+        queued_bytes[stream] += len(rows)
 
     for name, batch in passes.items():
         try:
-            _run(batch, jobs, draft, results)
+            _run(batch, jobs, records, draft, results)
         except (RuntimeError, ValueError):
             # A user's own module may fail on some rows. Streams on other models carry on.
             log.exception("model failed", extra={"model": name})
-            for position, _, _ in batch.entries:
+            for position in batch.positions:
                 results[position] = Problem("internal", f"Model {name!r} failed on this batch; see the service's log.")
     return results
 
 
-def _prepare(job: Observe, record: Record | None, ahead: int, draft: Draft) -> tuple[str, RowList]:
+def _prepare(job: Observe, record: Record | None, ahead: int, draft: Draft) -> tuple[str, bytes]:
     """Check the job and those tied to it, and only then make its stream ready: created, on this model, not silent."""
-    count = ahead + (int(record.header[word.COUNT]) if record else 0)
+    count = ahead + (record.count if record else 0)
     name, model, rows = _admit(job, record.setup.model if record else None, count, draft)
-    count += len(rows)
+    row_bytes = VALUE_BYTES * model.layout.features
+    count += len(rows) // row_bytes
     for follower in job.followers or ():
-        count += len(_admit(follower, name, count, draft)[2])
+        count += len(_admit(follower, name, count, draft)[2]) // row_bytes
     if record is None:
         record = draft.start(job.stream, name, None, "latch", "")
     elif record.setup.model_hash != model.manifest.content_hash:
         draft.check_version(record.setup, model)
         record = draft.restart(job.stream, record, "model_changed")
-    if len(rows):
+    if rows:
         draft.end_incidents(job.stream, record, "silent", "recovered")
     return name, rows
 
 
-def _admit(job: Observe, own_model: str | None, count: int, draft: Draft) -> tuple[str, Model, RowList]:
+def _admit(job: Observe, own_model: str | None, count: int, draft: Draft) -> tuple[str, Model, bytes]:
     """The job's model, and those of its rows that aren't counted yet."""
     if job.refusal:
         raise job.refusal
@@ -117,48 +123,54 @@ def _admit(job: Observe, own_model: str | None, count: int, draft: Draft) -> tup
     if own_model is not None and name != own_model:
         detail = f"This stream uses model {own_model!r}, not {name!r}; PUT the stream to change its model."
         raise Problem("model_mismatch", detail, field="model")
-    rows = fitted(job.rows, model.manifest.features)
-    return name, model, rows if job.seq is None else _uncounted(rows, job.seq, count)
+    rows = fitted(job.rows, job.count, model.manifest.features)
+    return name, model, rows[_counted(job, count) * VALUE_BYTES * model.layout.features :]
 
 
-def _uncounted(rows: RowList, seq: int, count: int) -> RowList:
-    if seq > count:
-        detail = f"seq is {seq} but the stream has {count} rows; send again from row {count}."
+def _counted(job: Observe, count: int) -> int:
+    """How many rows the stream already has, from the job's first on."""
+    if job.seq is not None and job.seq > count:
+        detail = f"seq is {job.seq} but the stream has {count} rows; send again from row {count}."
         raise Problem("sequence_gap", detail, field="seq", expected_seq=count)
-    return rows[count - seq :]
+    return 0 if job.seq is None else count - job.seq
 
 
-def _run(batch: _Pass, jobs: list[Observe], draft: Draft, results: list[Result]) -> None:
+def _run(
+    batch: _Pass, jobs: list[Observe], current: Mapping[str, Record | None], draft: Draft, results: list[Result]
+) -> None:
     model, now, written = batch.model, draft.now, draft.written
-    records = cast(list[Record], list(map(draft.current, batch.owner_of)))
-    _, owners, parts = zip(*batch.entries, strict=True)
+    jobs = [jobs[position] for position in batch.positions]
+    numbers: dict[str, int] = {}
+    owners = [numbers.setdefault(job.stream, len(numbers)) for job in jobs]
+    records = cast(list[Record], [current[stream] for stream in numbers])
+    sizes = np.array([0, *map(len, batch.parts)]) // batch.row_bytes
     states = unpack([record.words for record in records], model.layout)
-    segments = Segments(np.fromiter(accumulate(map(len, parts), initial=0), np.int64), np.array(owners))
-    outcome = engine.advance(model, states, _stacked(parts, len(batch.features)), segments)
+    rows = as_array(batch.parts, len(batch.features))
+    outcome = engine.advance(model, states, rows, Segments(sizes.cumsum(), np.array(owners)))
 
     words = pack(states, model.layout)
-    found = {segment: list(group) for segment, group in groupby(outcome.findings, lambda finding: finding.segment)}
-    for segment, (position, owner, rows), header in zip(itertools.count(), batch.entries, outcome.headers.tolist()):
-        job, record, events = jobs[position], records[owner], []
-        taken = len(rows)
-        duplicates = len(job.rows) - taken
+    found = {
+        batch.positions[segment]: list(group)
+        for segment, group in groupby(outcome.findings, lambda finding: finding.segment)
+    }
+    headers = zip(*outcome.headers.T[:SHOWN_WORDS].tolist(), strict=True)
+    for position, job, owner, taken, header in zip(
+        batch.positions, jobs, owners, sizes[1:].tolist(), headers, strict=True
+    ):
+        record = records[owner]
         if taken:
-            record = Record(record.setup, now, words[owner])
-            for finding in found.get(segment, ()):
-                time = job.time[duplicates + finding.row] if isinstance(job.time, list) else job.time
-                when = timestamp(now) if time is None else time
-                events.append(finding.event(job.stream, record.setup.model, record.setup.generation, when))
-                record = draft.emit(record, events[-1])
-            records[owner] = written[job.stream] = record
-        results[position] = record.viewed(Accepted, job.stream, header, taken, duplicates, events)
+            record = records[owner] = written[job.stream] = Record(record.setup, now, words[owner])
+        if position not in found:
+            results[position] = record.answer(job.stream, header, taken, job.count - taken, ())
+            continue
+        events = tuple(_event(finding, job, job.count - taken, record, now) for finding in found[position])
+        for event in events:
+            record = records[owner] = draft.emit(record, event)
+        results[position] = record.answer(job.stream, header, taken, job.count - taken, events)
 
 
-def _stacked(parts: Sequence[RowList], width: int) -> Floats:
-    arrays: list[Floats] = []
-    for kind, run in groupby(parts, type):
-        if kind is np.ndarray:
-            arrays += run  # type: ignore[arg-type]
-        else:
-            values = chain.from_iterable(chain.from_iterable(run))
-            arrays.append(np.array(list(values), np.float64).reshape(-1, width))
-    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
+def _event(finding: engine.Finding, job: Observe, duplicates: int, record: Record, now: float) -> Event:
+    time = job.time[duplicates + finding.row] if isinstance(job.time, list) else job.time
+    return finding.event(
+        job.stream, record.setup.model, record.setup.generation, timestamp(now) if time is None else time
+    )

@@ -9,28 +9,29 @@ state       float64 words, as `diffusum.detectors.packing` lays them out
 """
 
 import struct
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from datetime import UTC, datetime
 from functools import lru_cache
-from typing import TypeVar
 
 import msgspec
 import numpy as np
+from msgspec.structs import astuple
 
 from diffusum.arrays import Floats
 from diffusum.detectors import state as word
 from diffusum.events import Event
 from diffusum.service.problems import Problem
-from diffusum.service.wire import Status, StreamState
-
-_View = TypeVar("_View")
+from diffusum.service.wire import Accepted, Status, StreamState
 
 FORMAT = 1
 VERSION_BYTES = 16
 ABSENT = bytes(VERSION_BYTES)
-_HEAD = struct.Struct("<BdI")
-_SETUP_AT = VERSION_BYTES + _HEAD.size
+_HEAD = struct.Struct(f"<{VERSION_BYTES}sBdI")
+_pack_head = _HEAD.pack
 _HEADER = struct.Struct(f"<{word.HEADER_WORDS}d")
+_FIRST_WORD = struct.Struct("<d")
+SHOWN_WORDS = word.MISSING_CELLS + 1
+_STATE_FIELDS = len(StreamState.__struct_fields__)
 
 
 class Setup(msgspec.Struct, array_like=True, frozen=True, gc=False):
@@ -75,16 +76,16 @@ class Record(msgspec.Struct, gc=False):
                     f"Stream {stream!r} is stored in format {stored[VERSION_BYTES]} and this diffusum reads up to "
                     f"{FORMAT}; upgrade this replica.",
                 )
-            _, last_seen, length = _HEAD.unpack_from(stored, VERSION_BYTES)
-            end = _SETUP_AT + length
-            return cls(_decode_setup(stored[_SETUP_AT:end]), last_seen, stored[end:], stored[:VERSION_BYTES])
+            version, _, last_seen, length = _HEAD.unpack_from(stored)
+            end = _HEAD.size + length
+            return cls(_decode_setup(stored[_HEAD.size : end]), last_seen, stored[end:], version)
         except (IndexError, struct.error, msgspec.DecodeError):
             raise Problem("internal", f"The stored state of stream {stream!r} is damaged.") from None
 
-    def pieces(self) -> tuple[bytes, ...]:
-        """Joined, these are what is stored."""
-        setup = _encode_setup(self.setup)
-        return self.version, _HEAD.pack(FORMAT, self.last_seen, len(setup)), setup, self.words
+    def encode(self, version: bytes) -> bytes:
+        """What is stored, by the commit whose `version` the record now takes."""
+        self.version, setup = version, _encode_setup(self.setup)
+        return _pack_head(version, FORMAT, self.last_seen, len(setup)) + setup + self.words
 
     @property
     def head(self) -> Floats:
@@ -99,27 +100,36 @@ class Record(msgspec.Struct, gc=False):
     def header(self) -> tuple[float, ...]:
         return _HEADER.unpack_from(self.words)
 
-    def view(self, stream: str) -> StreamState:
-        return self.viewed(StreamState, stream, self.header)
+    @property
+    def count(self) -> int:
+        return int(_FIRST_WORD.unpack_from(self.words)[0])
 
-    def viewed(self, kind: Callable[..., _View], stream: str, header: Sequence[float], *more: object) -> _View:
-        """As a StreamState or a structure that extends it, at the moment of `header`."""
+    def view(self, stream: str) -> StreamState:
+        return StreamState(*astuple(self.answer(stream, self.header[:SHOWN_WORDS], 0, 0, ()))[:_STATE_FIELDS])
+
+    def answer(
+        self, stream: str, shown: Sequence[float], accepted: int, duplicates: int, events: tuple[Event, ...]
+    ) -> Accepted:
+        """The stream at the moment when its header began with the words `shown`."""
+        count, threshold, latches, _, statistic, missing = shown
         setup = self.setup
-        return kind(
+        return Accepted(
             stream,
             setup.model,
-            int(header[word.COUNT]),
-            header[word.STATISTIC],
-            header[word.THRESHOLD],
+            int(count),
+            statistic,
+            threshold,
             setup.status if setup.incidents else "ok",
             timestamp(self.last_seen) if self.last_seen else None,
-            int(header[word.MISSING_CELLS]),
+            int(missing),
             setup.arl,
-            "latch" if header[word.LATCHES] else "restart",
+            "latch" if latches else "restart",
             setup.silent_after_s,
             setup.model_hash[:12],
             setup.model_since,
-            *more,
+            accepted,
+            duplicates,
+            events,
         )
 
 

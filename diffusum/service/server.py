@@ -9,6 +9,7 @@ import sys
 from collections.abc import Awaitable, Callable, Generator
 from contextlib import ExitStack, contextmanager
 
+import numpy as np
 import torch
 import uvicorn
 from starlette.types import ASGIApp
@@ -29,6 +30,7 @@ log = logging.getLogger(__name__)
 
 _DRAIN_S = 4
 _BACKLOG = 2048
+_REUSED_BYTES = 16 * 2**20
 
 
 def serve(settings: Settings, alongside: Callable[[str], Awaitable[None]] | None = None) -> None:
@@ -40,6 +42,8 @@ def serve(settings: Settings, alongside: Callable[[str], Awaitable[None]] | None
     # Batches are small, and idle worker threads spin on the cores that Redis and the event loop need.
     torch.set_num_threads(1)
     threadpool_limits(1)
+    # Once glibc has freed a block this large, it stops handing each batch's memory back to the kernel.
+    np.empty(_REUSED_BYTES, np.uint8)
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))  # until uvicorn takes over
     with ExitStack() as stack:
         if settings.redis_url:

@@ -99,7 +99,7 @@ class Accepted(StreamState, gc=False):
 
     accepted: int
     duplicates: int
-    events: list[Event]
+    events: tuple[Event, ...]
 
 
 class Results(msgspec.Struct):

@@ -2,19 +2,19 @@
 
 import asyncio
 
-import numpy as np
 from fastapi import APIRouter, Request, Response
 
 from diffusum import engine
 from diffusum.manifest import ModelCard
 from diffusum.models.model import Model
 from diffusum.service import wire
-from diffusum.service.decoding import as_rows, decode, fitted
+from diffusum.service.decoding import decode
 from diffusum.service.draft import unknown_model
 from diffusum.service.ingest import check_brackets, check_rows
 from diffusum.service.registry import Registry
 from diffusum.service.responses import json_response, read_body
 from diffusum.service.routes.openapi import bodies
+from diffusum.service.rows import as_array, as_rows, fitted
 from diffusum.service.settings import Settings
 
 
@@ -50,9 +50,10 @@ def model_routes(registry: Registry, settings: Settings) -> APIRouter:
 def _test(model: Model, body: bytes, max_rows: int) -> wire.TestAnswer:
     check_brackets(body, max_rows)
     request = decode(body, wire.TestRequest)
-    listed = as_rows(request.x)
-    check_rows(len(listed), max_rows)
-    rows = np.array(fitted(listed, model.manifest.features), dtype=np.float64)
+    given, count = as_rows(request.x)
+    check_rows(count, max_rows)
+    features = model.manifest.features
+    rows = as_array([fitted(given, count, features)], len(features))
     (whole,) = engine.run_tests(model, [rows], request.alpha, None)
     batches = (
         list(engine.run_tests(model, [rows], request.alpha, request.batch_size)) if request.batch_size else [whole]

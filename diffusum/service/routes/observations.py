@@ -8,7 +8,7 @@ from contextlib import suppress
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from diffusum.service.decoding import check_stream_id
-from diffusum.service.ingest import NO_DEFAULTS, Defaults, Ingest, Slots
+from diffusum.service.ingest import Defaults, Ingest, Slots
 from diffusum.service.jobs import Observe, Result
 from diffusum.service.metrics import Metrics
 from diffusum.service.problems import Problem, ProblemDocument
@@ -37,7 +37,7 @@ class Observations:
                 refusal.headers["allow"] = "POST"
                 return await refusal(scope, receive, send)
             stream = None if match[1] is None else check_stream_id(match[1])
-            defaults = Defaults.parse(scope["query_string"]) if scope["query_string"] else NO_DEFAULTS
+            defaults = Defaults.parse(scope["query_string"])
             if scope["type"] == "websocket":
                 return await self._converse(stream, Defaults(defaults.model), receive, send)
             body = await read_body(scope, receive, self._max_body_bytes)

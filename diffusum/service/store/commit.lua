@@ -4,10 +4,9 @@
 -- KEYS     see ShardKeys
 -- ARGV[1]  the batch's number, rising for each writer
 -- ARGV[2]  JSON: limits, and for some streams (by position) their events, deadline and whether they are alerting
--- ARGV[3]  the streams' ids, one a line
--- ARGV[4]  the version that each must still have, 16 bytes each; zeros if it must not exist
--- ARGV[5]  the size of each new record, as a little-endian uint32; 0 to check only, 1 to delete
--- ARGV[6]  the new records, end to end
+-- ARGV[3]  the version that each stream must still have, 16 bytes each; zeros if it must not exist
+-- then     the streams' ids
+-- then     their new records; '' to check only, '-' to delete
 --
 -- Returns '<the id of the first new event>:<a letter for each stream: Done, Conflict or Full>'.
 local states, ids, alerting, deadlines, events, receipt = unpack(KEYS)
@@ -21,22 +20,22 @@ if last then
 end
 
 local extras = cjson.decode(ARGV[2])
-local expected, sizes, records = ARGV[4], ARGV[5], ARGV[6]
-local streams = {}
-for id in string.gmatch(ARGV[3], '[^\n]+') do streams[#streams + 1] = id end
+local expected = ARGV[3]
+local count = #expected / 16
+local streams = {unpack(ARGV, 4, 3 + count)}
 local sub, absent = string.sub, string.rep('\0', 16)
 local current = redis.call('HMGET', states, unpack(streams))
 local room
 local verdicts, writes, created, deleted = {}, {}, {}, {}
-local written, offset = 0, 0
-for i, id in ipairs(streams) do
-  local old, size = current[i], struct.unpack('<I4', sizes, 4 * i - 3)
+local arguments, written = ARGV, 0
+for i = 1, count do
+  local id, old, record = streams[i], current[i], arguments[3 + count + i]
   local verdict = 'D'
   if (old and sub(old, 1, 16) or absent) ~= sub(expected, 16 * i - 15, 16 * i) then
     verdict = 'C'
-  elseif size == 1 then
+  elseif record == '-' then
     deleted[#deleted + 1] = id
-  elseif size > 1 then
+  elseif record ~= '' then
     if not old then
       room = (room or extras.max_streams - redis.call('HLEN', states)) - 1
       if room < 0 then
@@ -47,12 +46,11 @@ for i, id in ipairs(streams) do
       end
     end
     if verdict == 'D' then
-      writes[written + 1], writes[written + 2] = id, sub(records, offset + 1, offset + size)
+      writes[written + 1], writes[written + 2] = id, record
       written = written + 2
     end
   end
   verdicts[i] = verdict
-  if size > 1 then offset = offset + size end
 end
 if #extras.events > 0 then redis.call('XLEN', events) end  -- fails now, not later, on a key of the wrong type
 

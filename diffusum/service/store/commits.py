@@ -2,7 +2,6 @@
 
 import asyncio
 import itertools
-import struct
 from collections.abc import Sequence
 from importlib import resources
 
@@ -20,7 +19,7 @@ from diffusum.service.store.keys import Keys
 
 CONFLICT = Problem("overloaded", "Another replica wrote to this stream first.")
 _STREAMS_A_CALL = 2000  # Lua's unpack stops at 8,000 values, and Redis does nothing else meanwhile
-_CHECK_ONLY, _DELETE = 0, 1
+_CHECK_ONLY, _DELETE = b"", b"-"
 _BYTES_A_CALL = 8 * 2**20
 _SOURCE = resources.files(__package__).joinpath("commit.lua").read_text()
 # The first line makes a full Redis refuse the script before it starts. Deleting must work then too.
@@ -66,32 +65,23 @@ class Commits:
         """Commit as many of `ids` as fit in one call, and say how many that was."""
         keys, batch = self._keys.shards[shard], next(self._batches)
         version = self._writer + batch.to_bytes(8)
-        expected, sizes, size_bytes = [], [], 0
-        pieces: list[bytes] = []
+        stored, written = draft.stored, draft.written
+        expected, records, size_bytes = [], [], 0
         for stream in ids:
-            old = draft.stored[stream]
+            old = stored[stream]
             expected.append(old.version if old else ABSENT)
-            if record := draft.written.get(stream):
-                record.version = version
-                pieces += (parts := record.pieces())
-                sizes.append(size := sum(map(len, parts)))
-                size_bytes += size
+            if record := written.get(stream):
+                records.append(content := record.encode(version))
+                size_bytes += len(content)
                 if size_bytes > _BYTES_A_CALL:
                     break
             else:
-                sizes.append(_DELETE if stream in draft.written else _CHECK_ONLY)
-        ids = ids[: len(sizes)]
+                records.append(_DELETE if stream in written else _CHECK_ONLY)
+        ids = ids[: len(records)]
         extras, events = self._extras(ids, draft)
-        script = _COMMIT_DELETIONS if not pieces and _DELETE in sizes else _COMMIT
-        # A few long arguments: redis-py spends microseconds on each.
-        arguments = (
-            batch,
-            extras,
-            "\n".join(ids),
-            b"".join(expected),
-            struct.pack(f"<{len(ids)}I", *sizes),
-            b"".join(pieces),
-        )
+        script = _COMMIT_DELETIONS if not size_bytes and _DELETE in records else _COMMIT
+        # An argument for each record: Lua hashes every string that it is given or cuts out, byte by byte.
+        arguments = (batch, extras, b"".join(expected), *ids, *records)
 
         async def call() -> bytes:
             result: bytes = await self._connection.evaluate(script, keys[:6], *arguments)

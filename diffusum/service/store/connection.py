@@ -7,9 +7,10 @@ from collections.abc import Awaitable, Callable, Iterable, Sequence
 from typing import Any, TypeVar
 from urllib.parse import urlsplit
 
+import hiredis
 from redis import exceptions
-from redis.asyncio import BlockingConnectionPool, Redis, RedisCluster, Sentinel
-from redis.asyncio.connection import parse_url
+from redis.asyncio import BlockingConnectionPool, ConnectionPool, Redis, RedisCluster, Sentinel
+from redis.asyncio.connection import AbstractConnection, parse_url
 from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
 
@@ -42,6 +43,7 @@ class Connection:
         self._url = url
         self._sentinel: Sentinel | None = None
         self._nodes: dict[str, Redis] = {}
+        self._idle: list[AbstractConnection] = []
         self._failing: set[str] = set()
         try:
             self.client: Any = self._sentinel_client() if "+sentinel://" in url else self._single(url)
@@ -106,9 +108,46 @@ class Connection:
 
     async def evaluate(self, script: Script, keys: Sequence[str], *arguments: Any) -> Any:
         try:
-            return await self.client.execute_command("EVALSHA", script.sha, len(keys), *keys, *arguments)
+            return await self.raw(keys[0], "EVALSHA", script.sha, len(keys), *keys, *arguments)
         except exceptions.NoScriptError:
-            return await self.client.execute_command("EVAL", script.source, len(keys), *keys, *arguments)
+            return await self.raw(keys[0], "EVAL", script.source, len(keys), *keys, *arguments)
+
+    async def raw(self, key: str, *command: Any) -> Any:
+        """A command whose reply needs no parsing. A cluster's client is kept for its redirections."""
+        if self.clustered:
+            return await self.client.execute_command(*command)
+        return (await self.exchange(key, command))[0]
+
+    async def exchange(self, key: str, *commands: tuple[Any, ...]) -> list[Any]:
+        """Send commands to the master of `key` at once, and give the replies unparsed.
+
+        redis-py's client, pool and per-step timeouts cost several times what a small commit does. So
+        connections to a single server are kept here; where the master can change, its pool keeps them.
+        """
+        pool: Any = self.server_of(key).connection_pool
+        line = self._idle.pop() if self._idle else await pool.get_connection()
+        line.socket_timeout, keep = None, False
+        try:
+            async with asyncio.timeout(pool.connection_kwargs["socket_timeout"]):
+                await line.send_packed_command(b"".join(map(hiredis.pack_command, commands)))
+                replies = [await line.read_response() for _ in commands]
+            keep = not (self.clustered or self._sentinel)
+            return replies
+        except BaseException:
+            await line.disconnect(nowait=True)  # replies may be unread
+            while self._idle:  # they may be as dead, which the pool checks
+                await self._give_back(self._idle.pop(), pool)
+            raise
+        finally:
+            if keep:
+                self._idle.append(line)
+            else:
+                await self._give_back(line, pool)
+
+    @staticmethod
+    async def _give_back(line: AbstractConnection, pool: ConnectionPool) -> None:
+        line.socket_timeout = pool.connection_kwargs["socket_timeout"]
+        await pool.release(line)
 
     async def close(self) -> None:
         for client in (self.client, *self._nodes.values(), *(self._sentinel.sentinels if self._sentinel else ())):

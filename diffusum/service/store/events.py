@@ -2,7 +2,7 @@
 
 import base64
 import zlib
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import msgspec
 
@@ -77,6 +77,10 @@ def decode_entry(identifier: bytes, fields: dict[bytes, bytes]) -> Entry:
     return Entry(Mark.of(int(identifier[2:]), event), event, float(fields[b"t"]))
 
 
+def _decode_unparsed(identifier: bytes, fields: list[bytes]) -> Entry:
+    return decode_entry(identifier, dict(zip(fields[::2], fields[1::2], strict=True)))
+
+
 class EventLog:
     def __init__(self, connection: Connection, keys: Keys) -> None:
         self._connection = connection
@@ -103,12 +107,12 @@ class EventLog:
     async def wait(self, shard: int, after: Mark, limit: int) -> list[Entry] | None:
         """Block for up to a second for entries that follow a mark. None if the log no longer holds that mark."""
         key, position = self.keys[shard], f"0-{after.position}"
-        pipeline: Any = self._connection.server_of(key).pipeline(transaction=False)
-        reply, anchor = await pipeline.xread({key: position}, limit, BLOCK_MS).xrange(key, position, position).execute()
-        entries = [decode_entry(*entry) for entry in reply[0][1]] if reply else []
+        following = ("XREAD", "COUNT", limit, "BLOCK", BLOCK_MS, "STREAMS", key, position)
+        reply, anchor = await self._connection.exchange(key, following, ("XRANGE", key, position, position))
+        entries = [_decode_unparsed(*entry) for entry in reply[0][1]] if reply else []
         if after == BEGINNING:
             return entries if not entries or entries[0].mark.position == 1 else None
-        return entries if anchor and decode_entry(*anchor[0]).mark == after else None
+        return entries if anchor and _decode_unparsed(*anchor[0]).mark == after else None
 
     async def _range(self, command: str, shard: int, start: str, end: str, limit: int) -> list[Entry]:
         reply = await self._connection.command(command, self.keys[shard], start, end, "COUNT", limit)

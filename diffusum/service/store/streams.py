@@ -32,10 +32,13 @@ class Streams:
         failures: dict[str, Problem] = {}
 
         async def load_shard(shard: int, ids: Sequence[str]) -> None:
+            key = self._keys.shards[shard].states
             for start in range(0, len(ids), _STREAMS_A_CALL):
                 part = ids[start : start + _STREAMS_A_CALL]
                 try:
-                    values = await self._connection.command("HMGET", self._keys.shards[shard].states, *part)
+                    values = await self._connection.attempt(
+                        partial(self._connection.raw, key, "HMGET", key, *part), key
+                    )
                 except Problem as problem:
                     failures.update(dict.fromkeys(ids[start:], problem))
                     return

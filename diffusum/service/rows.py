@@ -1,0 +1,116 @@
+"""A request's rows, as packed float64 wherever they can be: a queue of Python floats would flush every cache."""
+
+import struct
+import sys
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import lru_cache
+from itertools import starmap
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+
+from diffusum.arrays import Floats
+from diffusum.service.problems import Problem
+from diffusum.tables.cells import is_missing, name_key
+
+# Rows end to end; or as they came, if they have names, missing values or faults.
+Rows = bytes | list[Any]
+VALUE_BYTES = 8
+
+_SCALARS = frozenset((float, int, bool, type(None)))
+
+
+@lru_cache(maxsize=64)
+def packer(width: int) -> Callable[..., bytes]:
+    """It raises `struct.error` unless it is given just `width` numbers."""
+    return struct.Struct(f"{width}d").pack
+
+
+def as_rows(x: Any) -> tuple[Rows, int]:
+    """The rows that `x` holds, and how many they are."""
+    if type(x) is dict:
+        return [x], 1
+    if not x:
+        raise Problem("invalid", "x is empty; send a row, or a list of rows.", field="x")
+    rows = [x] if type(x[0]) in _SCALARS else x
+    if type(rows[0]) is list:
+        try:
+            return b"".join(starmap(packer(len(rows[0])), rows)), len(rows)
+        except (struct.error, TypeError):
+            pass
+    return [clean_row(x, 0)] if rows is not x and not _SCALARS.issuperset(map(type, x)) else rows, len(rows)
+
+
+def fitted(rows: Rows, count: int, features: Sequence[str]) -> bytes:
+    """Packed rows of the model's width, with named rows put in the order of its features."""
+    width = len(features)
+    if isinstance(rows, bytes):
+        if len(rows) != count * width * VALUE_BYTES:
+            raise _wrong_width(0, len(rows) // count // VALUE_BYTES, features)
+        return rows
+    if type(rows[0]) is dict:
+        with suppress(KeyError, TypeError, struct.error):
+            return b"".join(starmap(packer(width), map(itemgetter(*features), rows)))
+    if not all(type(row) is list and len(row) == width for row in rows):
+        rows = [_fitted_row(row, position, features) for position, row in enumerate(rows)]
+    return np.array(rows, np.float64).tobytes()
+
+
+def as_array(parts: Sequence[bytes], width: int) -> Floats:
+    return np.frombuffer(bytearray().join(parts)).reshape(-1, width)
+
+
+def _fitted_row(row: Any, position: int, features: Sequence[str]) -> list[Any]:
+    if not isinstance(row, dict):
+        row = clean_row(row, position)
+        if len(row) != len(features):
+            raise _wrong_width(position, len(row), features)
+        return list(row)
+    if not all(map(row.__contains__, features)):
+        folded = {name_key(key): value for key, value in row.items()}
+        for name in features:
+            if name not in row and name_key(name) not in folded:
+                detail = f"Row {position} lacks the feature {name!r}; send null if its value is missing."
+                raise Problem("invalid", detail, row=position, field=name)
+        row = {name: folded.get(name_key(name)) for name in features} | row
+    return [value if type(value := row[name]) is float else _number(value, position, name) for name in features]
+
+
+def _wrong_width(position: int, found: int, features: Sequence[str]) -> Problem:
+    names = ", ".join(features[:8]) + (", …" if len(features) > 8 else "")
+    detail = f"Row {position} has {found} values and the model takes {len(features)}: {names}."
+    return Problem("invalid", detail, row=position, field="x")
+
+
+def clean_row(row: Any, position: int) -> Any:
+    if isinstance(row, dict):
+        # Text may be an extra field that the model never reads, so it is judged when the model is known.
+        return {key: value if isinstance(value, str) else _number(value, position, key) for key, value in row.items()}
+    if not isinstance(row, list):
+        raise Problem(
+            "invalid", f"Row {position} is {_shown(row)}; a row is a list or an object.", row=position, field="x"
+        )
+    return [_number(value, position, f"x[{j}]") for j, value in enumerate(row)]
+
+
+def _number(value: Any, row: int, field: str) -> float | None:
+    if value is None or (isinstance(value, str) and is_missing(value)):
+        return None
+    if isinstance(value, int | float) and not abs(value) > sys.float_info.max:
+        return float(value)
+    raise not_a_number(value, row, field)
+
+
+def not_a_number(value: Any, row: int, field: str) -> Problem:
+    detail = f"Row {row}, {field}, is {_shown(value)}; send a finite number, or null if it is missing."
+    return Problem("invalid", detail, row=row, field=field)
+
+
+def _shown(value: Any) -> str:
+    return (
+        f"a nested {'list' if isinstance(value, list) else 'object'}"
+        if isinstance(value, list | dict)
+        else repr(value)[:40]
+    )
