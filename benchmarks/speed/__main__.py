@@ -6,6 +6,7 @@ from contextlib import ExitStack
 from functools import cached_property, partial
 from pathlib import Path
 
+import httpx
 import torch
 from threadpoolctl import threadpool_limits
 
@@ -16,7 +17,8 @@ SERVED = ("paper", "bank8", "bank52")
 PARTS = {
     "statistic": compute.statistic,
     "offline": compute.offline,
-    **{model: partial(serving.throughput, model=model) for model in SERVED},
+    **{model: partial(serving.one_stream_a_request, model=model) for model in SERVED},
+    **{f"{model}-fleet": partial(serving.fleets, model=model) for model in SERVED},
     "latency": latency.alarm_latency,
     "streams": serving.many_streams,
     "soak": serving.soak,
@@ -77,6 +79,12 @@ class Bench:
 
     def settle(self):
         """So that no measure pays for the work that the one before left behind."""
+        if "rival" in vars(self):
+            httpx.post(
+                f"http://127.0.0.1:{self.rival.port}/obvious/v1/streams/0/observations",
+                json={"x": [0] * 8},
+                trust_env=False,
+            )
         wait_until(lambda: not serving.metric(self.replica, "diffusum_queue_depth"))
         wait_until(lambda: not self.redis.client.info("persistence")["aof_rewrite_in_progress"], 300)
 
@@ -87,8 +95,8 @@ def main():
     )
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)}; by default all but the ten-minute soak")
     parser.add_argument("--device", default="cpu")
-    parser.add_argument("--seconds", type=int, default=3, help="of load for each measure")
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--seconds", type=int, default=2, help="of load for each measure")
+    parser.add_argument("--repeats", type=int, default=7)
     parser.add_argument("--models", type=Path, help="keep the trained models here between runs")
     options = parser.parse_args()
     torch.set_num_threads(1)

@@ -1,11 +1,12 @@
 """Speed in one process: Z against autograd, the offline pass against ADWIN, and cost against the number of features."""
 
 import time
+from functools import partial
 
 import torch
 
 from benchmarks.speed import subjects
-from benchmarks.speed.load import alternating, show
+from benchmarks.speed.load import alone, compare
 from benchmarks.speed.rivals import by_autograd, eager_member
 from diffusum import Detector
 from diffusum.models import torchscript
@@ -37,21 +38,23 @@ def statistic(bench):
     for size, target in ((64, "≥ 20×"), (1024, "≥ 10×")):
         x = torch.randn(size, 8, dtype=torch.float64)
         torch.testing.assert_close(closed_form(x), by_autograd(eager, x))
-        measures = {
-            "ours": _rate(lambda x=x: closed_form(x), size),
-            "theirs": _rate(lambda x=x: by_autograd(eager, x), size),
-        }
-        rates = alternating(measures, 2 * bench.repeats + 1)
-        show(f"Z_m, batch {size}", rates["ours"], "autograd", rates["theirs"], target)
+        ours, theirs = _rate(partial(closed_form, x), size), _rate(partial(by_autograd, eager, x), size)
+        compare(f"Z_m, batch {size:,}", ours, "autograd", theirs, bench.repeats, target)
 
 
 def offline(bench):
     for name in ("paper", "bank8", "bank64", "bank512"):
         detector = Detector.load(subjects.ensure(bench.models, name), device=bench.device)
         x = subjects.rows(name, 800_000 // len(detector.features))
-        measures = {"ours": _rate(lambda detector=detector, x=x: detector.update_many(x), len(x))}
+        what = f"offline, {name} (K = {detector.card.members:,})"
+        ours = _rate(partial(detector.update_many, x), len(x))
         if name == "bank8" and (adwin := bench.peer("river")):
-            measures["theirs"] = adwin
-        rates = alternating(measures, bench.repeats)
-        beside = ("ADWIN", rates["theirs"], "≥ 1×") if "theirs" in rates else ()
-        show(f"offline, {name} (K = {detector.card.members})", rates["ours"], *beside)
+            compare(what, ours, "ADWIN", adwin, bench.repeats, "≥ 1×")
+        else:
+            alone(what, ours, bench.repeats)
+        if name in ("paper", "bank8"):
+            alone(f"offline, {name}, one row a call", _rate(_row_by_row(detector, x[:200]), 200), bench.repeats)
+
+
+def _row_by_row(detector, rows):
+    return lambda: [detector.update(row) for row in rows]

@@ -5,6 +5,7 @@ import multiprocessing
 import socket
 import time
 from contextlib import contextmanager
+from functools import partial
 
 import httpx
 import numpy as np
@@ -12,11 +13,11 @@ import uvloop
 from websockets.client import ClientProtocol
 from websockets.uri import parse_uri
 
-from benchmarks.speed.load import CONNECTIONS, alternating, as_json, requests_a_second, show
+from benchmarks.speed.load import CONNECTIONS, as_json, compare, requests_a_second
 from benchmarks.speed.serving import STREAMS, one_row_bodies, path
 from diffusum.training.paper.pairs import MEAN_BEFORE
 
-_PROBES = 600
+_PROBES = 500
 _ALARMING = as_json({"x": (-500 * MEAN_BEFORE).tolist()})
 
 
@@ -89,26 +90,26 @@ def alarm_latency(bench):
     options = {"model": "paper", "on_alarm": "restart"}
     httpx.put(f"{bench.replica.url}/v1/streams/probe", json=options, trust_env=False).raise_for_status()
     route = "/v1/streams/probe/observations"
-    sides = {"ours": (ours, "", True), "theirs": (rival, "/empty", False)}
+    sides = [(ours, "", True), (rival, "/empty", False)]
+
+    def report(what, measure):
+        own, other = (partial(measure, *side) for side in sides)
+        compare(what, own, "empty route", other, bench.repeats, "≤ 4×", "ms")
 
     def idle(port, prefix, subscribed):
         bench.settle()
         return _probe(port, prefix + route, subscribed, 50)
 
-    times = alternating({name: lambda side=side: idle(*side) for name, side in sides.items()}, bench.repeats)
-    show("POST to the subscriber, idle, median", times["ours"], "empty route", times["theirs"], "≤ 4×", "ms")
+    def loaded(rate, port, prefix, subscribed):
+        bench.settle()
+        with _background(port, path("paper", prefix), bodies, rate):
+            return _probe(port, prefix + route, subscribed, 99)
 
-    # Half of the lower peak: at half of ours the empty route might be past its own, which would flatter us.
-    peaks = [
-        requests_a_second(port, path("paper", prefix), bodies, bench.seconds) for port, prefix, _ in sides.values()
-    ]
-    for rate, name in ((min(peaks) / 2, "the lower peak"), (peaks[0] / 2, "our peak")):
+    def peak(port, prefix, _):
+        return np.median([requests_a_second(port, path("paper", prefix), bodies, bench.seconds) for _ in range(3)])
 
-        def loaded(port, prefix, subscribed, rate=rate):
-            bench.settle()
-            with _background(port, path("paper", prefix), bodies, rate):
-                return _probe(port, prefix + route, subscribed, 99)
-
-        times = alternating({name: lambda side=side: loaded(*side) for name, side in sides.items()}, bench.repeats)
-        what = f"the same, p99 at half {name} ({rate:,.0f}/s)"
-        show(what, times["ours"], "empty route", times["theirs"], "≤ 4×", "ms")
+    report("POST to the subscriber, idle, median", idle)
+    # Half of our peak may be all of the empty route's, which would flatter us, so half of its peak is run too.
+    for side, name in zip(sides, ("our", "its"), strict=True):
+        rate = peak(*side) / 2
+        report(f"the same, p99 at half {name} peak ({rate:,.0f} requests/s)", partial(loaded, rate))

@@ -1,4 +1,4 @@
-"""Load from wrk, on loopback and for a bounded time, and the medians of alternating repeats."""
+"""Load from wrk, on loopback and for a bounded time, and the printing of repeated measures."""
 
 import io
 import json
@@ -36,14 +36,25 @@ def requests_a_second(port, path, bodies, seconds, streams=1000, connections=CON
     return requests / microseconds * 1e6
 
 
-def alternating(measures, repeats):
-    """Runs each measure in turn, `repeats` times over, and gives each one's median."""
-    rounds = [{name: measure() for name, measure in measures.items()} for _ in range(repeats)]
-    return {name: statistics.median(values[name] for values in rounds) for name in measures}
+def compare(what, ours, beside, theirs, repeats, target=None, unit="rows/s"):
+    """Runs two measures in turn, and prints their medians and the median and range of each round's own ratio.
+
+    A shared machine's speed drifts from second to second, so only neighbours in time are compared.
+    """
+    rounds = [(ours(), theirs()) if turn % 2 else (theirs(), ours())[::-1] for turn in range(repeats)]
+    own, other = map(statistics.median, zip(*rounds, strict=True))
+    ratios = [first / second for first, second in rounds]
+    ratio = f"{statistics.median(ratios):.2f}× ({min(ratios):.2f} to {max(ratios):.2f})"
+    show(what, own, unit, target, f"  = {ratio} {beside} ({_figure(other)})")
 
 
-def show(what, ours, beside=None, theirs=None, target=None, unit="rows/s"):
-    line = f"{what:52} {ours:12,.{0 if ours >= 100 else 2}f} {unit}"
-    if beside:
-        line += f"  = {ours / theirs:.2f}× {beside} ({theirs:,.{0 if theirs >= 100 else 2}f})"
-    print(line + (f"  [target {target}]" if target else ""), flush=True)
+def alone(what, measure, repeats, unit="rows/s"):
+    show(what, statistics.median(measure() for _ in range(repeats)), unit)
+
+
+def show(what, value, unit, target=None, comparison=""):
+    print(f"{what:62} {_figure(value):>10} {unit}{comparison}" + (f"  [target {target}]" if target else ""), flush=True)
+
+
+def _figure(value):
+    return f"{value:,.{0 if value >= 100 else 2}f}"

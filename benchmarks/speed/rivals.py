@@ -30,8 +30,14 @@ def eager_member(folder):
     return bundle.rebuilt(Path(folder)).statistic.members[0]
 
 
-class Body(BaseModel):
-    x: list[float] | list[list[float]]
+class Row(BaseModel):
+    x: list[float]
+
+
+class Rows(BaseModel):
+    """Apart from Row, since pydantic is slower on a union."""
+
+    x: list[list[float]]
 
 
 def make_app(folder, redis_url):
@@ -40,11 +46,15 @@ def make_app(folder, redis_url):
     centre, scale = torch.from_numpy(conditioner.centre), torch.from_numpy(conditioner.scale)
 
     @app.post("/empty/v1/streams/{stream}/observations")
-    async def empty(stream: str, body: Body):
+    async def empty(stream: str, body: Row):
+        return {"stream": stream}
+
+    @app.post("/empty-rows/v1/streams/{stream}/observations")
+    async def empty_rows(stream: str, body: Rows):
         return {"stream": stream}
 
     @app.post("/obvious/v1/streams/{stream}/observations")
-    async def obvious(stream: str, body: Body):
+    async def obvious(stream: str, body: Row):
         x = (torch.tensor([body.x], dtype=torch.float64) - centre) / scale
         z = member.scale * float(by_autograd(member.statistic, x @ member.projection + member.shift))
         total = max(0.0, float(await store.get(f"obvious:{stream}") or 0) + z)

@@ -8,10 +8,11 @@ import numpy as np
 from websockets.sync.client import connect
 
 from benchmarks.speed import subjects
-from benchmarks.speed.load import alternating, as_json, as_npy, requests_a_second, show
+from benchmarks.speed.load import CONNECTIONS, alone, as_json, as_npy, compare, requests_a_second, show
 
 STREAMS = 1000
-_BINARY_ROWS = 1000
+_BULK_ROWS = 1000
+_AHEAD = 8
 _FLEETS = 4
 
 
@@ -23,9 +24,20 @@ def one_row_bodies(model):
     return [as_json({"x": row}) for row in subjects.rows(model, 997).round(6).tolist()]
 
 
-def _fleet_bodies(model):
-    """Each of 1,000 streams brings one row. Four such fleets take turns, so that no two requests share a commit."""
-    names = np.array([f"{model}-{i}" for i in range(_FLEETS * STREAMS)])
+def _json_bodies(model, rows):
+    return [
+        as_json({"x": part.tolist()})
+        for part in subjects.rows(model, 20_000).round(6).reshape(-1, rows, subjects.width(model))
+    ]
+
+
+def _binary_bodies(model):
+    return [as_npy(part) for part in np.split(subjects.rows(model, 20 * _BULK_ROWS), 20)]
+
+
+def _fleet_bodies(model, fleets):
+    """In JSON and binary: each of 1,000 streams brings one row, and the fleets take turns."""
+    names = np.array([f"{model}-{i}" for i in range(fleets * STREAMS)])
     x = subjects.rows(model, 30 * len(names)).reshape(len(names), 30, -1).swapaxes(0, 1)
     records = np.zeros(x.shape[:2], [("stream", "S16"), ("x", "<f8", x.shape[2])])
     records["stream"], records["x"] = names, x.round(6)
@@ -34,73 +46,98 @@ def _fleet_bodies(model):
     return [as_json({"observations": request}) for request in entries], [as_npy(request) for request in requests]
 
 
-def _socket_rate(replica, model, bodies, seconds):
-    url = f"ws://127.0.0.1:{replica.port}/v1/streams/{model}-0/ws?model={model}"
-    with connect(url, proxy=None, compression=None, max_queue=None) as socket:
-        answered, started = 0, time.perf_counter()
-        for sent in range(10**6):
-            socket.send(bodies[sent % len(bodies)])
-            if sent >= 32:
-                assert '"accepted"' in socket.recv()
-                answered += 1
-            if time.perf_counter() - started > seconds:
-                break
-        return answered * _BINARY_ROWS / (time.perf_counter() - started)
+def _posting(bench, server, route, bodies, rows, stretch=1, **options):
+    def measure():
+        bench.settle()
+        return rows * requests_a_second(server.port, route, bodies, stretch * bench.seconds, **options)
+
+    return measure
 
 
-def throughput(bench, model):
-    def rate(port, route, bodies, rows, **options):
-        def measure():
-            bench.settle()
-            return rows * requests_a_second(port, route, bodies, bench.seconds, **options)
+def _posting_fleets(bench, model, bodies, connections):
+    route = f"/v1/observations?model={model}"
+    return _posting(bench, bench.replica, route, bodies, STREAMS, streams=1, connections=connections)
 
-        return measure
 
-    ours, rival, x = bench.replica.port, bench.rival.port, subjects.rows(model, 20 * _BINARY_ROWS)
-    one, hundred = one_row_bodies(model), [as_json({"x": part.round(6).tolist()}) for part in np.split(x, 200)]
-    binary, (fleet_json, fleet_binary) = [as_npy(part) for part in np.split(x, 20)], _fleet_bodies(model)
-    measures = {
-        "one": rate(ours, path(model), one, 1),
-        "empty one": rate(rival, path(model, "/empty"), one, 1),
-        "hundred": rate(ours, path(model), hundred, 100),
-        "empty hundred": rate(rival, path(model, "/empty"), hundred, 100),
-        "binary": rate(ours, path(model), binary, _BINARY_ROWS),
-        "fleet": rate(ours, f"/v1/observations?model={model}", fleet_json, STREAMS, streams=1, connections=_FLEETS),
-        "binary fleet": rate(
-            ours, f"/v1/observations?model={model}", fleet_binary, STREAMS, streams=1, connections=_FLEETS
-        ),
-    }
+def _streaming(bench, route, bodies):
+    """Messages of 1,000 rows over one WebSocket, a few ahead of their answers."""
+
+    def measure():
+        bench.settle()
+        with connect(
+            f"ws://127.0.0.1:{bench.replica.port}{route}", proxy=None, compression=None, max_queue=None
+        ) as socket:
+            sent, started = 0, time.perf_counter()
+            while time.perf_counter() - started < bench.seconds or sent < _AHEAD:
+                socket.send(bodies[sent % len(bodies)])
+                sent += 1
+                assert sent <= _AHEAD or '"accepted"' in socket.recv()
+            assert all('"accepted"' in socket.recv() for _ in range(_AHEAD))
+            return sent * _BULK_ROWS / (time.perf_counter() - started)
+
+    return measure
+
+
+def one_stream_a_request(bench, model):
+    def report(what, ours, beside, theirs, target):
+        if theirs:
+            compare(f"{model}: {what}", ours, beside, theirs, bench.repeats, target if model == "paper" else None)
+        else:
+            alone(f"{model}: {what}", ours, bench.repeats)
+
+    ours = partial(_posting, bench, bench.replica, path(model))
+    one, hundred, binary = one_row_bodies(model), _json_bodies(model, 100), _binary_bodies(model)
+    empty = _posting(bench, bench.rival, path(model, "/empty"), one, 1)
+    report("one row a POST", ours(one, 1), "empty route", empty, "≥ 1.0×")
     if model == "paper":
-        measures["obvious"] = rate(rival, path(model, "/obvious"), one, 1)
-        measures["socket"] = partial(_socket_rate, bench.replica, model, binary, bench.seconds)
-        measures |= {"mmd": mmd} if (mmd := bench.peer("alibi")) else {}
-    rates = alternating(measures, bench.repeats)
-
-    def line(what, name, beside, other, target):
-        comparison = (beside, rates[other], target if model == "paper" else None) if other in rates else ()
-        if name in rates:
-            show(f"{model}: {what}", rates[name], *comparison)
-
-    line("one row a POST", "one", "empty route", "empty one", "≥ 1.0×")
-    if "obvious" in rates:
-        line("one row a POST", "one", "obvious service", "obvious", "≥ 20×")
-    line("100 rows a POST, JSON", "hundred", "empty route", "empty hundred", "≥ 0.7×")
-    line("1,000 rows a POST, binary", "binary", "online MMD", "mmd", "≥ 150×")
-    line("1,000 rows a message, binary, WebSocket", "socket", "online MMD", "mmd", "≥ 150×")
-    line("1,000 streams × 1 row, JSON", "fleet", "100 rows a POST", "hundred", "≥ 0.33×")
-    line("1,000 streams × 1 row, binary", "binary fleet", "100 rows a POST", "hundred", "≥ 0.33×")
-    _redis_time(bench, model, measures["fleet"])
+        # Longer, or the requests cut off at the end would be a large part of so few.
+        obvious = _posting(bench, bench.rival, path(model, "/obvious"), one, 1, stretch=4)
+        report("one row a POST", ours(one, 1), "obvious service", obvious, "≥ 20×")
+    empty = _posting(bench, bench.rival, path(model, "/empty-rows"), hundred, 100)
+    report("100 rows a POST, JSON", ours(hundred, 100), "empty route", empty, "≥ 0.7×")
+    mmd = model == "paper" and bench.peer("alibi")
+    report("1,000 rows a POST, binary", ours(binary, _BULK_ROWS), "online MMD", mmd, "≥ 150×")
+    if model == "paper":
+        socket = _streaming(bench, f"/v1/streams/{model}-0/ws?model={model}", binary)
+        report("1,000 rows a message, binary, one WebSocket", socket, "online MMD", mmd, "≥ 150×")
 
 
-def _redis_time(bench, model, fleet):
+def fleets(bench, model):
+    """1,000 streams with one row each, beside as many rows of one stream, sent in the same way."""
+
+    def report(what, ours, theirs, target=None):
+        target = target if model == "paper" else None
+        compare(f"{model}: a fleet, {what}", ours, "one stream", theirs, bench.repeats, target)
+
+    def bulk(bodies, connections):
+        return _posting(bench, bench.replica, path(model), bodies, _BULK_ROWS, connections=connections)
+
+    single, binary = _json_bodies(model, _BULK_ROWS), _binary_bodies(model)
+    (as_text, as_records), (apart, _) = _fleet_bodies(model, 1), _fleet_bodies(model, _FLEETS)
+    report("JSON", _posting_fleets(bench, model, as_text, CONNECTIONS), bulk(single, CONNECTIONS), "≥ 0.33×")
+    # Requests for one fleet that wait together share a commit; these never do.
+    unshared = _posting_fleets(bench, model, apart, _FLEETS)
+    report(f"JSON, {_FLEETS} fleets with a connection each", unshared, bulk(single, _FLEETS), "≥ 0.33×")
+    if model == "paper":
+        report("JSON, one request at a time", _posting_fleets(bench, model, as_text, 1), bulk(single, 1), "≥ 0.33×")
+        ours = _streaming(bench, f"/v1/observations/ws?model={model}", as_text)
+        report(
+            "JSON, one WebSocket", ours, _streaming(bench, f"/v1/streams/{model}-0/ws?model={model}", single), "≥ 0.33×"
+        )
+        report("binary", _posting_fleets(bench, model, as_records, CONNECTIONS), bulk(binary, CONNECTIONS), "≥ 0.33×")
+    alone(f"{model}: Redis time for one stream's commit", partial(_redis_time, bench, unshared), bench.repeats, "µs")
+
+
+def _redis_time(bench, measure):
     def spent():
+        bench.settle()
         info = bench.redis.client.info("cpu")
         return info["used_cpu_sys"] + info["used_cpu_user"], metric(bench.replica, "diffusum_observations_total")
 
     before = spent()
-    fleet()
+    measure()
     seconds, rows = np.subtract(spent(), before)
-    show(f"{model}: Redis time for one stream's commit", 1e6 * seconds / rows, unit="µs")
+    return 1e6 * seconds / rows
 
 
 def metric(replica, name):
@@ -127,11 +164,12 @@ def many_streams(bench):
                     bench.replica.port, path("paper"), bodies, bench.seconds, among, first=next(firsts)
                 )
 
-            rates = alternating({"all": partial(rate, streams), "few": partial(rate, 1000)}, bench.repeats)
-            show(f"one row a POST among {streams:,} streams", rates["all"], "1,000 streams", rates["few"], "≥ 0.5×")
+            if streams > STREAMS:
+                what = f"one row a POST among {streams:,} streams"
+                compare(what, partial(rate, streams), "1,000 streams", partial(rate, STREAMS), bench.repeats, "≥ 0.5×")
     memory = bench.redis.client.info("memory")
     used = memory["used_memory"] - memory["mem_not_counted_for_evict"] - empty
-    show("Redis memory for one stream", used / made, unit="bytes", target="< 1,000")
+    show("Redis memory for one stream", used / made, "bytes", "< 1,000")
     bench.redis.client.flushall()
 
 

@@ -10,11 +10,15 @@ from diffusum.training import paper_pair
 ARL = 1e9
 
 
+def width(name):
+    return 8 if name == "paper" else int(name.removeprefix("bank"))
+
+
 def rows(name, count, seed=1):
     """`paper` is its Gaussian pair's normal side; `bankD` has D correlated features that are AR(1) in time."""
     if name == "paper":
         return paper_pair("gaussian").before.sample(count, seed).numpy()
-    return correlated(np.random.default_rng(0), int(name.removeprefix("bank")), 0.5)(count + 5000 * seed)[5000 * seed :]
+    return correlated(np.random.default_rng(0), width(name), 0.5)(count + 5000 * seed)[5000 * seed :]
 
 
 def ensure(folder, name):
