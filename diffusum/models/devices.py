@@ -12,6 +12,7 @@ from torch import nn
 from diffusum.arrays import Floats
 from diffusum.errors import InputError
 from diffusum.models.compiled_bank import CompiledBank
+from diffusum.models.compiled_pair import CompiledPair
 from diffusum.models.conditioner import PLANES
 from diffusum.models.torchscript import without_recompiling
 
@@ -52,14 +53,18 @@ class Scorer:
         return scores
 
 
-def host_scorer(statistic: nn.Module, needs_autograd: bool) -> Score:
-    """The same on the CPU, where the bank runs as a compiled loop and each known change as its TorchScript."""
+def host_scorer(statistic: nn.Module, architecture: Any, needs_autograd: bool) -> Score:
+    """The same on the CPU, where compiled loops stand in for the bank, and for Gaussian scores on a few rows."""
     mode = torch.no_grad if needs_autograd else torch.inference_mode
 
-    def known(member: nn.Module) -> Score:
-        forward = member.forward
+    def scorer(member: nn.Module, description: Any) -> Score:
+        if description["kind"] == "UnknownChanges":
+            return CompiledBank(member)
+        forward, pair = member.forward, CompiledPair(member) if CompiledPair.suits(description) else None
 
         def score(planes: Floats) -> Floats:
+            if pair and len(planes) <= pair.most_rows:
+                return pair(planes)
             with mode(), without_recompiling():
                 z: Floats = forward(torch.from_numpy(planes)).numpy()
             return z
@@ -67,8 +72,7 @@ def host_scorer(statistic: nn.Module, needs_autograd: bool) -> Score:
         return score
 
     module: Any = statistic
-    members = module.members.children()
-    parts = [CompiledBank(member) if hasattr(member, "signals") else known(member) for member in members]
+    parts = list(map(scorer, module.members.children(), architecture["members"]))
     return parts[0] if len(parts) == 1 else lambda planes: np.concatenate([part(planes) for part in parts], 1)
 
 

@@ -56,10 +56,14 @@ class _Fused(nn.Module):
 
 def fastest_form(statistic: nn.Module) -> nn.Module:
     """A module that computes the same as `statistic` does now. It doesn't follow later changes to it."""
-    if isinstance(statistic, DiffusionStatistic):
+    if type(statistic) is DiffusionStatistic:
         before, after, m = statistic.before, statistic.after, statistic.matrix
-        # The Jacobian is repeated for each column of m, which is only cheap while they are small.
-        small = isinstance(m, NetworkMatrix) and m.b2.numel() * m.dimension <= 2**18
-        if small and isinstance(before, Gaussian) and isinstance(after, Gaussian) and isinstance(m, NetworkMatrix):
+        # A subclass may compute something else. The Jacobian is repeated for each column of m, so both must be small.
+        if (
+            type(before) is Gaussian
+            and type(after) is Gaussian
+            and type(m) is NetworkMatrix
+            and m.b2.numel() * m.dimension <= 2**18
+        ):
             return _Fused(before, after, m, float(statistic.offset))
     return statistic

@@ -29,7 +29,7 @@ class Model:
 
     @cached_property
     def scorer(self) -> Score:
-        host = host_scorer(self.statistic, self.manifest.needs_autograd)
+        host = host_scorer(self.statistic, self.manifest.architecture, self.manifest.needs_autograd)
         if self.device is None or not self.accelerated:
             return host
         device = Scorer(self.statistic, self.manifest.needs_autograd, self.device)

@@ -13,6 +13,7 @@ from diffusum.detectors.packing import pack, unpack
 from diffusum.errors import BundleError, DiffusumError
 from diffusum.manifest import MANIFEST
 from diffusum.models import bundle
+from diffusum.models.compiled_pair import MOST_ROWS
 from diffusum.models.model import Model
 from diffusum.service.metrics import Metrics
 from diffusum.service.problems import Problem
@@ -115,7 +116,8 @@ class Registry:
         model = bundle.load(folder, self._device)
         # A trial run proves that it works, and takes the first call's cost away from the first request.
         trial = engine.Replay(model, "", "", None, "latch")
-        trial.feed(np.tile(model.conditioner.centre, (3, 1)))
+        for rows in (1, MOST_ROWS + 1):
+            trial.feed(np.tile(model.conditioner.centre, (rows, 1)))
         unpack(pack(trial.state[None], model.layout), model.layout)
         return model
 
