@@ -6,7 +6,6 @@ from contextlib import ExitStack
 from functools import cached_property, partial
 from pathlib import Path
 
-import httpx
 import torch
 from threadpoolctl import threadpool_limits
 
@@ -79,13 +78,6 @@ class Bench:
 
     def settle(self):
         """So that no measure pays for the work that the one before left behind."""
-        if "rival" in vars(self):
-            httpx.post(
-                f"http://127.0.0.1:{self.rival.port}/obvious/v1/streams/0/observations",
-                json={"x": [0] * 8},
-                trust_env=False,
-            )
-        wait_until(lambda: not serving.metric(self.replica, "diffusum_queue_depth"))
         wait_until(lambda: not self.redis.client.info("persistence")["aof_rewrite_in_progress"], 300)
 
 

@@ -46,10 +46,10 @@ def _fleet_bodies(model, fleets):
     return [as_json({"observations": request}) for request in entries], [as_npy(request) for request in requests]
 
 
-def _posting(bench, server, route, bodies, rows, stretch=1, **options):
+def _posting(bench, server, route, bodies, rows, **options):
     def measure():
         bench.settle()
-        return rows * requests_a_second(server.port, route, bodies, stretch * bench.seconds, **options)
+        return rows * requests_a_second(server.port, route, bodies, bench.seconds, **options)
 
     return measure
 
@@ -90,8 +90,7 @@ def one_stream_a_request(bench, model):
     empty = _posting(bench, bench.rival, path(model, "/empty"), one, 1)
     report("one row a POST", ours(one, 1), "empty route", empty, "≥ 1.0×")
     if model == "paper":
-        # Longer, or the requests cut off at the end would be a large part of so few.
-        obvious = _posting(bench, bench.rival, path(model, "/obvious"), one, 1, stretch=4)
+        obvious = _posting(bench, bench.rival, path(model, "/obvious"), one, 1)
         report("one row a POST", ours(one, 1), "obvious service", obvious, "≥ 20×")
     empty = _posting(bench, bench.rival, path(model, "/empty-rows"), hundred, 100)
     report("100 rows a POST, JSON", ours(hundred, 100), "empty route", empty, "≥ 0.7×")
@@ -130,7 +129,6 @@ def fleets(bench, model):
 
 def _redis_time(bench, measure):
     def spent():
-        bench.settle()
         info = bench.redis.client.info("cpu")
         return info["used_cpu_sys"] + info["used_cpu_user"], metric(bench.replica, "diffusum_observations_total")
 

@@ -82,14 +82,15 @@ class Batcher:
                     await self._answer(requests, jobs)
                     current = None
                 else:
-                    current = group.create_task(self._answer(requests, jobs))
+                    alone = not (self._queue or (earlier and not earlier.done()))
+                    current = group.create_task(self._answer(requests, jobs, alone and len(streams) == len(jobs)))
                 if earlier:
                     await earlier
                 earlier, busy = current, streams
 
-    async def _answer(self, requests: list[_Request], jobs: list[Job]) -> None:
+    async def _answer(self, requests: list[_Request], jobs: list[Job], halves: bool = False) -> None:
         try:
-            results = await self._settle(jobs)
+            results = await (self._settle_in_halves(jobs) if halves else self._settle(jobs))
         except Exception:
             log.exception("batch failed")
             results = [Problem("internal", "The service failed on this request; see its log.")] * len(jobs)
@@ -115,6 +116,13 @@ class Batcher:
             size_bytes += request.size_bytes
         self._queued_bytes -= size_bytes
         return requests
+
+    async def _settle_in_halves(self, jobs: list[Job]) -> list[Result]:
+        """With no other batch to overlap, one half is computed while the other is committed. They share no stream."""
+        async with asyncio.TaskGroup() as group:
+            first = group.create_task(self._settle(jobs[: len(jobs) // 2]))
+            second = group.create_task(self._settle(jobs[len(jobs) // 2 :]))
+        return first.result() + second.result()
 
     async def _settle(self, jobs: list[Job]) -> list[Result]:
         """Compute and commit; where another replica wrote first, reload and compute again."""
