@@ -32,7 +32,7 @@ def requests_a_second(port, path, bodies, seconds, streams=1000, connections=CON
             "wrk",
             "-t1",
             f"-c{connections}",
-            f"-d{seconds + _DRAIN_S}s",
+            f"-d{round(seconds) + _DRAIN_S}s",
             "--timeout",
             f"{_DRAIN_S}s",
             "-s",

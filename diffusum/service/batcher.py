@@ -23,7 +23,7 @@ from diffusum.service.store.opening import Store
 log = logging.getLogger(__name__)
 
 _ENOUGH_JOBS = 1000
-_MOST_JOBS = 4000
+_MOST_JOBS = 8000
 _OVERLAP_JOBS = 500
 _MOST_BYTES = 4 * 2**20
 # Rows times members. More than this goes to a thread, so that the event loop stays responsive.

@@ -3,8 +3,9 @@
 import asyncio
 import math
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache
+from itertools import starmap
 from urllib.parse import parse_qsl
 
 import msgspec
@@ -122,17 +123,16 @@ def _job(stream: str, observation: Observation, defaults: Defaults) -> Observe:
 
 
 def _fleet_jobs(fleet: Fleet, defaults: Defaults) -> list[Observe]:
-    jobs, model = [], defaults.model if fleet.model is None else fleet.model
-    for report in fleet.observations:
-        x = report.x
-        try:
-            rows: Rows = packer(len(x))(*x) if type(x) is list else [x]
-        except struct.error:
-            rows = [x]
-        jobs.append(
-            Observe(report.stream, rows, 1, model if report.model is None else report.model, report.seq, report.time)
-        )
-    return jobs
+    reports, model = fleet.observations, defaults.model if fleet.model is None else fleet.model
+    parts: Sequence[Rows]
+    try:
+        parts = list(starmap(packer(len(reports[0].x)), [report.x for report in reports]))
+    except (IndexError, struct.error):
+        parts = [as_rows([report.x])[0] for report in reports]
+    return [
+        Observe(report.stream, part, 1, model if report.model is None else report.model, report.seq, report.time)
+        for report, part in zip(reports, parts, strict=True)
+    ]
 
 
 def _linked(jobs: list[Observe]) -> list[Observe]:

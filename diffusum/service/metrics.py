@@ -6,6 +6,7 @@ from typing import get_args
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 
+from diffusum.detectors import state as word
 from diffusum.service.draft import Draft
 from diffusum.service.jobs import Result
 from diffusum.service.problems import Problem, Reason
@@ -92,9 +93,8 @@ class Metrics:
             self.observations.labels(model).inc(count)
         for stream, result in incomplete.items():
             before = draft.stored[stream]
-            self.missing.labels(result.model).inc(
-                max(result.missing - (before.view(stream).missing if before else 0), 0)
-            )
+            if (added := result.missing - (before.header[word.MISSING_CELLS] if before else 0)) > 0:
+                self.missing.labels(result.model).inc(added)
         for event in draft.events:
             if event.stream not in refusals:
                 self.events[event.type].labels(event.model).inc()

@@ -15,7 +15,7 @@ from diffusum.models.model import Model
 from diffusum.service.draft import Draft
 from diffusum.service.jobs import Job, Observe, Result
 from diffusum.service.problems import Problem
-from diffusum.service.records import SHOWN_WORDS, Record, timestamp
+from diffusum.service.records import Record, readings, timestamp
 from diffusum.service.rows import VALUE_BYTES, as_array, fitted
 
 log = logging.getLogger(__name__)
@@ -153,24 +153,22 @@ def _run(
         batch.positions[segment]: list(group)
         for segment, group in groupby(outcome.findings, lambda finding: finding.segment)
     }
-    headers = zip(*outcome.headers.T[:SHOWN_WORDS].tolist(), strict=True)
-    for position, job, owner, taken, header in zip(
-        batch.positions, jobs, owners, sizes[1:].tolist(), headers, strict=True
+    stamp = timestamp(now)
+    for position, job, owner, taken, shown in zip(
+        batch.positions, jobs, owners, sizes[1:].tolist(), readings(outcome.headers), strict=True
     ):
         record = records[owner]
-        if taken:
+        events: tuple[Event, ...] = ()
+        if taken and record.words is not words[owner]:
             record = records[owner] = written[job.stream] = Record(record.setup, now, words[owner])
-        if position not in found:
-            results[position] = record.answer(job.stream, header, taken, job.count - taken, ())
-            continue
-        events = tuple(_event(finding, job, job.count - taken, record, now) for finding in found[position])
-        for event in events:
-            record = records[owner] = draft.emit(record, event)
-        results[position] = record.answer(job.stream, header, taken, job.count - taken, events)
+        if position in found:
+            events = tuple(_event(finding, job, job.count - taken, record, stamp) for finding in found[position])
+            for event in events:
+                record = records[owner] = draft.emit(record, event)
+        seen = stamp if taken else record.seen
+        results[position] = record.answer(job.stream, shown, seen, taken, job.count - taken, events)
 
 
-def _event(finding: engine.Finding, job: Observe, duplicates: int, record: Record, now: float) -> Event:
+def _event(finding: engine.Finding, job: Observe, duplicates: int, record: Record, stamp: str) -> Event:
     time = job.time[duplicates + finding.row] if isinstance(job.time, list) else job.time
-    return finding.event(
-        job.stream, record.setup.model, record.setup.generation, timestamp(now) if time is None else time
-    )
+    return finding.event(job.stream, record.setup.model, record.setup.generation, stamp if time is None else time)

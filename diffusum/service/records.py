@@ -9,7 +9,7 @@ state       float64 words, as `diffusum.detectors.packing` lays them out
 """
 
 import struct
-from collections.abc import Sequence
+from collections.abc import Iterator
 from datetime import UTC, datetime
 from functools import lru_cache
 
@@ -30,8 +30,9 @@ _HEAD = struct.Struct(f"<{VERSION_BYTES}sBdI")
 _pack_head = _HEAD.pack
 _HEADER = struct.Struct(f"<{word.HEADER_WORDS}d")
 _FIRST_WORD = struct.Struct("<d")
-SHOWN_WORDS = word.MISSING_CELLS + 1
 _STATE_FIELDS = len(StreamState.__struct_fields__)
+
+Reading = tuple[int, float, float, int, int]
 
 
 class Setup(msgspec.Struct, array_like=True, frozen=True, gc=False):
@@ -104,24 +105,29 @@ class Record(msgspec.Struct, gc=False):
     def count(self) -> int:
         return int(_FIRST_WORD.unpack_from(self.words)[0])
 
+    @property
+    def seen(self) -> str | None:
+        return timestamp(self.last_seen) if self.last_seen else None
+
     def view(self, stream: str) -> StreamState:
-        return StreamState(*astuple(self.answer(stream, self.header[:SHOWN_WORDS], 0, 0, ()))[:_STATE_FIELDS])
+        (shown,) = readings(np.array([self.header]))
+        return StreamState(*astuple(self.answer(stream, shown, self.seen, 0, 0, ()))[:_STATE_FIELDS])
 
     def answer(
-        self, stream: str, shown: Sequence[float], accepted: int, duplicates: int, events: tuple[Event, ...]
+        self, stream: str, shown: Reading, seen: str | None, accepted: int, duplicates: int, events: tuple[Event, ...]
     ) -> Accepted:
-        """The stream at the moment when its header began with the words `shown`."""
-        count, threshold, latches, _, statistic, missing = shown
+        """The stream at the moment of `shown`, last seen at `seen`."""
+        count, statistic, threshold, missing, latches = shown
         setup = self.setup
         return Accepted(
             stream,
             setup.model,
-            int(count),
+            count,
             statistic,
             threshold,
             setup.status if setup.incidents else "ok",
-            timestamp(self.last_seen) if self.last_seen else None,
-            int(missing),
+            seen,
+            missing,
             setup.arl,
             "latch" if latches else "restart",
             setup.silent_after_s,
@@ -131,6 +137,19 @@ class Record(msgspec.Struct, gc=False):
             duplicates,
             events,
         )
+
+
+def readings(headers: Floats) -> Iterator[Reading]:
+    """What answers show of each header. Converted by column, and made into tuples only one at a time."""
+    whole, real = headers.T.astype(np.int64), headers.T
+    columns = (
+        whole[word.COUNT],
+        real[word.STATISTIC],
+        real[word.THRESHOLD],
+        whole[word.MISSING_CELLS],
+        whole[word.LATCHES],
+    )
+    return zip(*[column.tolist() for column in columns], strict=True)
 
 
 @lru_cache(maxsize=4)  # a whole batch shares one time
