@@ -89,11 +89,7 @@ class Batcher:
                 earlier, busy = current, streams
 
     async def _answer(self, requests: list[_Request], jobs: list[Job], halves: bool = False) -> None:
-        try:
-            results = await (self._settle_in_halves(jobs) if halves else self._settle(jobs))
-        except Exception:
-            log.exception("batch failed")
-            results = [Problem("internal", "The service failed on this request; see its log.")] * len(jobs)
+        results = await (self._settle_in_halves(jobs) if halves else self._settle(jobs))
         start = 0
         for request in requests:
             if not request.answer.done():
@@ -119,19 +115,22 @@ class Batcher:
 
     async def _settle_in_halves(self, jobs: list[Job]) -> list[Result]:
         """With no other batch to overlap, one half is computed while the other is committed. They share no stream."""
-        async with asyncio.TaskGroup() as group:
-            first = group.create_task(self._settle(jobs[: len(jobs) // 2]))
-            second = group.create_task(self._settle(jobs[len(jobs) // 2 :]))
-        return first.result() + second.result()
+        middle = len(jobs) // 2
+        first, second = await asyncio.gather(self._settle(jobs[:middle]), self._settle(jobs[middle:]))
+        return first + second
 
     async def _settle(self, jobs: list[Job]) -> list[Result]:
         """Compute and commit; where another replica wrote first, reload and compute again."""
-        results: list[Result] = [Problem("overloaded", "Other replicas keep writing to this stream; retry.")] * len(
-            jobs
-        )
+        results: list[Result] = [Problem("overloaded", "Other replicas keep writing to this stream; retry.")]
+        results *= len(jobs)
         positions: Sequence[int] = range(len(jobs))
         for attempt in range(_MOST_ATTEMPTS):
-            outcomes, failures = await self._attempt([jobs[position] for position in positions] if attempt else jobs)
+            try:
+                outcomes, failures = await self._attempt([jobs[at] for at in positions] if attempt else jobs)
+            except Exception:
+                log.exception("batch failed")
+                failed = Problem("internal", "The service failed on this request; see its log.")
+                outcomes, failures = [failed] * len(positions), {}
             if not failures and not attempt:
                 return outcomes
             again = []

@@ -39,8 +39,9 @@ def as_rows(x: Any) -> tuple[Rows, int]:
         try:
             return b"".join(starmap(packer(len(rows[0])), rows)), len(rows)
         except (struct.error, TypeError):
-            pass
-    return [clean_row(x, 0)] if rows is not x and not _SCALARS.issuperset(map(type, x)) else rows, len(rows)
+            if rows is not x and not _SCALARS.issuperset(map(type, x)):
+                clean_row(x, 0)  # raises, naming the value
+    return rows, len(rows)
 
 
 def fitted(rows: Rows, count: int, features: Sequence[str]) -> bytes:

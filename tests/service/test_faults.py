@@ -63,6 +63,13 @@ def test_redis_down_hung_or_full_is_a_503_and_recovery_is_unaided(tmp_path, mode
         assert http.delete("/v1/streams/a").status_code == 204  # the way out of a full store
 
 
+def test_connections_that_redis_closed_cost_no_request(tmp_path, models, redis_server):
+    with Replica(tmp_path, models, redis_url=redis_server.url) as replica, client(replica) as http:
+        for count, row in enumerate(plant(0, 5), 1):
+            assert post(http, "a", row).json()["count"] == count
+            redis_server.client.client_kill_filter(_type="normal", skipme=True)
+
+
 def test_a_store_that_lost_its_data_tells_producers_and_subscribers(tmp_path, models, redis_server):
     x = eventful(1)
     with Replica(tmp_path, models, redis_url=redis_server.url) as replica, client(replica) as http:

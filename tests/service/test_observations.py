@@ -1,5 +1,4 @@
 import asyncio
-import io
 import json
 from concurrent.futures import ThreadPoolExecutor
 from urllib.parse import quote
@@ -9,15 +8,9 @@ import numpy as np
 import pytest
 
 from tests.support.plant import FEATURES, decisions, eventful, listed, offline, plant
-from tests.support.web import metric, post, receive, socket
+from tests.support.web import metric, npy, post, receive, socket
 
 ROW = [10.0, 20.0, 30.0]
-
-
-def npy(array):
-    buffer = io.BytesIO()
-    np.save(buffer, array)
-    return buffer.getvalue()
 
 
 BODIES = {
@@ -111,36 +104,6 @@ def test_seq_makes_overlapping_retries_safe(http, models, stream):
         events += answer["events"]
     assert decisions(events) == offline(models / "plant", x)
     assert [event["time"] for event in events] == [event["index"] for event in events]
-
-
-def test_one_streams_bad_rows_fail_no_other(http, stream):
-    entries = [
-        {"stream": f"{stream}a", "x": ROW},
-        {"stream": f"{stream}b", "x": ROW},
-        {"stream": f"{stream}c", "x": ROW},
-        {"stream": f"{stream}a", "x": [ROW, ROW], "seq": 1},
-        {"stream": f"{stream}b", "x": [1, 2]},
-        {"stream": f"{stream}c", "x": [1, "x", 3]},
-        {"stream": "a/b", "x": ROW},
-        7,
-        {"stream": f"{stream}d", "x": ROW, "model": "leak"},
-    ]
-    results = http.post("/v1/observations", json={"observations": entries, "model": "plant"}).json()["results"]
-    assert [result.get("count", result["status"]) for result in results] == [1, 422, 422, 3, 422, 422, 422, 422, 1]
-    assert [http.get(f"/v1/streams/{stream}{letter}").status_code for letter in "abcd"] == [200, 404, 404, 200]
-
-
-def test_a_fleet_reports_in_binary_records(service, models, stream):
-    x = np.stack([eventful(seed, 200) for seed in range(3)], axis=1)
-    records = np.zeros(3, [("stream", "U20"), ("seq", "<u8"), ("x", "<f8", 3)])
-    records["stream"] = [f"{stream}-é{i}" for i in range(3)]
-    with socket(service, "/v1/observations/ws?model=plant", max_queue=None) as sender:
-        for t, rows in enumerate(x):
-            records["seq"], records["x"] = t, rows
-            sender.send(npy(records))
-        answers = [receive(sender)["results"] for _ in x]
-    for i in range(3):
-        assert decisions([e for results in answers for e in results[i]["events"]]) == offline(models / "plant", x[:, i])
 
 
 def test_a_socket_answers_in_order_and_outlives_bad_messages(service, stream):

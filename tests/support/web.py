@@ -1,8 +1,10 @@
 """Short ways to talk to a replica."""
 
+import io
 import json
 
 import httpx
+import numpy as np
 from prometheus_client.parser import text_string_to_metric_families
 from websockets.sync.client import connect
 
@@ -19,6 +21,12 @@ def socket(replica, path, **options):
 
 def receive(connection, timeout=20):
     return json.loads(connection.recv(timeout))
+
+
+def npy(array):
+    buffer = io.BytesIO()
+    np.save(buffer, array)
+    return buffer.getvalue()
 
 
 def post(http, stream, x, model="plant", **fields):
