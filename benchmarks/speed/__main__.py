@@ -6,6 +6,7 @@ from contextlib import ExitStack
 from functools import cached_property, partial
 from pathlib import Path
 
+import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 
@@ -81,13 +82,20 @@ class Bench:
         wait_until(lambda: not self.redis.client.info("persistence")["aof_rewrite_in_progress"], 300)
 
 
+def _processor_ticks():
+    """Busy and stolen, where Linux counts them. A virtual machine's neighbours can slow it severalfold."""
+    stat = Path("/proc/stat")
+    user, nice, system, _, _, irq, soft, stolen = map(int, stat.read_text().split()[1:9]) if stat.exists() else [0] * 8
+    return np.array([user + nice + system + irq + soft, stolen])
+
+
 def main():
     parser = argparse.ArgumentParser(
         description="Needs redis-server and wrk. Each figure is a median of alternating repeats."
     )
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)}; by default all but the ten-minute soak")
     parser.add_argument("--device", default="cpu")
-    parser.add_argument("--seconds", type=int, default=2, help="of load for each measure")
+    parser.add_argument("--seconds", type=int, default=1, help="of load for each measure")
     parser.add_argument("--repeats", type=int, default=7)
     parser.add_argument("--models", type=Path, help="keep the trained models here between runs")
     options = parser.parse_args()
@@ -96,7 +104,13 @@ def main():
     with ExitStack() as stack:
         bench = Bench(options, stack)
         for part in options.parts or list(PARTS)[:-1]:
+            before = _processor_ticks()
             PARTS[part](bench)
+            busy, stolen = _processor_ticks() - before
+            if stolen > 0.02 * busy:
+                print(
+                    f"  (during {part}, the host withheld {stolen / (busy + stolen):.0%} of the processor time asked for)"
+                )
 
 
 main()
