@@ -1,6 +1,8 @@
 """A known change between two Gaussians as one compiled loop, for batches so small that calling torch costs more.
 
-The rearrangement of Z is that of `fused.py`; a constant m is a network without hidden units.
+With the symbols of `fused.py`, and a constant m taken as a network without hidden units:
+
+    Z = Σ_ij m_ij [ δ_i (mᵀs̄ + ∇·m)_j + (J m)_ij + Σ_k (∂_i m_kj) δ_k ]
 """
 
 from typing import Any

@@ -1,9 +1,10 @@
 """Z_m for two Gaussians and a network m, rearranged for speed. It is exact, and tested against the general form.
 
-δ and s̄ = (s0 + s1)/2 are affine in x, so they share the hidden layer's matrix product. Every term
-of Z is then some d×w matrix dotted with m, and rows run along the last axis, where sums vectorise:
+δ and s̄ = (s0 + s1)/2 are affine in x, so they share the hidden layer's matrix product. Since m is affine
+in the hidden layer σ and J is constant, tr(mᵀ J m) is a quadratic in σ, whose cost doesn't grow with d.
+The other terms are a d×w matrix dotted with m, and rows run along the last axis, where sums vectorise:
 
-    Z = Σ_ij m_ij [ δ_i (mᵀs̄ + ∇·m)_j + (J m)_ij + Σ_k (∂_i m_kj) δ_k ]
+    Z = Σ_ij m_ij [ δ_i (mᵀs̄ + ∇·m)_j + Σ_k (∂_i m_kj) δ_k ] + σ·(Q σ + q) + a constant
 """
 
 import torch
@@ -20,7 +21,6 @@ class _Fused(nn.Module):
     def __init__(self, before: Gaussian, after: Gaussian, m: NetworkMatrix, offset: float) -> None:
         super().__init__()
         self.width, self.dimension, self.hidden = m.w2.shape
-        self.offset = offset
         self.block_rows = max(_BLOCK_VALUES // (self.width * self.hidden), 64)
         jacobian = after.precision - before.precision
         pull0, pull1 = before.precision @ before.mean, after.precision @ after.mean
@@ -30,11 +30,14 @@ class _Fused(nn.Module):
 
         self.weight = kept(torch.cat([m.w1, jacobian, -(before.precision + after.precision) / 2]))
         self.bias = kept(torch.cat([m.b1, pull0 - pull1, (pull0 + pull1) / 2])[:, None])
-        self.w2, self.b2 = kept(m.w2.flatten(0, 1)), kept(m.b2.reshape(-1, 1))
+        w2, b2 = m.w2.detach(), m.b2.detach()
+        turned = (jacobian @ w2).flatten(0, 1)
+        self.w2 = kept(torch.cat([w2.flatten(0, 1), turned.T @ w2.flatten(0, 1)]))
+        self.b2 = kept(torch.cat([b2.flatten(), 2 * b2.flatten() @ turned])[:, None])
+        self.offset = offset + float((b2 @ jacobian * b2).sum())
         self.w2_by_unit = kept(m.w2.transpose(1, 2).flatten(0, 1))
         self.w1 = kept(m.w1.T.expand(self.width, -1, -1))
         self.divergence = kept((m.w2 * m.w1.T).sum(1))
-        self.jacobian = kept(jacobian.expand(self.width, -1, -1))
 
     def forward(self, x: Tensor) -> Tensor:
         if x.size(0) <= self.block_rows or not x.is_cpu:
@@ -46,24 +49,21 @@ class _Fused(nn.Module):
     def _block(self, x: Tensor) -> Tensor:
         n, w, d = x.size(0), self.width, self.dimension
         active, delta, middle = torch.split(torch.addmm(self.bias, self.weight, x.t()), [self.hidden, d, d])
-        m = torch.addmm(self.b2, self.w2, active.sigmoid_()).view(w, d, n)
+        terms = torch.addmm(self.b2, self.w2, active.sigmoid_())
+        m = terms[: w * d].view(w, d, n)
+        terms[w * d :].mul_(active)
         slope = torch.addcmul(active, active, active, value=-1.0)
         along_delta = (m * middle).sum(1).addmm_(self.divergence, slope)
         bracket = torch.bmm(self.w1, (self.w2_by_unit @ delta).view(w, self.hidden, n).mul_(slope))
-        bracket.baddbmm_(self.jacobian, m).addcmul_(along_delta.unsqueeze(1), delta)
-        return bracket.mul_(m).view(w * d, n).sum(0) + self.offset
+        m.mul_(bracket.addcmul_(along_delta.unsqueeze(1), delta))
+        return terms.sum(0) + self.offset
 
 
 def fastest_form(statistic: nn.Module) -> nn.Module:
     """A module that computes the same as `statistic` does now. It doesn't follow later changes to it."""
     if type(statistic) is DiffusionStatistic:
         before, after, m = statistic.before, statistic.after, statistic.matrix
-        # A subclass may compute something else. The Jacobian is repeated for each column of m, so both must be small.
-        if (
-            type(before) is Gaussian
-            and type(after) is Gaussian
-            and type(m) is NetworkMatrix
-            and m.b2.numel() * m.dimension <= 2**18
-        ):
+        # By exact type, since a subclass may compute something else.
+        if type(before) is Gaussian and type(after) is Gaussian and type(m) is NetworkMatrix:
             return _Fused(before, after, m, float(statistic.offset))
     return statistic
