@@ -108,9 +108,7 @@ def main():
             PARTS[part](bench)
             busy, stolen = _processor_ticks() - before
             if stolen > 0.02 * busy:
-                print(
-                    f"  (during {part}, the host withheld {stolen / (busy + stolen):.0%} of the processor time asked for)"
-                )
+                print(f"  ({part}: the host withheld {stolen / (busy + stolen):.0%} of the processor time asked for)")
 
 
 main()

@@ -9,7 +9,7 @@ from benchmarks.speed import subjects
 from benchmarks.speed.load import alone, compare
 from benchmarks.speed.rivals import by_autograd, eager_member
 from diffusum import Detector
-from diffusum.models import torchscript
+from diffusum.models import DiffusionStatistic, Gaussian, NetworkMatrix, torchscript
 from diffusum.models.fused import fastest_form
 
 
@@ -29,17 +29,27 @@ def statistic(bench):
     folder = subjects.ensure(bench.models, "paper")
     eager = eager_member(folder).statistic
     eager.matrix.w2.normal_(0, 0.05)  # training may have left the network at its constant start
-    exported = torchscript.from_bytes(torchscript.to_bytes(fastest_form(eager)))
-
-    def closed_form(x):
-        with torch.inference_mode(), torchscript.without_recompiling():
-            return exported(x)
-
+    closed_form = _exported(eager)
     for size, target in ((64, "≥ 20×"), (1024, "≥ 10×")):
         x = torch.randn(size, 8, dtype=torch.float64)
         torch.testing.assert_close(closed_form(x), by_autograd(eager, x))
         ours, theirs = _rate(partial(closed_form, x), size), _rate(partial(by_autograd, eager, x), size)
         compare(f"Z_m, batch {size:,}", ours, "autograd", theirs, bench.repeats, target)
+    for d in (8, 64, 512):
+        sides = (Gaussian(torch.randn(d), torch.randn(d, 4 * d, dtype=torch.float64).cov()) for _ in range(2))
+        wide = _exported(DiffusionStatistic(*sides, NetworkMatrix.random(d, width=8)))
+        measure = _rate(partial(wide, torch.randn(256, d, dtype=torch.float64)), 256)
+        alone(f"Z_m, batch 256, d = {d}, m with 8 columns", measure, bench.repeats)
+
+
+def _exported(statistic):
+    scripted = torchscript.from_bytes(torchscript.to_bytes(fastest_form(statistic)))
+
+    def closed_form(x):
+        with torch.inference_mode(), torchscript.without_recompiling():
+            return scripted(x)
+
+    return closed_form
 
 
 def offline(bench):

@@ -18,6 +18,7 @@ from benchmarks.speed.serving import STREAMS, one_row_bodies, path
 from diffusum.training.paper.pairs import MEAN_BEFORE
 
 _PROBES = 500
+_PROBING_S = 10  # the bare socket answers no ping, and the first comes after 20 s
 _ALARMING = as_json({"x": (-500 * MEAN_BEFORE).tolist()})
 
 
@@ -36,7 +37,9 @@ def _read_until_brace(connection):
     """A bare socket, so that no client library's time is in the figure."""
     received = b""
     while not received.endswith(b"}"):
-        received += connection.recv(2**16)
+        received += (more := connection.recv(2**16))
+        if not more:
+            raise ConnectionError(f"closed after {received[-80:]!r}")
     return received
 
 
@@ -47,8 +50,8 @@ def _probe(port, route, subscribed, percentile):
             protocol.send_request(protocol.connect())
             subscriber.sendall(b"".join(protocol.data_to_send()))
             assert b" 101 " in subscriber.recv(2**16)
-        times = []
-        for _ in range(_PROBES):
+        times, deadline = [], time.perf_counter() + _PROBING_S
+        while len(times) < _PROBES and time.perf_counter() < deadline:
             started = time.perf_counter()
             sender.sendall(_request(route, _ALARMING))
             received = _read_until_brace(subscriber if subscribed else sender)
@@ -100,16 +103,17 @@ def alarm_latency(bench):
         bench.settle()
         return _probe(port, prefix + route, subscribed, 50)
 
-    def loaded(rate, port, prefix, subscribed):
+    def loaded(rates, port, prefix, subscribed):
         bench.settle()
-        with _background(port, path("paper", prefix), bodies, rate):
+        with _background(port, path("paper", prefix), bodies, next(rates)):
             return _probe(port, prefix + route, subscribed, 99)
 
-    def peak(port, prefix, _):
-        return np.median([requests_a_second(port, path("paper", prefix), bodies, bench.seconds) for _ in range(3)])
+    def half_peaks(port, prefix, _):
+        """One for each round, given to both sides."""
+        while True:
+            yield from 2 * [requests_a_second(port, path("paper", prefix), bodies, bench.seconds) / 2]
 
     report("POST to the subscriber, idle, median", idle)
     # Half of our peak may be all of the empty route's, which would flatter us, so half of its peak is run too.
     for side, name in zip(sides, ("our", "its"), strict=True):
-        rate = peak(*side) / 2
-        report(f"the same, p99 at half {name} peak ({rate:,.0f} requests/s)", partial(loaded, rate))
+        report(f"the same, p99 at half {name} peak", partial(loaded, half_peaks(*side)))
