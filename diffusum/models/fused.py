@@ -30,13 +30,13 @@ class _Fused(nn.Module):
 
         self.weight = kept(torch.cat([m.w1, jacobian, -(before.precision + after.precision) / 2]))
         self.bias = kept(torch.cat([m.b1, pull0 - pull1, (pull0 + pull1) / 2])[:, None])
-        w2, b2 = m.w2.detach(), m.b2.detach()
-        turned = (jacobian @ w2).flatten(0, 1)
+        w2, b2 = m.w2.detach().transpose(0, 1), m.b2.detach().T  # [d, w, hidden] and [d, w]
+        turned = (jacobian @ w2.flatten(1)).view(-1, self.hidden)
         self.w2 = kept(torch.cat([w2.flatten(0, 1), turned.T @ w2.flatten(0, 1)]))
         self.b2 = kept(torch.cat([b2.flatten(), 2 * b2.flatten() @ turned])[:, None])
-        self.offset = offset + float((b2 @ jacobian * b2).sum())
-        self.w2_by_unit = kept(m.w2.transpose(1, 2).flatten(0, 1))
-        self.w1 = kept(m.w1.T.expand(self.width, -1, -1))
+        self.offset = offset + float((jacobian @ b2 * b2).sum())
+        self.w2_by_unit = kept(w2.permute(2, 1, 0).flatten(0, 1))
+        self.w1 = kept(m.w1.T)
         self.divergence = kept((m.w2 * m.w1.T).sum(1))
 
     def forward(self, x: Tensor) -> Tensor:
@@ -50,12 +50,13 @@ class _Fused(nn.Module):
         n, w, d = x.size(0), self.width, self.dimension
         active, delta, middle = torch.split(torch.addmm(self.bias, self.weight, x.t()), [self.hidden, d, d])
         terms = torch.addmm(self.b2, self.w2, active.sigmoid_())
-        m = terms[: w * d].view(w, d, n)
-        terms[w * d :].mul_(active)
+        m = terms[: d * w].view(d, w, n)
+        terms[d * w :].mul_(active)
         slope = torch.addcmul(active, active, active, value=-1.0)
-        along_delta = (m * middle).sum(1).addmm_(self.divergence, slope)
-        bracket = torch.bmm(self.w1, (self.w2_by_unit @ delta).view(w, self.hidden, n).mul_(slope))
-        m.mul_(bracket.addcmul_(along_delta.unsqueeze(1), delta))
+        along_delta = (m * middle.unsqueeze(1)).sum(0).addmm_(self.divergence, slope)
+        by_unit = (self.w2_by_unit @ delta).view(self.hidden, w, n).mul_(slope.unsqueeze(1))
+        bracket = (self.w1 @ by_unit.view(self.hidden, w * n)).view(d, w, n)
+        m.mul_(bracket.addcmul_(along_delta, delta.unsqueeze(1)))
         return terms.sum(0) + self.offset
 
 
