@@ -12,6 +12,8 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.processes import Process, Redis, Replica, free_port, wait_until
 from benchmarks.speed import compute, latency, serving, subjects
+from diffusum import InputError
+from diffusum.models.devices import resolve_device
 
 SERVED = ("paper", "bank8", "bank52")
 PARTS = {
@@ -99,6 +101,10 @@ def main():
     parser.add_argument("--repeats", type=int, default=7)
     parser.add_argument("--models", type=Path, help="keep the trained models here between runs")
     options = parser.parse_args()
+    try:
+        options.device = str(resolve_device(options.device))
+    except InputError as error:
+        parser.error(str(error))
     torch.set_num_threads(1)
     threadpool_limits(1)
     with ExitStack() as stack:

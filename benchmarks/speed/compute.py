@@ -29,25 +29,30 @@ def statistic(bench):
     folder = subjects.ensure(bench.models, "paper")
     eager = eager_member(folder).statistic
     eager.matrix.w2.normal_(0, 0.05)  # training may have left the network at its constant start
-    closed_form = _exported(eager)
+    x = torch.randn(1024, 8, dtype=torch.float64)
+    torch.testing.assert_close(_exported(eager, {})(x), by_autograd(eager, x))
+
+    place = {"device": bench.device, "dtype": torch.float32 if bench.device == "mps" else torch.float64}
+    closed_form = _exported(eager, place)
+    eager.to(**place)
     for size, target in ((64, "≥ 20×"), (1024, "≥ 10×")):
-        x = torch.randn(size, 8, dtype=torch.float64)
-        torch.testing.assert_close(closed_form(x), by_autograd(eager, x))
-        ours, theirs = _rate(partial(closed_form, x), size), _rate(partial(by_autograd, eager, x), size)
+        rows = x[:size].to(**place)
+        ours = _rate(partial(closed_form, rows), size)
+        theirs = _rate(lambda rows=rows: by_autograd(eager, rows).cpu(), size)
         compare(f"Z_m, batch {size:,}", ours, "autograd", theirs, bench.repeats, target)
     for d in (8, 64, 512):
         sides = (Gaussian(torch.randn(d), torch.randn(d, 4 * d, dtype=torch.float64).cov()) for _ in range(2))
-        wide = _exported(DiffusionStatistic(*sides, NetworkMatrix.random(d, width=8)))
-        measure = _rate(partial(wide, torch.randn(256, d, dtype=torch.float64)), 256)
+        wide = _exported(DiffusionStatistic(*sides, NetworkMatrix.random(d, width=8)), place)
+        measure = _rate(partial(wide, torch.randn(256, d, **place)), 256)
         alone(f"Z_m, batch 256, d = {d}, m with 8 columns", measure, bench.repeats)
 
 
-def _exported(statistic):
-    scripted = torchscript.from_bytes(torchscript.to_bytes(fastest_form(statistic)))
+def _exported(statistic, place):
+    scripted = torchscript.from_bytes(torchscript.to_bytes(fastest_form(statistic))).to(**place)
 
     def closed_form(x):
         with torch.inference_mode(), torchscript.without_recompiling():
-            return scripted(x)
+            return scripted(x).cpu()  # which waits for a GPU to finish
 
     return closed_form
 
