@@ -72,7 +72,7 @@ def _observe(jobs: list[Observe], draft: Draft) -> list[Result]:
                     rows = fitted(rows, job.count, batch.features)
                 if job.seq is not None:
                     count = record.count + queued_bytes[stream] // batch.row_bytes
-                    rows = rows if job.seq == count else rows[_counted(job, count) * batch.row_bytes :]
+                    rows = rows[_counted(job, count) * batch.row_bytes :]
             else:
                 ahead = queued_bytes[stream] // batch.row_bytes if batch else 0
                 name, rows = _prepare(job, record, ahead, draft)

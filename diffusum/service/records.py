@@ -12,6 +12,7 @@ import struct
 from collections.abc import Iterator
 from datetime import UTC, datetime
 from functools import lru_cache
+from operator import itemgetter
 
 import msgspec
 import numpy as np
@@ -33,6 +34,7 @@ _FIRST_WORD = struct.Struct("<d")
 _STATE_FIELDS = len(StreamState.__struct_fields__)
 
 Reading = tuple[int, float, float, int, int]
+_shown = itemgetter(word.COUNT, word.STATISTIC, word.THRESHOLD, word.MISSING_CELLS, word.LATCHES)
 
 
 class Setup(msgspec.Struct, array_like=True, frozen=True, gc=False):
@@ -110,7 +112,8 @@ class Record(msgspec.Struct, gc=False):
         return timestamp(self.last_seen) if self.last_seen else None
 
     def view(self, stream: str) -> StreamState:
-        (shown,) = readings(np.array([self.header]))
+        count, statistic, threshold, missing, latches = _shown(self.header)
+        shown = int(count), statistic, threshold, int(missing), int(latches)
         return StreamState(*astuple(self.answer(stream, shown, self.seen, 0, 0, ()))[:_STATE_FIELDS])
 
     def answer(
@@ -141,14 +144,8 @@ class Record(msgspec.Struct, gc=False):
 
 def readings(headers: Floats) -> Iterator[Reading]:
     """What answers show of each header. Converted by column, and made into tuples only one at a time."""
-    whole, real = headers.T.astype(np.int64), headers.T
-    columns = (
-        whole[word.COUNT],
-        real[word.STATISTIC],
-        real[word.THRESHOLD],
-        whole[word.MISSING_CELLS],
-        whole[word.LATCHES],
-    )
+    count, statistic, threshold, missing, latches = _shown(headers.T)
+    columns = count.astype(np.int64), statistic, threshold, missing.astype(np.int64), latches.astype(np.int64)
     return zip(*[column.tolist() for column in columns], strict=True)
 
 
