@@ -14,7 +14,7 @@ from diffusum.models.diffusion import DiffusionStatistic
 from diffusum.models.matrices import NetworkMatrix
 from diffusum.models.scores.gaussian import Gaussian
 
-_BLOCK_VALUES = 100_000  # of the largest intermediate, so that it stays in a processor's second cache
+_BLOCK_VALUES = 100_000  # of the largest intermediate, since larger ones are fetched from the kernel anew for each call
 
 
 class _Fused(nn.Module):

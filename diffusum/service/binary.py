@@ -79,7 +79,7 @@ def decode_npy(body: bytes) -> np.ndarray[Any, Any]:
         raise Problem("malformed", f"The body is not a whole .npy array: {error}.") from None
 
 
-@lru_cache(maxsize=64)  # parsing one costs as much as scoring fifty rows, and a sender repeats it
+@lru_cache(maxsize=64)  # numpy parses one as Python source, and a sender repeats it
 def _read_header(header: bytes) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
     stream = io.BytesIO(header)
     version = np.lib.format.read_magic(stream)

@@ -121,7 +121,7 @@ class Connection:
     async def exchange(self, key: str, *commands: tuple[Any, ...]) -> list[Any]:
         """Send commands to the master of `key` at once, and give the replies unparsed.
 
-        redis-py's client, pool and per-step timeouts cost several times what a small commit does. So
+        redis-py's client, pool and per-step timeouts cost more than a small commit does. So
         connections to a single server are kept here; where the master can change, its pool keeps them.
         """
         pool: Any = self.server_of(key).connection_pool
