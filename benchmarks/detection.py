@@ -63,7 +63,7 @@ def training_cost(rows):
 
 
 def main(names):
-    for name in names or ("cost", "tep", "wine", "skab", "servers", "explanation", "ar"):
+    for name in names or ("cost", "tep", "wine", "skab", "explanation", "ar"):
         if name == "ar":
             ar()
         elif name == "explanation":

@@ -81,29 +81,6 @@ def skab(method):
     return {"caught": caught, "false_alarms": sum(false_alarms), "by_file": false_alarms}
 
 
-def servers(method):
-    """ARL 2000. An incident is caught by an alarm inside it or within 5 rows after.
-
-    An alarm is false outside every incident and its margins, 5 rows before and 30 after; those
-    within 30 rows of the last are one burst.
-    """
-    caught, bursts = [], []
-    for number in range(1, 5):
-        train, test = (
-            np.loadtxt(data("servers", f"server{number}_{part}.csv"), delimiter=",", skiprows=1)
-            for part in ("train", "test")
-        )
-        alarms = np.array(method([train], 2000)(test[:, :-1]), dtype=int)
-        edges = np.diff(np.r_[0, test[:, -1], 0])
-        excused = np.zeros(len(alarms), dtype=bool)
-        caught.append(0)
-        for start, stop in zip(np.flatnonzero(edges > 0), np.flatnonzero(edges < 0), strict=True):
-            caught[-1] += bool(((alarms >= start) & (alarms < stop + 5)).any())
-            excused |= (alarms >= start - 5) & (alarms < stop + 30)
-        bursts.append(int((np.diff(np.r_[-100, alarms[~excused]]) > 30).sum()))
-    return {"caught": sum(caught), "false_alarms": sum(bursts), "by_server": list(zip(caught, bursts, strict=True))}
-
-
 def correlated(rng, features, rho):
     """A source of rows of unit variance: three common factors, and AR(1) in time."""
     loadings = rng.standard_normal((3, features))

@@ -1,6 +1,8 @@
 """Array types shared by every package, and the compiler settings for their inner loops."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
 from typing import TypeVar, cast
 
 import numba
@@ -18,3 +20,16 @@ _Function = TypeVar("_Function", bound=Callable[..., object])
 def compiled(function: _Function) -> _Function:
     """Compile with numba. The result frees the GIL, so a long scan never stalls an event loop."""
     return cast(_Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+
+
+def _drop_stale_loops() -> None:
+    """numba notices an edit of a loop's own file, but not of the files whose loops and constants it has taken in."""
+    folders = [Path(__file__).parent / name for name in ("baselines", "detectors", "models")]
+    with suppress(OSError):  # an installation that can't be written to isn't edited either
+        edited = max(source.stat().st_mtime for folder in folders for source in folder.glob("*.py"))
+        for index in (index for folder in folders for index in folder.glob("__pycache__/*.nbi")):
+            if index.stat().st_mtime < edited:
+                index.unlink()
+
+
+_drop_stale_loops()

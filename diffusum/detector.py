@@ -3,26 +3,30 @@
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from torch import nn
 
-from diffusum import engine
 from diffusum.arrays import Floats
 from diffusum.detectors import state as word
 from diffusum.detectors.batch_test import TestResult
+from diffusum.detectors.thresholds import DEFAULT_ARL, threshold_for
 from diffusum.errors import InputError
-from diffusum.events import Event, OnAlarm
-from diffusum.manifest import ModelCard
+from diffusum.events import Event, OnAlarm, Time, plain_time
+from diffusum.manifest import AUTO_MANIFEST, ModelCard, means_auto
 from diffusum.models import bundle
 from diffusum.models.devices import resolve_device
 from diffusum.models.model import Model
-from diffusum.tables import Table, from_memory
+from diffusum.reading import Reading
+from diffusum.replay import Fleet, Replay, run_tests
+from diffusum.tables import Chunk, Table, from_memory
+
+_LOCAL = "local"
 
 
 class Detector:
-    """Watches one stream with the same code that the service runs.
+    """Watches a stream, or a fleet of them, with the same code that the service runs.
 
     >>> rng = np.random.default_rng(0)
     >>> detector = Detector(arl=10_000).fit(rng.normal(size=(2000, 3)))
@@ -30,23 +34,26 @@ class Detector:
     >>> alarm.features[0].name, alarm.features[0].direction
     ('x2', 'up')
 
-    `arl` is the mean number of rows between false alarms. `only_known`, `min_rows`, `network` and
-    `seed` are the options of `diffusum train` with the same names.
+    `arl` is the mean number of rows between false alarms. `baseline`, `only_known`, `min_rows`, `network`
+    and `seed` are the options of `diffusum train` with the same names. `Detector.load("auto")` needs no training.
     """
 
     def __init__(
         self,
         *,
-        arl: float = 10_000,
+        arl: float = DEFAULT_ARL,
         on_alarm: OnAlarm = "latch",
+        baseline: Literal["auto", "shared", "own", "moving"] = "auto",
         only_known: bool = False,
         min_rows: int = 1,
         network: bool = False,
         seed: int = 0,
     ) -> None:
-        self.arl, self.on_alarm, self.seed = arl, on_alarm, seed
+        self.arl, self.on_alarm, self.baseline, self.seed = arl, on_alarm, baseline, seed
         self.only_known, self.min_rows, self.network = only_known, min_rows, network
-        self._replay: engine.Replay | None = None
+        self._fleet: Fleet | None = None
+        self._name, self._stream_name = "model", _LOCAL
+        self._is_auto = False
 
     def fit(
         self,
@@ -55,16 +62,21 @@ class Detector:
         *,
         statistic: nn.Module | Mapping[str, nn.Module] | None = None,
         ignore: Sequence[str] = (),
+        by: str | None = None,
+        skip_short: bool = False,
     ) -> Self:
         """Learn from rows in time order: an array, a data frame, or a list of either for separate runs.
 
         `changed` holds samples of a known change, or is a dict of them by name. A `statistic` from
         `diffusum.models` (or a dict of them by name) is calibrated as it is, in place of a learned one.
+        The column `by` names the source of each row.
         """
         from diffusum.training.datasets import read_normal
-        from diffusum.training.trainer import KnownSamples, Options, train
+        from diffusum.training.options import KnownSamples, Options
+        from diffusum.training.trainer import train
 
-        data = read_normal(_tables(normal, "the normal data"), ignore)
+        tables = _tables(normal, "the normal data")
+        data = read_normal(tables, ignore, by, skip_short)
         samples, statistics = _by_name(changed), _by_name(statistic)
         changes = {
             name: KnownSamples(
@@ -74,9 +86,17 @@ class Detector:
             for name in samples | statistics
         }
         options = Options(
-            arl=self.arl, only_known=self.only_known, min_rows=self.min_rows, network=self.network, seed=self.seed
+            arl=self.arl,
+            baseline=self.baseline,
+            only_known=self.only_known,
+            min_rows=self.min_rows,
+            network=self.network,
+            seed=self.seed,
         )
-        return self._start(train(data, changes, options), "model")
+        model = train(data, changes, options)
+        model.manifest.training.warnings += [f"In {table.name}, {note}." for table in tables for note in table.notes]
+        self._name, self._is_auto = "model", False
+        return self._start(model)
 
     @classmethod
     def load(
@@ -86,89 +106,143 @@ class Detector:
         arl: float | None = None,
         on_alarm: OnAlarm = "latch",
         device: str = "cpu",
+        stream: str = _LOCAL,
     ) -> Self:
-        """Open a bundle as a fresh stream. TorchScript can run code, so open only bundles that you trust."""
-        path = Path(folder)
-        model = bundle.load(path, resolve_device(device))
-        manifest = model.manifest
-        return cls(
+        """Open a bundle, or the built-in model "auto", as a fresh stream.
+
+        If training knew a source called `stream`, this one starts from its baseline. TorchScript can run code, so
+        open only bundles that you trust.
+        """
+        path, resolved = Path(folder), resolve_device(device)
+        model = None if means_auto(path) else bundle.load(path, resolved)
+        manifest = model.manifest if model else AUTO_MANIFEST
+        detector = cls(
             arl=manifest.calibration.arl if arl is None else arl,
             on_alarm=on_alarm,
+            baseline=manifest.baseline.kind,
             only_known=not manifest.watches_unknown,
             min_rows=manifest.calibration.min_rows,
             seed=manifest.training.seed,
-        )._start(model, path.resolve().name)
+        )
+        detector._name, detector._stream_name, detector._is_auto = path.resolve().name, stream, model is None
+        return detector._start(model)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write the model, without this stream's state, as a bundle that `diffusum serve` loads."""
+        if self._is_auto:
+            raise InputError("The model auto is built in, so there is nothing to save; `fit` makes one that can be.")
         bundle.save(self._stream.model, Path(folder))
 
-    def update(self, row: Any) -> list[Event]:
+    def update(self, row: Any, *, time: Any = None) -> list[Event]:
         """Take one row, a sequence or a mapping by feature name. None and NaN are missing values."""
-        if hasattr(row, "keys"):
-            return self.update_many([dict(row)])
-        return self.update_many(np.atleast_1d(np.asarray(row))[None])
+        rows = [dict(row)] if hasattr(row, "keys") else np.atleast_1d(np.asarray(row))[None]
+        return self.update_many(rows, time=None if time is None else [time])
 
-    def update_many(self, rows: Any) -> list[Event]:
-        """Take rows in order, all or none of them. How they are cut into calls changes no result."""
-        return self._stream.feed(self._rows(rows))[0]
+    def update_many(self, rows: Any, *, time: Sequence[Any] | None = None, by: str | None = None) -> list[Event]:
+        """Take rows in order, all or none of them. How they are cut into calls changes no result.
 
-    def reset(self) -> None:
-        """Start a new stream, with the present `arl` and `on_alarm`."""
-        self._start(self._stream.model, self._stream.model_name)
+        Their times are a column of theirs, or `time`. The column `by`, or the one that the model was trained
+        by, gives each row to the stream that it names.
+        """
+        if _is_empty(rows) and self._fleet is None and self._is_auto:
+            return []
+        model, chunk = self._read(rows, time, by)
+        if self._fleet is None:
+            self._start(model)
+        assert self._fleet is not None
+        return self._fleet.feed(chunk)
+
+    def accept(self, stream: str | None = None) -> list[Event]:
+        """Make what the stream does now its normal. Gives a `cleared` for each alarm that this ends."""
+        if stream is None or stream == self._stream.stream:
+            return self._stream.accept()
+        if self._fleet is None or stream not in self._fleet.named:
+            raise InputError(f"No row so far was from {stream!r}.")
+        return self._fleet.named[stream].accept()
+
+    def reset(self, stream: str | None = None) -> None:
+        """Start a new stream, with the present `arl` and `on_alarm`, and the name `stream` if that is given."""
+        model = None if self._is_auto else self._stream.model
+        self._stream_name = self._stream_name if stream is None else stream
+        self._start(model)
 
     def score_samples(self, rows: Any) -> Floats:
         """Z [n, K] for one run of rows. This stream's state is neither used nor changed."""
-        return np.concatenate(
-            [np.empty((0, self.card.members)), *engine.scores(self._stream.model, [self._rows(rows)])]
-        )
+        model, chunk = self._read(rows)
+        scores = Replay(model, "", self._stream_name, None, "latch").scores(chunk.rows)
+        return np.concatenate([np.empty((0, len(model.members))), *scores])
 
     def test(self, rows: Any, *, alpha: float = 0.05, batch_size: int | None = None) -> list[TestResult]:
         """The hypothesis test on each batch of `batch_size` rows, or on all the rows as one."""
-        return list(engine.run_tests(self._stream.model, [self._rows(rows)], alpha, batch_size))
+        model, chunk = self._read(rows)
+        return list(run_tests(model, [chunk], alpha, batch_size, self._stream_name))
 
     @property
     def features(self) -> list[str]:
-        return list(self._stream.model.manifest.features)
+        return list(self.card.features)
 
     @property
     def card(self) -> ModelCard:
         """What `diffusum inspect` shows, warnings included."""
-        return ModelCard.of(self._stream.model_name, self._stream.model.manifest)
+        return ModelCard.of(self._name, AUTO_MANIFEST if self._is_unstarted else self._stream.model.manifest)
 
     @property
     def statistic(self) -> float:
-        """The largest of the stream's sums."""
-        return float(self._stream.state[word.STATISTIC])
+        """The largest of the stream's sums, or under `moving` the logarithm of how rare its last row was."""
+        return 0.0 if self._is_unstarted else float(self._stream.state[word.STATISTIC])
 
     @property
     def threshold(self) -> float:
+        if self._is_unstarted:
+            return threshold_for(AUTO_MANIFEST.calibration.table, self.arl)
         return float(self._stream.state[word.THRESHOLD])
 
     @property
-    def _stream(self) -> engine.Replay:
-        if self._replay is None:
-            raise InputError("This Detector has no model yet; call fit, or make it with Detector.load.")
-        return self._replay
+    def learning(self) -> bool:
+        """Whether the stream has yet to see enough of its own normal. Only gross changes alarm until it has."""
+        return self._is_unstarted or self._stream.learning
 
-    def _start(self, model: Model, name: str) -> Self:
-        self._replay = engine.Replay(model, name, "local", self.arl, self.on_alarm)
+    @property
+    def _is_unstarted(self) -> bool:
+        """The built-in model waits for a first row to tell its features."""
+        return self._is_auto and self._fleet is None
+
+    @property
+    def _stream(self) -> Replay:
+        if self._is_unstarted:
+            raise InputError("This stream has had no row yet.")
+        if self._fleet is None:
+            raise InputError('This Detector has no model yet; call fit, or use Detector.load with a folder or "auto".')
+        return self._fleet.streams[0] if len(self._fleet.named) == 1 else self._fleet.only
+
+    def _start(self, model: Model | None) -> Self:
+        self._fleet = Fleet(model, self._name, self._stream_name, self.arl, self.on_alarm) if model else None
         return self
 
-    def _rows(self, data: Any) -> Floats:
-        manifest = self._stream.model.manifest
-        width = len(manifest.features)
-        if isinstance(data, np.ndarray | list) and not len(data):
-            return np.empty((0, width))
-        if (
-            isinstance(data, np.ndarray)
-            and data.dtype.kind in "fiu"
-            and data.shape[1:] == (width,)
-            and not np.isinf(data).any()
-        ):
-            return np.ascontiguousarray(data, dtype=np.float64)
-        table = from_memory(data, "the data")
-        return table.read(table.locate(manifest.features, manifest.columns))
+    def _read(self, data: Any, time: Sequence[Any] | None = None, by: str | None = None) -> tuple[Model, Chunk]:
+        model = None if self._is_unstarted else self._stream.model
+        if model and _is_empty(data):
+            return model, Chunk(np.empty((0, model.layout.features)))
+        if model and by is None and _is_plain(data, model.layout.features):
+            chunk = Chunk(np.ascontiguousarray(data, dtype=np.float64))
+        else:
+            reading = Reading.of(from_memory(data, "the data"), model, by, named=self._stream_name != _LOCAL)
+            model, chunk = reading.model, Chunk.joined(list(reading.chunks()))
+        if time is None:
+            return model, chunk
+        times: list[Time] = [plain_time(moment) for moment in time]
+        if len(times) != len(chunk.rows):
+            raise InputError(f"There are {len(times)} times for {len(chunk.rows)} rows.")
+        return model, chunk._replace(times=times)
+
+
+def _is_empty(data: Any) -> bool:
+    return isinstance(data, np.ndarray | list) and not len(data)
+
+
+def _is_plain(data: Any, width: int) -> bool:
+    is_table = isinstance(data, np.ndarray) and data.dtype.kind in "fiu" and data.shape[1:] == (width,)
+    return is_table and not np.isinf(data).any()
 
 
 def _by_name(given: Any) -> dict[str, Any]:

@@ -1,61 +1,49 @@
-"""The one path from rows to decisions: (model, states, rows) → (states, findings).
+"""The one path from rows to decisions: (model, streams, rows) → (streams, findings).
+
+    baseline → conditioner → Z → the scan: CUSUM, or under `moving` the stream's own ranges
 
 The service, `diffusum detect` and the Python API all run it, so a backtest is what gets deployed.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
-from typing import Literal, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from diffusum.arrays import Floats
+from diffusum.baselines import excursions, own, signals
+from diffusum.baselines.learned import LEARNING, OWN
 from diffusum.detectors import cusum
 from diffusum.detectors import state as word
-from diffusum.detectors.batch_test import TestResult, check_alpha
 from diffusum.detectors.cusum import Segments
-from diffusum.errors import InputError
-from diffusum.events import Event, Feature, OnAlarm, Time, cleared_id
+from diffusum.detectors.members import SHIFT
+from diffusum.findings import Finding, find
+from diffusum.models.conditioner import Conditioned
 from diffusum.models.model import Model
 
 # Values of Z computed at once: what fits the processor's cache, or enough to fill a GPU.
 _CPU_CELLS = 2**16
 _GPU_CELLS = 2**24
+_SIGNAL_GRID = 2.0**20  # as for CUSUM: far coarser than the rounding that differs between batch sizes
+_SIGNAL_TRUST = 0.5  # before which a moving stream's centre and spread are too rough for the trained signals
 
 
-class Finding(NamedTuple):
-    """An event, before it is given to a named stream."""
+class Streams(NamedTuple):
+    """Streams of one model, a row each. Both arrays are advanced in place."""
 
-    type: Literal["alarm", "cleared"]
-    incident: str
-    position: int
-    onset: int
-    statistic: float
-    threshold: float
-    change: str
-    features: list[Feature]
-    segment: int = 0
-    row: int = 0
-    """Within the segment."""
+    states: Floats
+    learned: Floats | None = None
+    """None if all are on the model's shared normal."""
 
-    def event(self, stream: str, model: str, generation: str, time: Time | None) -> Event:
-        """`generation` tells this stream from others, and from an earlier one of the same name."""
-        incident = f"{generation}-{self.incident}"
-        cleared = self.type == "cleared"
-        return Event(
-            id=cleared_id(incident) if cleared else incident,
-            type=self.type,
-            stream=stream,
-            model=model,
-            index=self.position,
-            onset=self.onset,
-            time=time,
-            statistic=self.statistic,
-            threshold=self.threshold,
-            change=self.change,
-            features=self.features,
-            incident=incident,
-            reason="recovered" if cleared else None,
-        )
+
+class Rows(NamedTuple):
+    values: Floats
+    """[n, d], in which NaN is a missing value."""
+    times: Floats | None = None
+    """[n] seconds since 1970, or NaN. Only a model that `reads_times` needs them."""
+
+    def part(self, start: int, stop: int) -> "Rows":
+        return Rows(self.values[start:stop], None if self.times is None else self.times[start:stop])
 
 
 class Outcome(NamedTuple):
@@ -63,116 +51,108 @@ class Outcome(NamedTuple):
     """In the order of their rows."""
     headers: Floats
     """[segments, HEADER_WORDS] the owner's header after each segment."""
+    learning: Floats
+    """[segments] 1 if the owner is still learning its normal after the segment."""
     path: Floats
-    """[n] the largest sum at each row."""
+    """[n] the statistic at each row."""
 
 
-def advance(model: Model, states: Floats, rows: Floats, segments: Segments) -> Outcome:
-    """Advance `states` [streams, words] in place over `rows` [n, d], in which NaN is a missing value."""
-    outcome = Outcome([], np.empty((len(segments.owners), word.HEADER_WORDS)), np.empty(len(rows)))
-    stride = _rows_at_once(model)
-    for start in range(0, max(len(rows), 1), stride):
-        stop = min(start + stride, len(rows))
-        first, last, piece = 0, len(segments.owners), segments
-        if len(rows) > stride:
-            first = int(np.searchsorted(segments.bounds, start, side="right")) - 1 if start else 0
-            last = int(np.searchsorted(segments.bounds[:-1], stop, side="right"))
-            piece = Segments(segments.bounds[first : last + 1].clip(start, stop) - start, segments.owners[first:last])
-        planes, gaps, missing_cells = model.conditioner.apply(rows[start:stop], states, piece)
-        z = model.scorer(planes) if len(planes) else np.empty((0, len(model.members)))
-        scan = cusum.scan(z, states, piece, model.members.drain, model.evidence_rows)
-        scan.headers[:, word.MISSING_CELLS] = missing_cells
+def reads_times(model: Model) -> bool:
+    return model.watch is not None
+
+
+def advance(model: Model, streams: Streams, rows: Rows, segments: Segments) -> Outcome:
+    count = len(segments.owners)
+    outcome = Outcome([], np.empty((count, word.HEADER_WORDS)), np.zeros(count), np.empty(len(rows.values)))
+    for start, first, piece in _pieces(segments, len(rows.values), rows_at_once(model)):
+        stop, last = start + int(piece.bounds[-1]), first + len(piece.owners)
+        part = rows if piece is segments else rows.part(start, stop)
+        z, conditioned, standardised = score(model, streams, part, piece)
+        if model.watch:
+            assert streams.learned is not None
+            z = _signals(model, streams.learned, part, piece, z)
+            scan = excursions.scan(z, streams.states, streams.learned, model.shape.excursions_at, piece, model.watch)
+        else:
+            drain, lags = model.members.drain, model.manifest.lags
+            scan = cusum.scan(z, streams.states, piece, drain, model.evidence_rows, model.traits, lags)
+        scan.headers[:, word.MISSING_CELLS] = conditioned.missing_cells
         outcome.headers[first:last] = scan.headers
         outcome.path[start:stop] = scan.path
-
-        marked = [(row, -1, 0, 0) for row in scan.marks.nonzero()[0].tolist()]
-        for row, feature, length, ended in sorted(marked + list(map(tuple, gaps.tolist()))):
-            segment = int(np.searchsorted(piece.bounds, row, side="right")) - 1
-            state = states[piece.owners[segment]]
-            index = int(scan.headers[segment, word.COUNT] - (piece.bounds[segment + 1] - row))
-            statistic = float(scan.path[row])
-            if feature >= 0:
-                if ended and not state[word.LATCHES]:
-                    continue
-                finding = _gap(model, state, feature, index, index - length + (not ended), statistic, ended)
-            elif scan.marks[row] == cusum.ALARM:
-                finding = _alarm(model, state, index, int(scan.onsets[row]), scan.sums[row])
-            else:
-                finding = _cleared(model, state, index, statistic)
-            offset = start + row - int(segments.bounds[first + segment])
-            outcome.findings.append(finding._replace(segment=first + segment, row=offset))
+        if standardised:
+            outcome.learning[first:last] = standardised.learning
+        for finding in find(model, streams.states, piece, z, scan, conditioned.gaps):
+            segment = first + finding.segment
+            outcome.findings.append(
+                finding._replace(segment=segment, row=start + finding.row - int(segments.bounds[segment]))
+            )
+    if streams.learned is not None:
+        streams.learned[segments.owners, LEARNING] = outcome.learning
     return outcome
 
 
-class Replay:
-    """One stream whose state is kept in memory."""
-
-    def __init__(self, model: Model, model_name: str, stream: str, arl: float | None, on_alarm: OnAlarm) -> None:
-        self.model, self.model_name, self.stream = model, model_name, stream
-        self.state = model.fresh_state(arl, on_alarm)
-
-    def feed(self, rows: Floats, times: Sequence[Time] | None = None) -> tuple[list[Event], Floats]:
-        """The events that `rows` raise, and the statistic at each."""
-        outcome = advance(self.model, self.state[None], rows, Segments.whole(len(rows)))
-        events = [
-            finding.event(self.stream, self.model_name, "replay", times[finding.row] if times else None)
-            for finding in outcome.findings
-        ]
-        return events, outcome.path
-
-
-def _alarm(model: Model, state: Floats, index: int, onset: int, sums: Floats) -> Finding:
-    manifest = model.manifest
-    signatures = [known.signature for known in manifest.changes]
-    threshold = float(state[word.THRESHOLD])
-    change, features = model.members.explain(sums, threshold, index + 1 - onset, manifest.features, signatures)
-    state[word.INCIDENT_INDEX : word.INCIDENT_CHANGE + 1] = index, onset, change
-    name = manifest.change_names[change]
-    return Finding("alarm", str(index), index, onset, float(sums.max()), threshold, name, features)
+def score(
+    model: Model, streams: Streams, rows: Rows, segments: Segments
+) -> tuple[Floats, Conditioned, own.Standardised | None]:
+    """Z [n, K], with the stages that led to it. It advances the streams' baselines and last rows, and no sum."""
+    values, standardised = rows.values, None
+    if streams.learned is not None:
+        standardised = own.standardise(
+            values, streams.learned, OWN, segments, model.baseline.typical, model.shape.moves
+        )
+        values = standardised.rows
+    conditioned = model.conditioner.apply(values, streams.states, segments)
+    z = model.scorer(conditioned.planes) if len(values) else np.empty((0, len(model.members)))
+    if standardised and model.watch:
+        z[standardised.trust < _SIGNAL_TRUST] = np.nan
+    elif standardised:
+        z *= standardised.trust[:, None]
+    return z, conditioned, standardised
 
 
-def _cleared(model: Model, state: Floats, index: int, statistic: float) -> Finding:
-    opened, onset, change = map(int, state[word.INCIDENT_INDEX : word.INCIDENT_CHANGE + 1])
-    name = model.manifest.change_names[change]
-    return Finding("cleared", str(opened), index, onset, statistic, float(state[word.THRESHOLD]), name, [])
+def accept(model: Model, state: Floats, learned: Floats | None) -> tuple[Floats, Floats]:
+    """The state and the baseline of a stream whose present behaviour has been declared normal."""
+    layout = model.layout
+    fresh = layout.fresh(state[word.THRESHOLD], bool(state[word.LATCHES]), int(state[word.COUNT]))
+    fresh[word.HEADER_WORDS : word.SUMS] = state[word.HEADER_WORDS : word.SUMS]
+    fresh[word.MISSING_CELLS] = state[word.MISSING_CELLS]
+    fresh[layout.runs] = state[layout.runs].clip(max=0)  # a feature that is missing may stay so
+    if not model.watch and layout.incident_words and _outlasts_a_new_baseline(model, state):
+        fresh[word.LATCHED] = fresh[layout.incidents][[word.OPEN, word.ACCEPTED]] = 1
+    return fresh, model.shape.accepted(learned, model.watch)
 
 
-def _gap(model: Model, state: Floats, feature: int, index: int, onset: int, statistic: float, ended: int) -> Finding:
-    features = [Feature(model.manifest.features[feature], "missing", 1.0)]
-    incident, threshold = f"{onset}-missing-{feature}", float(state[word.THRESHOLD])
-    return Finding("cleared" if ended else "alarm", incident, index, onset, statistic, threshold, "missing", features)
+def _outlasts_a_new_baseline(model: Model, state: Floats) -> bool:
+    """A stuck sensor or a broken relation may. The stream then stays latched, unseen, and `followups` watch it."""
+    open_slots, accepted = map(int, state[model.layout.incidents][[word.OPEN, word.ACCEPTED]])
+    changes = [state[model.layout.incident(slot)][2] for slot in range(word.MOST_INCIDENTS) if open_slots >> slot & 1]
+    return bool(accepted) or any(change != SHIFT for change in changes)
 
 
-def _rows_at_once(model: Model) -> int:
+def _signals(model: Model, learned: Floats, rows: Rows, segments: Segments, z: Floats) -> Floats:
+    times = np.full(len(z), np.nan) if rows.times is None else rows.times
+    derived = signals.derive(rows.values, times, learned, model.shape.pattern_at, segments, z.shape[1])
+    if z.shape[1]:
+        derived[:, -z.shape[1] :] = np.rint(z.clip(-own.LARGEST_VALUE, own.LARGEST_VALUE) * _SIGNAL_GRID) / _SIGNAL_GRID
+    return derived
+
+
+def _pieces(segments: Segments, rows: int, stride: int) -> Iterator[tuple[int, int, Segments]]:
+    """(first row, first segment, segments) for each `stride` rows."""
+    if rows <= stride:
+        yield 0, 0, segments
+        return
+    for start in range(0, rows, stride):
+        stop = min(start + stride, rows)
+        first = int(np.searchsorted(segments.bounds, start, side="right")) - 1 if start else 0
+        last = int(np.searchsorted(segments.bounds[:-1], stop, side="right"))
+        yield (
+            start,
+            first,
+            Segments(segments.bounds[first : last + 1].clip(start, stop) - start, segments.owners[first:last]),
+        )
+
+
+def rows_at_once(model: Model) -> int:
     cells = _GPU_CELLS if model.accelerated else _CPU_CELLS
     # Odd, since columns that lie a power of two apart compete for the same cache lines.
-    return max(cells // max(model.layout.members, 8 * model.layout.features), 64) | 1
-
-
-def scores(model: Model, chunks: Iterable[Floats]) -> Iterator[Floats]:
-    """Z [n, K] for one run of rows, piece by piece; 0 where a member has no evidence."""
-    state = model.fresh_state()[None]
-    stride = _rows_at_once(model)
-    for chunk in chunks:
-        for start in range(0, len(chunk), stride):
-            rows = chunk[start : start + stride]
-            yield np.nan_to_num(model.scorer(model.conditioner.apply(rows, state, Segments.whole(len(rows))).planes))
-
-
-def run_tests(model: Model, chunks: Iterable[Floats], alpha: float, batch_size: int | None) -> Iterator[TestResult]:
-    """The hypothesis test on each `batch_size` rows of one run (the last may be fewer), or on all of it."""
-    check_alpha(alpha)
-    if batch_size is not None and batch_size < 1:
-        raise InputError(f"The batch size must be at least 1, not {batch_size}.")
-    totals, start, size = np.zeros(len(model.members)), 0, 0
-    for z in scores(model, chunks):
-        # A member is exactly 0 where it lacks a value or a past. Its normal mean stands for no evidence.
-        z = np.where(z == 0, model.members.normal_mean, z.clip(-1e6, 1e6))
-        while len(z):
-            taken = z[: batch_size - size] if batch_size else z
-            totals, size, z = totals + taken.sum(0), size + len(taken), z[len(taken) :]
-            if size == batch_size:
-                yield model.null_table.test(totals, start, size, alpha)
-                totals, start, size = np.zeros_like(totals), start + size, 0
-    if size:
-        yield model.null_table.test(totals, start, size, alpha)
+    return max(cells // max(len(model.members), 8 * model.layout.features), 64) | 1

@@ -1,16 +1,17 @@
 """A bundle's `manifest.json`, and the model card drawn from it. Reading one needs no torch."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import msgspec
 
 from diffusum.detectors.members import UNKNOWN_CHANGES
-from diffusum.detectors.thresholds import Point, reach, threshold_for
+from diffusum.detectors.thresholds import DEFAULT_ARL, SELF_CALIBRATED, Point, reach, threshold_for
 from diffusum.errors import BundleError
 from diffusum.events import Feature
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+AUTO, AUTO_HASH = "auto", "built-in"  # the built-in model's name, and what stands for its content hash
 MANIFEST = "manifest.json"
 
 
@@ -56,6 +57,17 @@ class Training(msgspec.Struct):
     """Why each column that is not a feature was left out."""
 
 
+class BaselineChoice(msgspec.Struct):
+    """Whose normal a stream is judged by."""
+
+    kind: Literal["shared", "own", "moving"] = "shared"
+    reason: str = ""
+    """Why training took it, as a clause; empty in bundle format 1."""
+    by: str | None = None
+    """The column that named the sources in training."""
+    known_sources: int = 0
+
+
 class Manifest(msgspec.Struct, kw_only=True):
     format_version: int = FORMAT_VERSION
     content_hash: str = ""
@@ -70,6 +82,9 @@ class Manifest(msgspec.Struct, kw_only=True):
     changes: list[Change]
     calibration: Calibration
     training: Training
+    baseline: BaselineChoice = msgspec.field(default_factory=BaselineChoice)
+    sources: list[str] = []
+    """The streams that start from what training learned of them."""
     needs_autograd: bool = False
     architecture: Any = None
     files: dict[str, str] = {}
@@ -78,6 +93,27 @@ class Manifest(msgspec.Struct, kw_only=True):
     @property
     def change_names(self) -> list[str]:
         return [*UNKNOWN_CHANGES, *(change.name for change in self.changes)]
+
+
+AUTO_MANIFEST = Manifest(
+    content_hash=AUTO_HASH,
+    created="",
+    features=[],
+    columns=[],
+    lags=0,
+    members=0,
+    watches_unknown=True,
+    changes=[],
+    calibration=Calibration(DEFAULT_ARL, 1, 1.0, SELF_CALIBRATED),
+    training=Training(0, 0, 0, {}, []),
+    baseline=BaselineChoice("moving", "it has no training rows"),
+    architecture={"members": []},
+)
+
+
+def means_auto(path: Path) -> bool:
+    """Whether a path given for a model stands for the built-in one. A folder of that name wins."""
+    return str(path) == AUTO and not path.is_dir()
 
 
 class ModelCard(msgspec.Struct):
@@ -97,6 +133,7 @@ class ModelCard(msgspec.Struct):
     measured_up_to_arl: float
     calibration: Calibration
     training: Training
+    baseline: BaselineChoice
 
     @classmethod
     def of(cls, name: str, manifest: Manifest) -> "ModelCard":

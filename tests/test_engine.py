@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from diffusum import Detector, InputError, engine
 from diffusum.detectors.cusum import Segments
 from diffusum.models import bundle
+from diffusum.replay import Replay
 from tests.support.plant import FEATURES, decisions, eventful, named, offline, plant
 
 
@@ -25,9 +26,11 @@ def test_streams_interleaved_in_one_batch_equal_each_alone(model, pieces, latch)
         taken[owner] += size
     owners, sizes = np.array(pieces).T.copy()
     states = np.stack([model.fresh_state(200, policy)] * 3)
-    outcome = engine.advance(model, states, np.concatenate(parts), Segments(np.cumsum([0, *sizes]), owners))
+    outcome = engine.advance(
+        model, engine.Streams(states), engine.Rows(np.concatenate(parts)), Segments(np.cumsum([0, *sizes]), owners)
+    )
     for owner, rows in enumerate(sources):
-        alone = engine.Replay(model, "", "", 200, policy)
+        alone = Replay(model, "", "", 200, policy)
         together = [found.event("", "", "", None) for found in outcome.findings if owners[found.segment] == owner]
         assert decisions(together) == decisions(alone.feed(rows)[0])
         assert states[owner].tobytes() == alone.state.tobytes()

@@ -26,6 +26,7 @@ for _command in (
     serve.serve,
     send.send,
     send.watch,
+    send.accept,
     inspect.export,
     reproduce.reproduce,
 ):

@@ -11,12 +11,15 @@ from diffusum.cli import output
 from diffusum.events import Event
 
 if TYPE_CHECKING:
+    from diffusum.arrays import Floats
     from diffusum.cli.fleet import Pump
 
 _MODEL = "demo-pump"
 _PUMPS = 12
 _PERIOD_ROWS = 1100
+_TRAINING_ROWS = 1000
 _OPENING_ROWS = 700
+_REPAIRED, _REPAIR_ROW = "pump-02", 400
 
 
 def demo(
@@ -28,7 +31,7 @@ def demo(
     """Train on a simulated fleet of pumps, serve the model, and stream the fleet to it."""
     if (url is None) != (models is None):
         raise typer.BadParameter("--url and --models go together.")
-    print(f"A SIMULATED fleet of {_PUMPS} pumps with 5 correlated sensors each. Five of them will develop a fault.")
+    print(f"A SIMULATED fleet of {_PUMPS} pumps, each with its own normal. Five will develop a fault.")
     if url and models:
         _train(models / _MODEL)
         asyncio.run(_stream_fleet(url, leave))
@@ -49,13 +52,20 @@ def demo(
 
 def _train(folder: Path) -> None:
     with output.progress() as say:
-        say("Training on 8,000 normal rows and 1,500 rows of a worn bearing")
-        from diffusum import Detector
-        from diffusum.cli.fleet import FEATURES, KNOWN_FAULT, Episode, Pump
+        say(f"Training on {_TRAINING_ROWS:,} normal rows of each pump, and 1,500 rows of one's worn bearing")
+        import numpy as np
 
-        normal, worn = Pump(0).read(8000), Pump(1, Episode(KNOWN_FAULT, 0, 1500)).read(1500)
-        named = [dict(zip(FEATURES, rows.T, strict=True)) for rows in (normal, worn)]
-        detector = Detector(arl=100_000).fit(named[0], {KNOWN_FAULT: named[1]})
+        from diffusum import Detector
+        from diffusum.cli.fleet import FEATURES, KNOWN_FAULT, Episode, Pump, fleet
+
+        def table(runs: "dict[str, Floats]") -> dict[str, object]:
+            columns = dict(zip(FEATURES, np.concatenate(list(runs.values())).T, strict=True))
+            return {"pump": [name for name, rows in runs.items() for _ in rows], **columns}
+
+        names = list(fleet(_PUMPS, _PERIOD_ROWS))
+        normal = table({name: Pump(unit, 0).read(_TRAINING_ROWS) for unit, name in enumerate(names)})
+        worn = table({names[0]: Pump(0, 2, Episode(KNOWN_FAULT, 0, 1500)).read(1500)})
+        detector = Detector(arl=100_000).fit(normal, {KNOWN_FAULT: worn}, by="pump")
         detector.save(folder)
     print(*output.describe_model(detector.card), sep="\n", flush=True)
 
@@ -88,7 +98,14 @@ async def _stream_fleet(url: str, leave: bool) -> None:
 
         reporting = asyncio.create_task(report(await client.cursor()))
         try:
-            for _ in range(_OPENING_ROWS // 20):
+            for row in range(0, _OPENING_ROWS, 20):
+                if row == _REPAIR_ROW:
+                    print(
+                        f"{_REPAIRED}  gets a new bearing, and runs cooler than ever: `diffusum accept {_REPAIRED}`",
+                        flush=True,
+                    )
+                    pumps[_REPAIRED].repair()
+                    await client.accept(_REPAIRED)
                 await feed(20, 0.1)
             await asyncio.sleep(0.3)
             if not leave:

@@ -1,5 +1,6 @@
 """`diffusum detect` and `diffusum test`."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -7,13 +8,15 @@ import typer
 from diffusum.cli import options, output
 
 if TYPE_CHECKING:
-    from diffusum.manifest import Manifest
-    from diffusum.tables import Table
+    from diffusum.models.model import Model
 
 
 def detect(
-    model: options.ModelFolder,
+    model: options.ModelOrAuto,
     file: options.DataFile,
+    by: options.By = None,
+    stream: options.Stream = None,
+    ignore: options.IgnoreForAuto = None,
     arl: options.Arl = None,
     on_alarm: Annotated[options.Policy, typer.Option(help=options.POLICY_HELP)] = "latch",
     as_json: options.AsJson = False,
@@ -21,43 +24,50 @@ def detect(
     encoding: options.Encoding = None,
 ) -> None:
     """Replay a file through a model, exactly as the service would, and print the events."""
+    options.check_naming(by, stream)
     from diffusum.detectors.state import COUNT, MISSING_CELLS
-    from diffusum.engine import Replay
-    from diffusum.models import bundle
+    from diffusum.reading import Reading
+    from diffusum.replay import Fleet
     from diffusum.tables import open_table
 
-    replay = Replay(bundle.load(model), model.resolve().name, file.stem, arl, on_alarm)
-    alarms = 0
+    loaded, alarms = open_model(model), 0
     with open_table(file, decimal=decimal, encoding=encoding) as table:
-        for chunk in table.chunks(locate_features(table, replay.model.manifest)):
-            for event in replay.feed(*chunk)[0]:
+        reading = Reading.of(table, loaded, by, ignore or [], named=bool(stream))
+        fleet = Fleet(reading.model, model.resolve().name, stream or file.stem, arl, on_alarm)
+        for chunk in reading.chunks():
+            for event in fleet.feed(chunk):
                 alarms += event.type == "alarm"
-                output.print_event(event, as_json)
+                output.print_event(event, as_json, f"{event.stream}  " if fleet.named else "")
     output.note_reading(table)
+    output.note_streams(fleet)
     if not as_json:
-        missing = f", {replay.state[MISSING_CELLS]:,.0f} missing values" if replay.state[MISSING_CELLS] else ""
-        print(f"{alarms:,} {'alarm' if alarms == 1 else 'alarms'} in {replay.state[COUNT]:,.0f} rows{missing}.")
+        rows, missing = (sum(replay.state[word] for replay in fleet.streams) for word in (COUNT, MISSING_CELLS))
+        more = f" of {len(fleet.named):,} streams" if len(fleet.named) > 1 else ""
+        more += f", {missing:,.0f} missing values" if missing else ""
+        print(f"{alarms:,} {'alarm' if alarms == 1 else 'alarms'} in {rows:,.0f} rows{more}.")
 
 
 def test(
-    model: options.ModelFolder,
+    model: options.ModelOrAuto,
     file: options.DataFile,
     alpha: Annotated[float, typer.Option(help="The chance of rejecting a normal batch.")] = 0.05,
     batch_size: Annotated[int | None, typer.Option(help="Rows in a batch. Default: the whole file.")] = None,
+    stream: options.Stream = None,
+    ignore: options.IgnoreForAuto = None,
     as_json: options.AsJson = False,
     decimal: options.Decimal = None,
     encoding: options.Encoding = None,
 ) -> None:
     """Test whether each batch of rows is normal, with a p-value."""
-    from diffusum.engine import run_tests
-    from diffusum.models import bundle
+    from diffusum.reading import Reading
+    from diffusum.replay import run_tests
     from diffusum.tables import open_table
 
-    loaded = bundle.load(model)
+    loaded = open_model(model)
     batches = rejected = 0
     with open_table(file, decimal=decimal, encoding=encoding) as table:
-        chunks = (chunk.rows for chunk in table.chunks(locate_features(table, loaded.manifest)))
-        for result in run_tests(loaded, chunks, alpha, batch_size):
+        reading = Reading.of(table, loaded, None, ignore or [], named=bool(stream))
+        for result in run_tests(reading.model, reading.chunks(), alpha, batch_size, stream or file.stem):
             batches, rejected = batches + 1, rejected + result.reject
             if as_json:
                 output.print_json(result)
@@ -70,8 +80,9 @@ def test(
         print(f"{rejected:,} of {batches:,} batches rejected; {alpha * batches:,.1f} would be by chance.")
 
 
-def locate_features(table: "Table", manifest: "Manifest") -> list[int]:
-    located = table.locate(manifest.features, manifest.columns)
-    if others := [name for j, name in enumerate(table.names) if j not in located]:
-        table.notes.append(f"not among the model's features: {', '.join(others)}")
-    return located
+def open_model(folder: Path) -> "Model | None":
+    """None for the built-in model, which is made once the features are known."""
+    from diffusum.manifest import means_auto
+    from diffusum.models import bundle
+
+    return None if means_auto(folder) else bundle.load(folder)

@@ -6,19 +6,28 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from diffusum.cli import options, output
+from diffusum.cli.detect import open_model
 from diffusum.errors import InputError
 from diffusum.events import describe_features
 
 if TYPE_CHECKING:
-    from diffusum.tables import Table
+    from diffusum.arrays import Flags
+    from diffusum.reading import Reading
+    from diffusum.tables import Chunk
 
 
 def evaluate(
-    model: options.ModelFolder,
+    model: options.ModelOrAuto,
     file: options.DataFile,
     label: Annotated[str | None, typer.Option(metavar="COL", help="A column that is 0 on normal rows.")] = None,
-    change_at: Annotated[int | None, typer.Option(metavar="ROW", help="Rows from this one on are changed.")] = None,
+    change_at: Annotated[
+        int | None, typer.Option(metavar="ROW", help="Each stream's rows from this one on are changed.")
+    ] = None,
+    by: options.By = None,
+    stream: options.Stream = None,
+    ignore: options.IgnoreForAuto = None,
     arl: options.Arl = None,
+    on_alarm: Annotated[options.Policy, typer.Option(help=options.POLICY_HELP)] = "latch",
     report: Annotated[Path | None, typer.Option(metavar="FILE", help="Write an HTML report here.")] = None,
     as_json: options.AsJson = False,
     decimal: options.Decimal = None,
@@ -27,31 +36,29 @@ def evaluate(
     """Backtest a model: false alarms against its promise, and delays. Without labels, every row counts as normal."""
     if label is not None and change_at is not None:
         raise InputError("Give --label or --change-at, not both.")
+    options.check_naming(by, stream)
     import numpy as np
 
     from diffusum.manifest import ModelCard
-    from diffusum.models import bundle
-    from diffusum.tables import open_table
+    from diffusum.reading import Reading
+    from diffusum.tables import Chunk, open_table
     from diffusum.training.evaluation.backtest import backtest, verdict
 
-    loaded = bundle.load(model)
+    loaded = open_model(model)
     with open_table(file, decimal=decimal, encoding=encoding) as table:
-        features = table.locate(loaded.manifest.features, loaded.manifest.columns)
-        chunks = list(table.chunks(features + _label_column(table, label, features)))
+        if label is not None and table.find(label) is None:
+            raise InputError(f"{table.name} has no column {label!r}.")
+        reading = Reading.of(table, loaded, by, [*(ignore or []), *([label] if label else [])], named=bool(stream))
+        whole = Chunk.joined(list(reading.chunks(_label_column(reading, label))))
     output.note_reading(table)
-    values = np.concatenate([chunk.rows for chunk in chunks])
-    rows = np.ascontiguousarray(values[:, : len(features)])
-    if change_at is not None and not 0 <= change_at < len(rows):
-        raise InputError(f"--change-at must be a row from 0 to {len(rows) - 1}, not {change_at}.")
-    changed = np.arange(len(rows)) >= (len(rows) if change_at is None else change_at)
-    if label is not None:
-        changed = np.nan_to_num(values[:, -1]) != 0
-    result = backtest(loaded, rows, changed, [time for chunk in chunks for time in chunk.times or ()], arl)
+    changed = np.nan_to_num(whole.rows[:, -1]) != 0 if label is not None else _changed_from(change_at, whole)
+    whole = whole._replace(rows=np.ascontiguousarray(whole.rows[:, : len(reading.features)]))
+    result = backtest(reading.model, whole, changed, stream or file.stem, arl, on_alarm, sweep=report is not None)
 
     if report:
         from diffusum.training.evaluation.report import render
 
-        page = render(result, ModelCard.of(model.resolve().name, loaded.manifest), rows, file.name)
+        page = render(result, ModelCard.of(model.resolve().name, reading.model.manifest), file.name, on_alarm)
         try:
             report.write_text(page, encoding="utf-8")
         except OSError as error:
@@ -63,15 +70,23 @@ def evaluate(
     print(*verdict(result.score), sep="\n")
     for incident in result.score.incidents:
         found = f"delay {incident.delay}, {incident.change}; {describe_features(incident.features)}"
-        print(f"  rows {incident.start} to {incident.stop - 1}: {found if incident.delay else 'missed'}")
+        whose = "" if whole.sources is None else f"{incident.stream}, "
+        print(f"  {whose}rows {incident.start} to {incident.stop - 1}: {found if incident.delay else 'missed'}")
 
 
-def _label_column(table: "Table", label: str | None, features: list[int]) -> list[int]:
-    if label is None:
-        return []
-    column = table.find(label)
-    if column is None:
-        raise InputError(f"{table.name} has no column {label!r}.")
-    if column in features:
+def _label_column(reading: "Reading", label: str | None) -> list[int]:
+    column = None if label is None else reading.table.find(label)
+    if column in reading.features:
         raise InputError(f"The model reads {label!r} as a feature, so it sees the answer; train with --ignore {label}.")
-    return [column]
+    return [] if column is None else [column]
+
+
+def _changed_from(row: int | None, table: "Chunk") -> "Flags":
+    import numpy as np
+
+    ages = np.empty(len(table.rows), dtype=int)
+    for _, positions, _ in table.by_source():
+        ages[positions] = np.arange(len(positions))
+    if row is not None and not 0 <= row <= ages.max():
+        raise InputError(f"--change-at must be a row from 0 to {ages.max()}, not {row}.")
+    return np.asarray(ages >= (len(ages) if row is None else row))

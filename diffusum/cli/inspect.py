@@ -3,14 +3,20 @@
 from diffusum.cli import options, output
 
 
-def inspect(model: options.ModelFolder, as_json: options.AsJson = False) -> None:
+def inspect(model: options.ModelOrAuto, as_json: options.AsJson = False) -> None:
     """Print a model's card: what it watches, its thresholds and its warnings."""
     from diffusum.detectors.thresholds import threshold_for
-    from diffusum.manifest import ModelCard, read_manifest
+    from diffusum.manifest import AUTO_MANIFEST, ModelCard, means_auto, read_manifest
 
-    card = ModelCard.of(model.resolve().name, read_manifest(model))
+    built_in = means_auto(model)
+    card = ModelCard.of(model.resolve().name, AUTO_MANIFEST if built_in else read_manifest(model))
     if as_json:
         output.print_json(card)
+        return
+    if built_in:
+        print(
+            "The built-in model, which watches whatever columns a stream has.", *output.describe_model(card), sep="\n"
+        )
         return
     watched = [change.name for change in card.changes] + ["unknown changes"] * card.watches_unknown
     print(
@@ -22,8 +28,10 @@ def inspect(model: options.ModelFolder, as_json: options.AsJson = False) -> None
         print(f"Never alarms on fewer than {card.calibration.min_rows} odd rows.")
     print(*output.describe_model(card), sep="\n")
 
-    print(f"\n{'ARL':>13}  threshold")
-    for arl in (10**power for power in range(2, 8)):
+    arls = [] if card.baseline.kind == "moving" else [10**power for power in range(2, 8)]
+    if arls:
+        print(f"\n{'ARL':>13}  threshold")
+    for arl in arls:
         basis = "measured" if arl <= card.measured_up_to_arl else "extrapolated"
         print(f"{arl:>13,}  {threshold_for(card.calibration.table, arl):>9.2f}  {basis}")
     for change in card.changes:

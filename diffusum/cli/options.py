@@ -5,9 +5,20 @@ from typing import Annotated, Literal
 
 import typer
 
+from diffusum.errors import InputError
+
 ModelFolder = Annotated[Path, typer.Argument(metavar="MODEL", help="A folder written by `diffusum train`.")]
+ModelOrAuto = Annotated[
+    Path, typer.Argument(metavar="MODEL", help="A folder written by `diffusum train`, or `auto` to use no training.")
+]
 DataFile = Annotated[
     Path, typer.Argument(metavar="FILE", help="CSV, TSV, JSON Lines, Parquet, npy or xlsx; - for standard input.")
+]
+By = Annotated[str | None, typer.Option(metavar="COL", help="The column that names each row's unit, host or device.")]
+Stream = Annotated[str | None, typer.Option(help="The stream's id. Default: the file's name.")]
+IgnoreForAuto = Annotated[
+    list[str] | None,
+    typer.Option(metavar="COL", help="A column that the model `auto` must not watch. May be repeated."),
 ]
 Arl = Annotated[float | None, typer.Option(help="Mean rows between false alarms. Default: the model's own.")]
 Policy = Literal["latch", "restart"]
@@ -15,3 +26,8 @@ POLICY_HELP = "latch: one alarm an incident, then `cleared`. restart: start afre
 AsJson = Annotated[bool, typer.Option("--json", help="One JSON object a line, and nothing else.")]
 Decimal = Annotated[str | None, typer.Option(help="The file's decimal mark, '.' or ','. Default: detected.")]
 Encoding = Annotated[str | None, typer.Option(help="The file's text encoding. Default: detected.")]
+
+
+def check_naming(by: str | None, stream: str | None) -> None:
+    if by is not None and stream is not None:
+        raise InputError("Give --by or --stream, not both: under --by, that column's values are the streams' ids.")

@@ -13,7 +13,15 @@ from diffusum.events import Event, describe_features
 
 if TYPE_CHECKING:
     from diffusum.manifest import ModelCard
+    from diffusum.replay import Fleet
     from diffusum.tables import Table
+
+_BASELINES = {
+    "shared": "All streams have one normal, and a lasting change stays in alarm until it ends or you accept it.",
+    "own": "Each stream learns its own normal, and a lasting change stays in alarm until it ends or you accept it.",
+    "moving": "Each stream's normal follows it: a lasting change is one alarm and is then adapted to, "
+    "and a slow enough fault raises none.",
+}
 
 
 def note(text: str) -> None:
@@ -23,6 +31,20 @@ def note(text: str) -> None:
 def note_reading(table: "Table") -> None:
     for text in table.notes:
         note(f"{table.name}: {text}")
+
+
+def note_streams(fleet: "Fleet") -> None:
+    """Which streams had no normal to start from, and which still have none."""
+    known = fleet.only.model.baseline.sources
+    if known and (new := [replay.stream for replay in fleet.streams if replay.stream not in known]):
+        mend = "" if fleet.named else " If training knew it by another name, give that with --stream."
+        note(f"Training did not know {_some(new)}, so its normal was learned from its own first rows.{mend}")
+    if learning := [replay.stream for replay in fleet.streams if replay.learning]:
+        note(f"Still learning, so only gross changes would have alarmed: {_some(learning)}.")
+
+
+def _some(streams: list[str]) -> str:
+    return ", ".join(streams[:5]) + (f" and {len(streams) - 5:,} more" if len(streams) > 5 else "")
 
 
 def print_json(value: object) -> None:
@@ -66,10 +88,26 @@ def describe_columns(card: "ModelCard") -> Iterator[str]:
         yield f"Columns not used: {', '.join(f'{name} ({why})' for name, why in unused.items())}."
 
 
+def describe_baseline(card: "ModelCard") -> str:
+    baseline = card.baseline
+    because = f", since {baseline.reason}" if baseline.reason else ""
+    text = f"Baseline: {baseline.kind}{because}. {_BASELINES[baseline.kind]}"
+    if baseline.known_sources and baseline.by:
+        text += (
+            f" A stream named as one of the {baseline.known_sources:,} in {baseline.by!r} starts from its rows here."
+        )
+    elif baseline.kind != "shared" and card.training.rows and not baseline.known_sources:
+        text += " Every stream starts as this source; train with --by if they are different units."
+    return text
+
+
 def describe_model(card: "ModelCard") -> Iterator[str]:
     """The lines that a person acts on: the false-alarm rate, the delays and the warnings."""
     measured = card.measured_up_to_arl
-    if not measured:
+    yield describe_baseline(card)
+    if card.baseline.kind == "moving":
+        basis = "each stream calibrates itself as it runs"
+    elif not measured:
         basis = "set by the theory's bound, since held-out normal rows hardly ever raised the statistic"
     else:
         basis = "measured on held-out rows" if card.arl <= measured else f"extrapolated from {measured:,.0f}"

@@ -8,7 +8,7 @@ import typer
 
 def serve(
     models: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="The folder that holds one folder a model.")
+        Path | None, typer.Option(metavar="DIR", help="The folder that holds one folder a model. Default: only `auto`.")
     ] = None,
     host: Annotated[str | None, typer.Option(help="Default: 127.0.0.1.")] = None,
     port: Annotated[int | None, typer.Option(help="Default: 8000.")] = None,

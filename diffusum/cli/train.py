@@ -2,7 +2,7 @@
 
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
@@ -16,6 +16,14 @@ def train(
     changed: Annotated[
         list[str] | None, typer.Option(metavar="[NAME=]FILE", help="Samples of a known change. May be repeated.")
     ] = None,
+    by: options.By = None,
+    baseline: Annotated[
+        Literal["auto", "shared", "own", "moving"],
+        typer.Option(help="Whose normal: one for all streams, each one's own, or its own that keeps following it."),
+    ] = "auto",
+    skip_short: Annotated[
+        bool, typer.Option("--skip-short", help="With --by: leave out sources of too few rows.")
+    ] = False,
     only_known: Annotated[bool, typer.Option("--only-known", help="Watch for the known changes alone.")] = False,
     arl: Annotated[float, typer.Option(help="Mean rows between false alarms on one stream.")] = 10_000,
     min_rows: Annotated[int, typer.Option(help="Never alarm on fewer odd rows than this, so that a spike can't.")] = 1,
@@ -40,6 +48,7 @@ def train(
         from diffusum.tables import Table, open_table
         from diffusum.training import trainer
         from diffusum.training.datasets import read_normal
+        from diffusum.training.options import KnownSamples, Options
 
         tables: list[Table] = []
 
@@ -47,9 +56,11 @@ def train(
             tables.extend(files.enter_context(open_table(path, decimal=decimal, encoding=encoding)) for path in paths)
             return tables[-len(paths) :]
 
-        data = read_normal(opened(normal), ignore or [])
-        changes = {name: trainer.KnownSamples(data.read_alike(opened(paths))) for name, paths in changed_files.items()}
-        settings = trainer.Options(arl=arl, only_known=only_known, min_rows=min_rows, network=network, seed=seed)
+        data = read_normal(opened(normal), ignore or [], by, skip_short)
+        changes = {name: KnownSamples(data.read_alike(opened(paths))) for name, paths in changed_files.items()}
+        settings = Options(
+            arl=arl, baseline=baseline, only_known=only_known, min_rows=min_rows, network=network, seed=seed
+        )
         model = trainer.train(data, changes, settings, say)
         bundle.save(model, out)
 

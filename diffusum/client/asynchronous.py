@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import AsyncGenerator, Callable
 from typing import Any, Self
+from urllib.parse import quote
 
 import msgspec
 
@@ -99,8 +100,22 @@ class AsyncClient:
         return await self._ask("GET", stream_path(stream))
 
     async def reset(self, stream: str) -> dict[str, Any]:
-        """Zero the stream's sums and end its incident."""
+        """Zero the stream's sums and end its incident. What it has learned stays."""
         return await self._ask("POST", f"{stream_path(stream)}/reset")
+
+    async def accept(self, stream: str) -> dict[str, Any]:
+        """Make what the stream does now its normal, as after a repair or a deployment, and clear its alarms."""
+        return await self._ask("POST", f"{stream_path(stream)}/accept")
+
+    async def features(self, stream: str) -> list[str]:
+        """The features that the stream is watched in; none if it is on the built-in model and has had no row."""
+        history = await self._ask("GET", f"{stream_path(stream)}/history")
+        card = (
+            history
+            if history["features"]
+            else await self._ask("GET", f"/v1/models/{quote(history['state']['model'], safe='')}")
+        )
+        return list(card["features"])
 
     async def delete(self, stream: str) -> None:
         """Forget the stream, if there is one."""

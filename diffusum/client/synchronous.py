@@ -38,6 +38,8 @@ class Client:
     configure = _blocking(AsyncClient.configure)
     state = _blocking(AsyncClient.state)
     reset = _blocking(AsyncClient.reset)
+    accept = _blocking(AsyncClient.accept)
+    features = _blocking(AsyncClient.features)
     delete = _blocking(AsyncClient.delete)
     models = _blocking(AsyncClient.models)
 

@@ -18,6 +18,8 @@ _SCORES = np.linspace(-3.1, 3.3, 65)
 _MOST_BLOCKS = 32
 _LARGEST_SIZE = 20_000
 _UPDATES_A_SIZE = 3e7
+_FINEST_P = 0.0005
+_BURST_ROWS = 8  # a burst that began this long before a batch may reach into it
 
 
 class TestResult(msgspec.Struct, frozen=True):
@@ -36,6 +38,11 @@ class TestResult(msgspec.Struct, frozen=True):
 class NullTable:
     sizes: Floats  # [S]
     quantiles: Floats  # [S, len(_SCORES)]
+
+    @classmethod
+    def empty(cls) -> "NullTable":
+        """For a `moving` model, whose batches are judged by `test_peak`."""
+        return cls(np.empty(0), np.empty((0, len(_SCORES))))
 
     @classmethod
     def tabulate(cls, z: Floats32, mean: Floats, block: float, seed: int = 0) -> "NullTable":
@@ -76,8 +83,14 @@ class NullTable:
         return TestResult(p_value <= alpha, p_value, statistic, start, size)
 
 
+def test_peak(surprise: float, start: int, size: int, alpha: float) -> TestResult:
+    """The verdict on a batch whose largest statistic comes by chance once in exp(`surprise`) rows."""
+    p_value = max(float(-np.expm1(-(size + _BURST_ROWS) * np.exp(-surprise))), _FINEST_P)
+    return TestResult(p_value <= alpha, p_value, surprise, start, size)
+
+
 def check_alpha(alpha: float) -> None:
-    if not 0.0005 <= alpha < 1:
+    if not _FINEST_P <= alpha < 1:
         raise InputError(f"alpha must be at least 0.0005 and below 1, not {alpha:g}.")
 
 

@@ -26,7 +26,7 @@ _BYSTANDER = 0.3
 _OVER_A_PAIR = 0.7
 _NEARLY = 0.95
 _SUDDEN_ROWS = 1  # which can't show a spread
-_CHANGE_OF = {UP: SHIFT, DOWN: SHIFT, WIDER: SPREAD, NARROWER: SPREAD, STUCK: FROZEN, RELATED: CORRELATION}
+CHANGE_OF = {UP: SHIFT, DOWN: SHIFT, WIDER: SPREAD, NARROWER: SPREAD, STUCK: FROZEN, RELATED: CORRELATION}
 
 
 @dataclass(frozen=True)
@@ -37,9 +37,10 @@ class Members:
     direction: Ints  # [K]
     drain: Floats  # [K], see `cusum.scan`
     normal_mean: Floats  # [K] the mean of Z on held-out normal rows
+    normal_spread: Floats  # [K] its standard deviation there; empty in bundle format 1
 
     @classmethod
-    def for_known(cls, changes: Sequence[int], drain: Floats, normal_mean: Floats) -> "Members":
+    def for_known(cls, changes: Sequence[int], drain: Floats, normal_mean: Floats, normal_spread: Floats) -> "Members":
         nothing = np.zeros(len(changes), dtype=np.int64)
         return cls(
             np.array(changes, dtype=np.int64),
@@ -48,6 +49,7 @@ class Members:
             nothing,
             drain,
             normal_mean,
+            normal_spread,
         )
 
     def joined(self, other: "Members") -> "Members":
@@ -55,6 +57,14 @@ class Members:
 
     def __len__(self) -> int:
         return len(self.change)
+
+    @cached_property
+    def traits(self) -> Floats:
+        """What `followups` needs to know of each member."""
+        specific = (self.feature != NO_FEATURE) & (self.partner == NO_FEATURE) | (self.change >= FIRST_KNOWN)
+        about = np.where(specific & (self.feature != NO_FEATURE), self.feature, -1 - self.change)
+        groups = np.unique(about, return_inverse=True)[1]
+        return np.array([self.normal_mean, self.normal_spread.clip(1e-9), groups, specific], dtype=np.float64)
 
     @cached_property
     def _known(self) -> Ints:
@@ -94,7 +104,7 @@ class Members:
         # A member that reads the whole row says less than one feature's own, if that has evidence enough.
         lost_correlation = change == CORRELATION and self.feature[winner] == NO_FEATURE
         if features and evidence.max() >= _BYSTANDER * threshold:
-            specific = _CHANGE_OF[DIRECTIONS.index(features[0].direction)]
+            specific = CHANGE_OF[DIRECTIONS.index(features[0].direction)]
             change = change if lost_correlation and specific == SPREAD else specific
         return change, features
 

@@ -1,6 +1,7 @@
 """States without their idle members, for storage. Most of a bank's sums stand at zero, so this is a few times smaller.
 
-    header | recent statistic | d runs | the last rows | (sum, age · 2²⁰ + k) for each member k that isn't idle
+    header | recent statistic | d runs | the last rows | open incidents, if latched
+    | (sum, age · 2²⁰ + k) for each member k that isn't idle
 
 The age is the count less the onset. A member is idle if both its sum and its age are zero.
 """
@@ -11,32 +12,38 @@ from itertools import pairwise
 import numpy as np
 
 from diffusum.arrays import Floats, Ints, compiled
-from diffusum.detectors.state import COUNT, SUMS, Layout
+from diffusum.detectors.state import COUNT, LATCHED, SUMS, Layout
 
 MOST_MEMBERS = 2**20
 
 
 def pack(states: Floats, layout: Layout) -> list[bytes]:
     words, bounds = np.empty(states.size), np.zeros(len(states) + 1, np.int64)
-    _pack(states, layout.members, words, bounds)
+    _pack(states, layout.members, layout.incident_words, words, bounds)
     content = words[: bounds[-1]].tobytes()
     return [content[start:stop] for start, stop in pairwise((8 * bounds).tolist())]
 
 
 def unpack(packed: Sequence[bytes], layout: Layout) -> Floats:
-    states = np.empty((len(packed), layout.words))
+    states = np.zeros((len(packed), layout.words))
     sizes = np.fromiter(map(len, packed), np.int64, len(packed)) // 8
-    if not _unpack(np.frombuffer(bytearray().join(packed)), sizes, layout.members, states):
+    if not _unpack(np.frombuffer(bytearray().join(packed)), sizes, layout.members, layout.incident_words, states):
         raise ValueError("a stored state doesn't fit its model")
     return states
 
 
 @compiled
-def _pack(states: Floats, members: int, words: Floats, bounds: Ints) -> None:
+def _whole_parts(state: Floats, members: int, incident_words: int, latched: bool) -> tuple[Floats, Floats, Floats]:
+    incidents = SUMS + 2 * members
+    return state[:SUMS], state[incidents + incident_words :], state[incidents : incidents + latched * incident_words]
+
+
+@compiled
+def _pack(states: Floats, members: int, incident_words: int, words: Floats, bounds: Ints) -> None:
     at = 0
     for s in range(len(states)):
         state = states[s]
-        for part in (state[:SUMS], state[SUMS + 2 * members :]):
+        for part in _whole_parts(state, members, incident_words, state[LATCHED] != 0):
             for i in range(len(part)):
                 words[at + i] = part[i]
             at += len(part)
@@ -49,15 +56,16 @@ def _pack(states: Floats, members: int, words: Floats, bounds: Ints) -> None:
 
 
 @compiled
-def _unpack(words: Floats, sizes: Ints, members: int, states: Floats) -> bool:
+def _unpack(words: Floats, sizes: Ints, members: int, incident_words: int, states: Floats) -> bool:
     """False if the words can't be states of this layout; compiled code checks no index by itself."""
     at = 0
     for s in range(len(states)):
         state, end = states[s], at + sizes[s]
-        spare = sizes[s] - (len(state) - 2 * members)
+        latched = sizes[s] > LATCHED and words[at + LATCHED] != 0
+        spare = sizes[s] - (len(state) - 2 * members - (not latched) * incident_words)
         if spare < 0 or spare % 2:
             return False
-        for part in (state[:SUMS], state[SUMS + 2 * members :]):
+        for part in _whole_parts(state, members, incident_words, latched):
             for i in range(len(part)):
                 part[i] = words[at + i]
             at += len(part)

@@ -1,16 +1,20 @@
 """A stream's state: one row of float64 words, so that many streams make one contiguous array.
 
-    header | recent statistic | K sums | K onsets | d runs | the last rows
+    header | recent statistic | K sums | K onsets | open incidents | d runs | the last rows
 
 Counts and positions are whole numbers, exact up to 2⁵³. The service stores these words, so a
 change to the layout needs a new state format in `diffusum.service.records`.
+
+A model of bundle format 1 has one incident at a time, which the header holds, and no words for more.
+What a stream has learned outlives its state, and is laid out in `diffusum.baselines.learned`.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
-from diffusum.arrays import Floats
+from diffusum.arrays import Floats, compiled
 
 COUNT = 0
 THRESHOLD = 1
@@ -30,6 +34,14 @@ TRACE_SPAN_ROWS = 32
 TRACE_THRESHOLD_LEVEL = 64  # the byte that stands for the threshold
 SUMS = HEADER_WORDS + 2 * TRACE_POINTS // 8
 
+# The block of open incidents. Each has a slot, which is a bit in these first two words.
+OPEN = 0
+ACCEPTED = 1  # slots that hold what an operator has accepted, and raise no event
+AGE = 2  # rows since the last alarm
+MOST_INCIDENTS = 8
+_SLOTS = 3  # the index, onset and change of each slot but the first, which has the header's
+INCIDENT_WORDS = _SLOTS + 3 * (MOST_INCIDENTS - 1)  # the scan's own words follow
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -38,15 +50,26 @@ class Layout:
     members: int
     features: int
     depth: int
+    incident_words: int = 0
 
     @property
     def onsets(self) -> slice:
         return slice(SUMS + self.members, SUMS + 2 * self.members)
 
     @property
+    def incidents(self) -> slice:
+        """All zero unless the stream is latched."""
+        return slice(self.onsets.stop, self.onsets.stop + self.incident_words)
+
+    def incident(self, slot: int) -> slice:
+        """The index, onset and change of an open incident."""
+        start = self.incidents.start + _SLOTS + 3 * (slot - 1) if slot else INCIDENT_INDEX
+        return slice(start, start + 3)
+
+    @property
     def runs(self) -> slice:
         """For each feature, the rows in a row that it has been present (> 0) or missing (< 0)."""
-        return slice(self.onsets.stop, self.onsets.stop + self.features)
+        return slice(self.incidents.stop, self.incidents.stop + self.features)
 
     @property
     def words(self) -> int:
@@ -58,6 +81,25 @@ class Layout:
         state[THRESHOLD] = threshold
         state[LATCHES] = latches
         return state
+
+
+@compiled
+def free_slot(open_slots: int) -> int:
+    """The lowest slot that is not open, or MOST_INCIDENTS if all are."""
+    slot = 0
+    while open_slots >> slot & 1:
+        slot += 1
+    return slot
+
+
+@compiled
+def remember(rings: NDArray[np.uint8], index: int, ratio: float) -> None:
+    """Keep a row's statistic, as a ratio to the threshold, for `recent_statistic`."""
+    level = int(min(ratio * TRACE_THRESHOLD_LEVEL, 255.0))
+    rings[index % TRACE_POINTS] = level
+    slot = TRACE_POINTS + index // TRACE_SPAN_ROWS % TRACE_POINTS
+    if index % TRACE_SPAN_ROWS == 0 or level > rings[slot]:
+        rings[slot] = level
 
 
 def recent_statistic(state: Floats, coarse: bool) -> list[tuple[int, float]]:

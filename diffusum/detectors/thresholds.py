@@ -13,10 +13,11 @@ from diffusum.errors import InputError
 
 SMALLEST_ARL = 2.0
 LARGEST_ARL = 1e12
+DEFAULT_ARL = 10_000.0
 
 _LOWEST_THRESHOLD = 0.05
 _ALARMS_A_POINT = 2500  # 2% standard error
-_FEWEST_ALARMS = 100
+_FEWEST_ALARMS = _ROUGH_ALARMS = 100
 _UPDATES_A_POINT = 3e8
 # Resampling can't show an alarm that is rarer than anything in the rows it draws from.
 _ALARMS_WITHIN_REACH = 4
@@ -33,6 +34,10 @@ class Point(msgspec.Struct, frozen=True):
     extrapolated: bool
 
 
+# For a statistic that is itself the logarithm of a run length, as a `moving` stream's is.
+SELF_CALIBRATED = [Point(arl, math.log(arl), extrapolated=True) for arl in (SMALLEST_ARL, LARGEST_ARL)]
+
+
 def threshold_for(table: Sequence[Point], arl: float) -> float:
     if not SMALLEST_ARL <= arl <= LARGEST_ARL:
         raise InputError(f"arl must be between {SMALLEST_ARL:g} and {LARGEST_ARL:g} rows, not {arl:g}.")
@@ -44,15 +49,16 @@ def reach(table: Sequence[Point]) -> float:
     return max((point.arl for point in table if not point.extrapolated), default=0.0)
 
 
-def calibrate(z: Floats32, block: Floats, evidence_rows: int = 1, seed: int = 0) -> list[Point]:
+def calibrate(z: Floats32, block: Floats, evidence_rows: int = 1, seed: int = 0, rough: bool = False) -> list[Point]:
     """Measure the ARL at rising thresholds on held-out normal z [n, K], and extend it to LARGEST_ARL."""
     rows, members = z.shape
     limit = min(rows / _ALARMS_WITHIN_REACH, _UPDATES_A_POINT * 6 / members / _FEWEST_ALARMS, 20_000)
     table: list[Point] = []
     threshold, stride = _LOWEST_THRESHOLD, 0.25
     budget = limit * float(np.clip(_UPDATES_A_POINT / members / limit, _FEWEST_ALARMS, _ALARMS_A_POINT))
+    alarms, budget = (_ROUGH_ALARMS, min(budget, limit * _ROUGH_ALARMS)) if rough else (_ALARMS_A_POINT, budget)
     while True:
-        arl = mean_run_length(z, threshold, block, evidence_rows, seed, most_rows=budget)
+        arl = mean_run_length(z, threshold, block, evidence_rows, seed, alarms=alarms, most_rows=budget)
         if table and table[-1].arl > rows / _ALARMS_WELL_SEEN:
             arl = min(arl, table[-1].arl * math.exp(_STEEPEST * (threshold - table[-1].threshold)))
         if arl > limit:

@@ -16,6 +16,7 @@ from torch import nn
 from diffusum.models.diffusion import DiffusionStatistic
 from diffusum.models.likelihood_ratio import LikelihoodRatio
 from diffusum.models.matrices import ConstantMatrix, NetworkMatrix
+from diffusum.models.residuals import Residuals
 from diffusum.models.scores.autograd import ModuleScore
 from diffusum.models.scores.energy import NeuralEnergy
 from diffusum.models.scores.gaussian import Gaussian
@@ -32,6 +33,7 @@ _KINDS: dict[str, Callable[..., nn.Module]] = {
         Statistic,
         KnownChange,
         UnknownChanges,
+        Residuals,
         Channels,
         Signals,
         DiffusionStatistic,

@@ -14,6 +14,8 @@ import safetensors.numpy
 import torch
 from torch import nn
 
+from diffusum.baselines.learned import Baseline
+from diffusum.baselines.own import Typical
 from diffusum.detectors.batch_test import NullTable
 from diffusum.detectors.members import Members
 from diffusum.errors import BundleError
@@ -89,14 +91,31 @@ def _assemble(
     weights: Weights = safetensors.numpy.load(_verified(folder, manifest, WEIGHTS))
     if _content_hash(manifest, weights) != manifest.content_hash:
         raise BundleError(f"{folder / MANIFEST} was edited and no longer fits its weights; train the model again.")
+    if manifest.format_version == 1:
+        weights |= _added_since_format_1(weights)
+    typical = Typical(*(np.array(weights[f"typical.{name}"]) for name in Typical._fields))
+    sources = {source: position for position, source in enumerate(manifest.sources)}
     return Model(
         manifest,
+        Baseline(manifest.baseline.kind, typical, sources, np.array(weights["baseline.starts"])),
         _part(Conditioner, "conditioner", weights),
         statistic(weights),
         _part(Members, "members", weights),
         _part(NullTable, "null_table", weights),
         device,
     )
+
+
+def _added_since_format_1(weights: Weights) -> Weights:
+    """Format 1 knows only a shared normal. `accept` needs a typical unit, which is taken to be AR(1)."""
+    centre, scale, unforeseen, precision = (
+        weights[f"conditioner.{name}"] for name in ("centre", "scale", "innovation_scale", "level_precision")
+    )
+    rho = np.sqrt((1 - unforeseen**2).clip(0, 1 - 1e-9))
+    typical = Typical.gaussian(centre, scale, rho)
+    typical = typical._replace(precision=precision / np.sqrt(precision.diagonal())[:, None])
+    added = {f"typical.{name}": array for name, array in typical._asdict().items()}
+    return added | {"baseline.starts": np.empty((0, 0)), "members.normal_spread": np.empty(0)}
 
 
 def _scripted(folder: Path, manifest: Manifest) -> nn.Module:
@@ -120,10 +139,15 @@ def _verified(folder: Path, manifest: Manifest, name: str) -> bytes:
 
 
 def _array_weights(model: Model) -> Weights:
+    parts = {part: dataclasses.asdict(getattr(model, part)) for part in ("conditioner", "members", "null_table")}
+    if model.manifest.format_version == 1:
+        del parts["members"]["normal_spread"]
+    else:
+        parts |= {"typical": model.baseline.typical._asdict(), "baseline": {"starts": model.baseline.starts}}
     return {
         f"{part}.{name}": np.ascontiguousarray(array)
-        for part in ("conditioner", "members", "null_table")
-        for name, array in dataclasses.asdict(getattr(model, part)).items()
+        for part, arrays in parts.items()
+        for name, array in arrays.items()
     }
 
 
@@ -136,7 +160,9 @@ def _at(statistic: nn.Module, path: str) -> Any:
 
 
 def _content_hash(manifest: Manifest, weights: Weights) -> str:
-    decisive = (manifest.features, manifest.change_names, manifest.calibration, manifest.architecture)
+    decisive = [manifest.features, manifest.change_names, manifest.calibration, manifest.architecture]
+    if manifest.format_version > 1:
+        decisive += [manifest.baseline.kind, manifest.sources]
     digest = hashlib.sha256(msgspec.json.encode(decisive, order="sorted"))
     for name in sorted(weights):
         digest.update(name.encode() + weights[name].tobytes())

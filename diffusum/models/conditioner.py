@@ -25,6 +25,7 @@ PLANES = 4
 
 # In standard deviations. Fourth powers of this still fit in float32.
 LIMIT = 1e6
+SHORTEST_GAP_LIMIT = 30
 
 
 class Conditioned(NamedTuple):

@@ -14,6 +14,7 @@ from diffusum.errors import InputError
 from diffusum.models.compiled_bank import CompiledBank
 from diffusum.models.compiled_pair import CompiledPair
 from diffusum.models.conditioner import PLANES
+from diffusum.models.residuals import on_host
 from diffusum.models.torchscript import without_recompiling
 
 Score = Callable[[Floats], Floats]
@@ -60,6 +61,8 @@ def host_scorer(statistic: nn.Module, architecture: Any, needs_autograd: bool) -
     def scorer(member: nn.Module, description: Any) -> Score:
         if description["kind"] == "UnknownChanges":
             return CompiledBank(member)
+        if description["kind"] == "Residuals":
+            return on_host(member)
         forward, pair = member.forward, CompiledPair(member) if CompiledPair.suits(description) else None
 
         def score(planes: Floats) -> Floats:
@@ -73,6 +76,8 @@ def host_scorer(statistic: nn.Module, architecture: Any, needs_autograd: bool) -
 
     module: Any = statistic
     parts = list(map(scorer, module.members.children(), architecture["members"]))
+    if not parts:
+        return lambda planes: np.empty((len(planes), 0))
     return parts[0] if len(parts) == 1 else lambda planes: np.concatenate([part(planes) for part in parts], 1)
 
 

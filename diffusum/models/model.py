@@ -3,13 +3,17 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import nn
 
 from diffusum.arrays import Floats
+from diffusum.baselines import excursions
+from diffusum.baselines.learned import ACCEPTED, Baseline, Shape
+from diffusum.detectors import cusum, followups
 from diffusum.detectors.batch_test import NullTable
-from diffusum.detectors.members import Members
-from diffusum.detectors.state import Layout
+from diffusum.detectors.members import FIRST_KNOWN, Members
+from diffusum.detectors.state import INCIDENT_WORDS, Layout
 from diffusum.detectors.thresholds import threshold_for
 from diffusum.errors import InputError
 from diffusum.events import OnAlarm
@@ -21,6 +25,7 @@ from diffusum.models.devices import Score, Scorer, by_batch_size, host_scorer
 @dataclass(frozen=True)
 class Model:
     manifest: Manifest
+    baseline: Baseline
     conditioner: Conditioner
     statistic: nn.Module
     members: Members
@@ -40,8 +45,32 @@ class Model:
         return self.device is not None and self.device.type != "cpu"
 
     @cached_property
+    def watch(self) -> excursions.Watch | None:
+        """The signals whose ranges a `moving` stream keeps. None under the other baselines, which run CUSUM."""
+        if self.baseline.kind != "moving":
+            return None
+        width, members = len(self.manifest.features), self.members
+        groups = np.where(members.change >= FIRST_KNOWN, width + members.change - FIRST_KNOWN, members.feature)
+        min_rows = self.manifest.calibration.min_rows
+        return excursions.Watch.of(width, groups, min_rows + self.conditioner.depth if min_rows > 1 else 1)
+
+    @cached_property
+    def traits(self) -> Floats:
+        """Empty for a bundle of format 1, which must go on giving the events that it gave."""
+        return self.members.traits if self.manifest.format_version > 1 else cusum.NO_TRAITS
+
+    @cached_property
     def layout(self) -> Layout:
-        return Layout(len(self.members), len(self.manifest.features), self.conditioner.depth)
+        width, depth = len(self.manifest.features), self.conditioner.depth
+        if self.watch:
+            return Layout(width + len(self.manifest.changes), width, depth, excursions.INCIDENT_WORDS)
+        incident_words = INCIDENT_WORDS + followups.TABLE_ROWS * len(self.members) if self.traits.size else 0
+        return Layout(len(self.members), width, depth, incident_words)
+
+    @cached_property
+    def shape(self) -> Shape:
+        moves = self.watch is not None
+        return Shape(len(self.manifest.features), moves, len(self.members) if moves else 0)
 
     @cached_property
     def evidence_rows(self) -> int:
@@ -55,6 +84,13 @@ class Model:
     def threshold(self, arl: float | None) -> float:
         calibration = self.manifest.calibration
         return threshold_for(calibration.table, calibration.arl if arl is None else arl)
+
+    def carried(self, stream: str, old: Floats | None, same_model: bool) -> Floats | None:
+        """What a stream knows under this model, given what it had learned of the same features before."""
+        start = self.baseline.start(stream)
+        if old is None or (start is None and not old[ACCEPTED]):
+            return start
+        return self.shape.carried(old, self.shape.blank() if start is None else start, same_model)
 
 
 def evidence_rows(min_rows: int, conditioner: Conditioner) -> int:

@@ -149,7 +149,7 @@ class Batcher:
 
     async def _attempt(self, jobs: list[Job]) -> tuple[list[Result], dict[str, Problem]]:
         stored, failures = await self._load(jobs)
-        models = self._registry.models
+        models = self._registry.catalogue
         draft = Draft(stored, models, await self._registry.versions_for(stored.values()), time.time())
         ready = [job for job in jobs if job.stream in stored] if failures else jobs
         rows = sum([job.count for job in ready if type(job) is Observe])
@@ -192,5 +192,5 @@ class Batcher:
 def _work(jobs: list[Job], draft: Draft) -> int:
     """At most how many values of Z the batch needs."""
     names = {record.setup.model if record else None for record in draft.stored.values()}
-    members = [len(model.members) for name, model in draft.models.items() if name in names or None in names]
+    members = [len(model.members) for name, model in draft.models.loaded.items() if name in names or None in names]
     return max(members, default=0) * sum([job.count for job in jobs if type(job) is Observe])

@@ -1,15 +1,19 @@
 """The changes that one batch wants to commit, and the rules for a stream's life: creation, settings, end."""
 
 import secrets
-from collections.abc import Mapping, Set
+from collections.abc import Mapping, Sequence, Set
 
 from msgspec.structs import replace
 
+from diffusum import engine
+from diffusum.arrays import Floats
+from diffusum.baselines.learned import reordered
 from diffusum.detectors import state as word
-from diffusum.detectors.packing import pack
-from diffusum.events import Event, OnAlarm, cleared_id
+from diffusum.detectors.packing import pack, unpack
+from diffusum.events import Event, OnAlarm, ending
 from diffusum.models.model import Model
-from diffusum.service.jobs import CheckSilence, Configure, Delete, Reset
+from diffusum.service.catalogue import Catalogue
+from diffusum.service.jobs import Accept, CheckSilence, Configure, Delete, Reset
 from diffusum.service.problems import Problem
 from diffusum.service.records import Record, Setup, timestamp
 from diffusum.service.wire import StreamState
@@ -19,7 +23,7 @@ class Draft:
     """Works on copies: nothing here is true until the store has accepted it."""
 
     def __init__(
-        self, stored: Mapping[str, Record | None], models: Mapping[str, Model], live_versions: Set[str], now: float
+        self, stored: Mapping[str, Record | None], models: Catalogue, live_versions: Set[str], now: float
     ) -> None:
         """`live_versions` holds "name/content hash" for each model that some replica serves."""
         self.stored, self.models, self.live_versions, self.now = stored, models, live_versions, now
@@ -32,13 +36,6 @@ class Draft:
 
     def current(self, stream: str) -> Record | None:
         return self.written[stream] if stream in self.written else self.stored[stream]
-
-    def model_named(self, name: str | None) -> tuple[str, Model]:
-        if name is None and len(self.models) == 1:
-            return next(iter(self.models.items()))
-        if name is not None and name in self.models:
-            return name, self.models[name]
-        raise unknown_model(name, self.models)
 
     def check_version(self, setup: Setup, model: Model) -> None:
         """A stream moves to a newer model at once, but back only when no replica has the newer: it can't flap."""
@@ -53,32 +50,51 @@ class Draft:
                 "newer_model", f"This stream is on a newer version of {setup.model!r} than this replica has; retry."
             )
 
-    def start(self, stream: str, name: str, arl: float | None, on_alarm: OnAlarm, reason: str) -> Record:
-        """Give a stream fresh sums under model `name`. One that exists keeps its count, so `seq` carries on."""
-        model, old = self.models[name], self.current(stream)
-        manifest = model.manifest
+    def start(self, stream: str, name: str, model: Model, arl: float | None, on_alarm: OnAlarm, reason: str) -> Record:
+        """Give a stream fresh sums under a model. One that exists keeps its count, and what it has learned."""
+        manifest, old = model.manifest, self.current(stream)
         count = old.count if old else 0
         state = model.fresh_state(arl, on_alarm, count)
+        same_model = old is not None and old.setup.model_hash == manifest.content_hash
+        learned = None
+        if manifest.features:
+            learned = model.carried(stream, _learned_of(old, manifest.features), same_model)
         origin = (old.setup.generation, old.setup.created) if old else (secrets.token_hex(8), self.now)
         setup = Setup(
             *origin, name, manifest.content_hash, manifest.created, count,
             manifest.calibration.arl if arl is None else arl, arl is not None,
+            features=() if learned is None else tuple(manifest.features),
         )  # fmt: skip
         if old:
             old = self.end_incidents(stream, old, "alarm", reason)
             state[word.MISSING_CELLS] = old.header[word.MISSING_CELLS]
             setup = replace(setup, silent_after_s=old.setup.silent_after_s, incidents=old.setup.incidents)
-            if old.setup.model_hash == manifest.content_hash:
+            if same_model:
                 setup = replace(setup, model_since=old.setup.model_since)
             else:
                 self.moved.append((stream, name))
-        record = self.written[stream] = Record(setup, old.last_seen if old else 0.0, pack(state[None], model.layout)[0])
+        words, learned_words = pack(state[None], model.layout)[0], b"" if learned is None else learned.tobytes()
+        record = self.written[stream] = Record(setup, old.last_seen if old else 0.0, words, learned_words)
         return record
 
-    def restart(self, stream: str, record: Record, reason: str) -> Record:
+    def restart(self, stream: str, record: Record, model: Model, reason: str) -> Record:
         setup = record.setup
+        self.check_version(setup, model)
         on_alarm: OnAlarm = "latch" if record.header[word.LATCHES] else "restart"
-        return self.start(stream, setup.model, setup.arl if setup.arl_chosen else None, on_alarm, reason)
+        return self.start(stream, setup.model, model, setup.arl if setup.arl_chosen else None, on_alarm, reason)
+
+    def accept(self, stream: str, record: Record, model: Model) -> Record:
+        """What the stream does now becomes its normal."""
+        if not record.count or not model.manifest.features:
+            raise Problem("invalid", f"Stream {stream!r} has had no rows, so there is nothing to accept.")
+        if record.setup.model_hash != model.manifest.content_hash:
+            record = self.restart(stream, record, model, "accepted")
+        record = self.end_incidents(stream, record, "alarm", "accepted")
+        state, learned = engine.accept(model, unpack([record.words], model.layout)[0], record.baseline)
+        setup = replace(record.setup, features=tuple(model.manifest.features))
+        words = pack(state[None], model.layout)[0]
+        record = self.written[stream] = Record(setup, record.last_seen, words, learned.tobytes())
+        return record
 
     def emit(self, record: Record, event: Event) -> Record:
         """Log an event, and keep the stream's open incidents in step. Under `restart` an alarm opens none."""
@@ -93,14 +109,12 @@ class Draft:
 
     def end_incidents(self, stream: str, record: Record, kind: str, reason: str) -> Record:
         for opened in [event for event in record.setup.incidents if event.type == kind]:
-            ending = replace(opened, id=cleared_id(opened.id), type="cleared", reason=reason, time=timestamp(self.now))
-            ending.index, ending.statistic = max(record.count - 1, opened.index), 0.0
-            record = self.emit(record, ending)
+            record = self.emit(record, ending(opened, reason, record.count, timestamp(self.now)))
             if kind == "silent":
                 self.deadlines[stream] = self.now + (record.setup.silent_after_s or 0)
         return record
 
-    def manage(self, job: Configure | Reset | Delete | CheckSilence) -> StreamState | None:
+    def manage(self, job: Configure | Reset | Accept | Delete | CheckSilence) -> StreamState | None:
         record = self.current(job.stream)
         if isinstance(job, Configure):
             return self._configure(job, record).view(job.stream)
@@ -109,9 +123,11 @@ class Draft:
             return None
         if record is None:
             raise unknown_stream(job.stream)
-        if isinstance(job, Reset):
-            self.check_version(record.setup, self.model_named(record.setup.model)[1])
-            return self.restart(job.stream, record, "reset").view(job.stream)
+        if isinstance(job, Reset | Accept):
+            model = self.models.named(record.setup.model, record.setup.features)[1]
+            if isinstance(job, Reset):
+                return self.restart(job.stream, record, model, "reset").view(job.stream)
+            return self.accept(job.stream, record, model).view(job.stream)
         if job.idle_since is None or record.active_at < job.idle_since:
             for kind in ("alarm", "silent"):
                 record = self.end_incidents(job.stream, record, kind, "deleted")
@@ -120,7 +136,7 @@ class Draft:
 
     def _configure(self, job: Configure, record: Record | None) -> Record:
         stream, options = job.stream, job.options
-        name, model = self.model_named(options.model)
+        name, model = self.models.named(options.model, record.setup.features if record else ())
         arl = model.manifest.calibration.arl if options.arl is None else options.arl
         if record and record.setup.model == name:
             self.check_version(record.setup, model)
@@ -128,7 +144,7 @@ class Draft:
         if record is None or wanted != (
             record.setup.model, record.setup.model_hash, record.setup.arl, record.header[word.LATCHES],
         ):  # fmt: skip
-            record = self.start(stream, name, options.arl, options.on_alarm, "reconfigured")
+            record = self.start(stream, name, model, options.arl, options.on_alarm, "reconfigured")
         if record.setup.silent_after_s != options.silent_after_s:
             record = self.end_incidents(stream, record, "silent", "reconfigured")
             self.deadlines[stream] = options.silent_after_s and self.now + options.silent_after_s
@@ -162,8 +178,8 @@ def unknown_stream(stream: str) -> Problem:
     return Problem("unknown_stream", f"There is no stream {stream!r}; its first observation or a PUT creates it.")
 
 
-def unknown_model(name: str | None, models: Mapping[str, Model]) -> Problem:
-    loaded = ", ".join(sorted(models)) or "none"
-    if name is None:
-        return Problem("invalid", f"A new stream must name its model; those loaded are: {loaded}.", field="model")
-    return Problem("unknown_model", f"There is no model {name[:200]!r}; those loaded are: {loaded}.", field="model")
+def _learned_of(record: Record | None, features: Sequence[str]) -> Floats | None:
+    """What a stream has learned, in the order of `features`; None if it learned of others."""
+    if record is None or record.baseline is None or set(record.setup.features) != set(features):
+        return None
+    return reordered(record.baseline, [record.setup.features.index(name) for name in features])

@@ -109,6 +109,11 @@ def check_rows(rows: int, limit: int) -> None:
         raise Problem("too_large", detail, field="x")
 
 
+def check_times(time: object, rows: int) -> None:
+    if type(time) is list and len(time) != rows:
+        raise Problem("invalid", f"time has {len(time)} values for {rows} rows; send one, or one a row.", field="time")
+
+
 def check_brackets(body: bytes, max_rows: int) -> None:
     """Refuse before parsing, which makes each bracket a large object. A row needs at most four."""
     check_rows((body.count(b"[") + body.count(b"{")) // 4, max_rows)
@@ -116,8 +121,7 @@ def check_brackets(body: bytes, max_rows: int) -> None:
 
 def _job(stream: str, observation: Observation, defaults: Defaults) -> Observe:
     (rows, count), time = as_rows(observation.x), observation.time
-    if type(time) is list and len(time) != count:
-        raise Problem("invalid", f"time has {len(time)} values for {count} rows; send one, or one a row.", field="time")
+    check_times(time, count)
     model = observation.model
     return Observe(stream, rows, count, defaults.model if model is None else model, observation.seq, time)
 

@@ -29,6 +29,10 @@ class Reset(msgspec.Struct):
     stream: str
 
 
+class Accept(msgspec.Struct):
+    stream: str
+
+
 class Delete(msgspec.Struct):
     stream: str
     idle_since: float | None = None
@@ -41,5 +45,5 @@ class CheckSilence(msgspec.Struct):
     """Time during which the service itself was away doesn't count as the stream's silence."""
 
 
-Job = Observe | Configure | Reset | Delete | CheckSilence
+Job = Observe | Configure | Reset | Accept | Delete | CheckSilence
 Result = StreamState | Problem | None

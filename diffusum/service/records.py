@@ -1,11 +1,14 @@
-"""A stream as Redis holds it. Format 1, little-endian:
+"""A stream as Redis holds it. Format 2, little-endian:
 
 version     16 bytes, unique to the commit that wrote it; all that the Lua script reads
 format      uint8
 last_seen   float64, seconds since 1970; 0 before the first row
-length      uint32
-setup       `length` bytes of MessagePack: the fields of Setup, in order
+lengths     uint32 each, of the next two
+setup       MessagePack: the fields of Setup, in order
+learned     float64 words, as `diffusum.baselines.learned` lays them out; none on a shared normal
 state       float64 words, as `diffusum.detectors.packing` lays them out
+
+Format 1 has no `learned`, nor its length.
 """
 
 import struct
@@ -19,21 +22,24 @@ import numpy as np
 from msgspec.structs import astuple
 
 from diffusum.arrays import Floats
+from diffusum.baselines.learned import LEARNING
 from diffusum.detectors import state as word
 from diffusum.events import Event
+from diffusum.manifest import AUTO_HASH
 from diffusum.service.problems import Problem
 from diffusum.service.wire import Accepted, Status, StreamState
 
-FORMAT = 1
+FORMAT = 2
 VERSION_BYTES = 16
 ABSENT = bytes(VERSION_BYTES)
-_HEAD = struct.Struct(f"<{VERSION_BYTES}sBdI")
+_HEAD = struct.Struct(f"<{VERSION_BYTES}sBdII")
+_HEAD_1 = struct.Struct(f"<{VERSION_BYTES}sBdI")
 _pack_head = _HEAD.pack
 _HEADER = struct.Struct(f"<{word.HEADER_WORDS}d")
 _FIRST_WORD = struct.Struct("<d")
 _STATE_FIELDS = len(StreamState.__struct_fields__)
 
-Reading = tuple[int, float, float, int, int]
+Reading = tuple[int, float, float, int, int, bool]
 _shown = itemgetter(word.COUNT, word.STATISTIC, word.THRESHOLD, word.MISSING_CELLS, word.LATCHES)
 
 
@@ -52,6 +58,8 @@ class Setup(msgspec.Struct, array_like=True, frozen=True, gc=False):
     silent_after_s: float | None = None
     incidents: tuple[Event, ...] = ()
     """The alarms and the silence that no `cleared` has ended yet."""
+    features: tuple[str, ...] = ()
+    """Those of the stream's own baseline. Under the built-in model, its first row has fixed them."""
 
     @property
     def status(self) -> Status:
@@ -68,6 +76,7 @@ class Record(msgspec.Struct, gc=False):
     setup: Setup
     last_seen: float
     words: bytes
+    learned: bytes = b""
     version: bytes = ABSENT
 
     @classmethod
@@ -79,16 +88,22 @@ class Record(msgspec.Struct, gc=False):
                     f"Stream {stream!r} is stored in format {stored[VERSION_BYTES]} and this diffusum reads up to "
                     f"{FORMAT}; upgrade this replica.",
                 )
-            version, _, last_seen, length = _HEAD.unpack_from(stored)
-            end = _HEAD.size + length
-            return cls(_decode_setup(stored[_HEAD.size : end]), last_seen, stored[end:], version)
+            head = _HEAD_1 if stored[VERSION_BYTES] == 1 else _HEAD
+            version, _, last_seen, *lengths = head.unpack_from(stored)
+            middle, end = head.size + lengths[0], head.size + sum(lengths)
+            return cls(_decode_setup(stored[head.size : middle]), last_seen, stored[end:], stored[middle:end], version)
         except (IndexError, struct.error, msgspec.DecodeError):
             raise Problem("internal", f"The stored state of stream {stream!r} is damaged.") from None
 
     def encode(self, version: bytes) -> bytes:
         """What is stored, by the commit whose `version` the record now takes."""
         self.version, setup = version, _encode_setup(self.setup)
-        return _pack_head(version, FORMAT, self.last_seen, len(setup)) + setup + self.words
+        return (
+            _pack_head(version, FORMAT, self.last_seen, len(setup), len(self.learned))
+            + setup
+            + self.learned
+            + self.words
+        )
 
     @property
     def head(self) -> Floats:
@@ -108,19 +123,29 @@ class Record(msgspec.Struct, gc=False):
         return int(_FIRST_WORD.unpack_from(self.words)[0])
 
     @property
+    def baseline(self) -> Floats | None:
+        return np.frombuffer(self.learned) if self.learned else None
+
+    @property
+    def learning(self) -> bool:
+        if not self.learned:
+            return self.setup.model_hash == AUTO_HASH  # which waits for its first row
+        return bool(_FIRST_WORD.unpack_from(self.learned, 8 * LEARNING)[0])
+
+    @property
     def seen(self) -> str | None:
         return timestamp(self.last_seen) if self.last_seen else None
 
     def view(self, stream: str) -> StreamState:
         count, statistic, threshold, missing, latches = _shown(self.header)
-        shown = int(count), statistic, threshold, int(missing), int(latches)
+        shown = int(count), statistic, threshold, int(missing), int(latches), self.learning
         return StreamState(*astuple(self.answer(stream, shown, self.seen, 0, 0, ()))[:_STATE_FIELDS])
 
     def answer(
         self, stream: str, shown: Reading, seen: str | None, accepted: int, duplicates: int, events: tuple[Event, ...]
     ) -> Accepted:
         """The stream at the moment of `shown`, last seen at `seen`."""
-        count, statistic, threshold, missing, latches = shown
+        count, statistic, threshold, missing, latches, learning = shown
         setup = self.setup
         return Accepted(
             stream,
@@ -136,17 +161,18 @@ class Record(msgspec.Struct, gc=False):
             setup.silent_after_s,
             setup.model_hash[:12],
             setup.model_since,
+            learning,
             accepted,
             duplicates,
             events,
         )
 
 
-def readings(headers: Floats) -> Iterator[Reading]:
+def readings(headers: Floats, learning: Floats) -> Iterator[Reading]:
     """What answers show of each header. Converted by column, and made into tuples only one at a time."""
     count, statistic, threshold, missing, latches = _shown(headers.T)
     columns = count.astype(np.int64), statistic, threshold, missing.astype(np.int64), latches.astype(np.int64)
-    return zip(*[column.tolist() for column in columns], strict=True)
+    return zip(*[column.tolist() for column in (*columns, learning > 0)], strict=True)
 
 
 @lru_cache(maxsize=4)  # a whole batch shares one time

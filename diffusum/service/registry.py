@@ -8,13 +8,15 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from diffusum import engine
 from diffusum.detectors.packing import pack, unpack
 from diffusum.errors import BundleError, DiffusumError
-from diffusum.manifest import MANIFEST
+from diffusum.manifest import AUTO, MANIFEST
 from diffusum.models import bundle
+from diffusum.models.auto import auto_model
 from diffusum.models.compiled_pair import MOST_ROWS
 from diffusum.models.model import Model
+from diffusum.replay import Replay
+from diffusum.service.catalogue import Catalogue
 from diffusum.service.metrics import Metrics
 from diffusum.service.problems import Problem
 from diffusum.service.records import Record
@@ -26,24 +28,26 @@ _Fingerprint = tuple[tuple[str, int, int, int], ...]
 
 
 class Registry:
-    def __init__(self, folder: Path, device: torch.device, metrics: Metrics) -> None:
+    def __init__(self, folder: Path | None, device: torch.device, metrics: Metrics) -> None:
         self._folder, self._device, self._metrics = folder, device, metrics
         self._fingerprints: dict[str, _Fingerprint] = {}
         self._leases: Leases | None = None
         self.refused: dict[str, str] = {}
-        if not folder.is_dir():
+        if folder and not folder.is_dir():
             raise BundleError(
                 f"There is no folder {folder}; `diffusum train FILE --out {folder}/NAME` makes a model in it."
             )
-        if (folder / MANIFEST).exists():
+        if folder and (folder / MANIFEST).exists():
             raise BundleError(
                 f"{folder} is one model; --models takes the folder that holds it, {folder.resolve().parent}."
             )
         self.models: dict[str, Model] = {}
         self._adopt(self._scan())
+        _try_out(auto_model(("x",)))
+        metrics.declare_model(AUTO)
         if self.refused and not self.models:
             raise BundleError(next(iter(self.refused.values())))
-        if not self.models:
+        if folder and not self.models:
             log.warning("no models yet; they will be loaded as they appear", extra={"folder": str(folder)})
 
     async def announce_through(self, leases: Leases) -> None:
@@ -81,7 +85,7 @@ class Registry:
                 self._metrics.declare_model(name)
         for name in self.models.keys() - models.keys():
             log.info("model removed", extra={"model": name})
-        self.models = models
+        self.models, self.catalogue = models, Catalogue(models, auto_by_default=self._folder is None)
         self.most_members = max((len(model.members) for model in models.values()), default=1)
         self._hashes = {name: model.manifest.content_hash for name, model in models.items()}
         self._metrics.models.set(len(models))
@@ -89,6 +93,8 @@ class Registry:
 
     def _scan(self) -> dict[str, Model]:
         """A folder that can't be loaded leaves its last good model in place."""
+        if self._folder is None:
+            return {}
         try:
             folders = [path for path in self._folder.iterdir() if path.is_dir() and not path.name.startswith(".")]
         except OSError:
@@ -101,7 +107,7 @@ class Registry:
                 models[name] = self.models[name]
             if fingerprints[name] != self._fingerprints.get(name):
                 try:
-                    models[name] = self._load(folder)
+                    models[name] = _try_out(bundle.load(folder, self._device))
                 except Exception as error:  # a bundle is code, and may fail in any way
                     refused[name] = (
                         str(error) if isinstance(error, DiffusumError) else f"{folder} failed to run: {error!r}."
@@ -112,14 +118,14 @@ class Registry:
         self.refused, self._fingerprints = refused, fingerprints
         return models
 
-    def _load(self, folder: Path) -> Model:
-        model = bundle.load(folder, self._device)
-        # A trial run proves that it works, and takes the first call's cost away from the first request.
-        trial = engine.Replay(model, "", "", None, "latch")
-        for rows in (1, MOST_ROWS + 1):
-            trial.feed(np.tile(model.conditioner.centre, (rows, 1)))
-        unpack(pack(trial.state[None], model.layout), model.layout)
-        return model
+
+def _try_out(model: Model) -> Model:
+    """A trial run proves that it works, and takes the first call's cost away from the first request."""
+    trial = Replay(model, "", "", None, "latch")
+    for rows in (1, MOST_ROWS + 1):
+        trial.feed(np.tile(model.conditioner.centre, (rows, 1)))
+    unpack(pack(trial.state[None], model.layout), model.layout)
+    return model
 
 
 def _versions(models: dict[str, Model]) -> list[str]:

@@ -14,10 +14,12 @@ import numpy as np
 from diffusum.arrays import Floats
 from diffusum.service.problems import Problem
 from diffusum.tables.cells import is_missing, name_key
+from diffusum.tables.table import CLOCK_NAMES
 
 # Rows end to end; or as they came, if they have names, missing values or faults.
 Rows = bytes | list[Any]
 VALUE_BYTES = 8
+_LONGEST_NAME = 200
 
 _SCALARS = frozenset((float, int, bool, type(None)))
 
@@ -44,19 +46,58 @@ def as_rows(x: Any) -> tuple[Rows, int]:
     return rows, len(rows)
 
 
-def fitted(rows: Rows, count: int, features: Sequence[str]) -> bytes:
-    """Packed rows of the model's width, with named rows put in the order of its features."""
+def fitted(rows: Rows, count: int, features: Sequence[str], exact: bool = False) -> bytes:
+    """Packed rows of the model's width, with named rows put in the order of its features.
+
+    If `exact`, a named row may hold no other number, since its sender would take that to be watched.
+    """
     width = len(features)
     if isinstance(rows, bytes):
         if len(rows) != count * width * VALUE_BYTES:
             raise _wrong_width(0, len(rows) // count // VALUE_BYTES, features)
         return rows
+    if exact:
+        _refuse_other_numbers(rows, features)
     if type(rows[0]) is dict:
         with suppress(KeyError, TypeError, struct.error):
             return b"".join(starmap(packer(width), map(itemgetter(*features), rows)))
     if not all(type(row) is list and len(row) == width for row in rows):
         rows = [_fitted_row(row, position, features) for position, row in enumerate(rows)]
     return np.array(rows, np.float64).tobytes()
+
+
+def features_of(rows: Rows, count: int) -> tuple[str, ...]:
+    """What a stream's first row makes its features: all its values but text and a time."""
+    if isinstance(rows, bytes) or not isinstance(rows[0], dict):
+        width = len(rows) // count // VALUE_BYTES if isinstance(rows, bytes) else len(clean_row(rows[0], 0))
+        names = tuple(f"x{j + 1}" for j in range(width))
+    else:
+        names = tuple(name for name, value in rows[0].items() if _is_feature(name, value))
+    if not names:
+        raise Problem("invalid", "Row 0 has no number to watch.", row=0, field="x")
+    if any(len(name) > _LONGEST_NAME or not name.isprintable() for name in names):
+        raise Problem("invalid", f"A feature's name is up to {_LONGEST_NAME} printable characters.", row=0, field="x")
+    return names
+
+
+def _is_feature(name: str, value: Any) -> bool:
+    return name_key(name) not in CLOCK_NAMES and (not isinstance(value, str) or is_missing(value))
+
+
+def _refuse_other_numbers(rows: list[Any], features: Sequence[str]) -> None:
+    known = set(features)
+    for position, row in enumerate(rows):
+        for name in row.keys() - known if isinstance(row, dict) else ():
+            if isinstance(row[name], int | float) and name_key(name) not in {*CLOCK_NAMES, *map(name_key, features)}:
+                detail = (
+                    f"Row {position} has {name[:_LONGEST_NAME]!r}, and this stream's first row fixed its features as "
+                    f"{_listed(features)}; send these rows to a new stream, or DELETE this one to start again."
+                )
+                raise Problem("invalid", detail, row=position, field=name[:_LONGEST_NAME])
+
+
+def _listed(features: Sequence[str]) -> str:
+    return ", ".join(features[:8]) + (", …" if len(features) > 8 else "")
 
 
 def as_array(parts: Sequence[bytes], width: int) -> Floats:
@@ -80,8 +121,7 @@ def _fitted_row(row: Any, position: int, features: Sequence[str]) -> list[Any]:
 
 
 def _wrong_width(position: int, found: int, features: Sequence[str]) -> Problem:
-    names = ", ".join(features[:8]) + (", …" if len(features) > 8 else "")
-    detail = f"Row {position} has {found} values and the model takes {len(features)}: {names}."
+    detail = f"Row {position} has {found} values and the model takes {len(features)}: {_listed(features)}."
     return Problem("invalid", detail, row=position, field="x")
 
 

@@ -16,7 +16,7 @@ _Seconds = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 class Settings(BaseSettings):
     model_config = SettingsConfigDict(env_prefix="DIFFUSUM_", env_ignore_empty=True)
 
-    models: Path
+    models: Path | None = None
     host: str = "127.0.0.1"
     port: Annotated[int, Field(ge=0, le=65535)] = 8000
     device: str = "auto"
@@ -65,6 +65,4 @@ class Settings(BaseSettings):
             return cls(**{name: value for name, value in given.items() if value is not None})
         except ValidationError as error:
             first = error.errors()[0]
-            if first["loc"] == ("models",):
-                raise InputError("Say where the models are, with --models DIR or DIFFUSUM_MODELS.") from None
             raise InputError(f"The setting DIFFUSUM_{str(first['loc'][0]).upper()} is wrong: {first['msg']}.") from None

@@ -60,9 +60,11 @@ class StreamOptions(msgspec.Struct, forbid_unknown_fields=True):
 
 
 class TestRequest(msgspec.Struct, forbid_unknown_fields=True):
-    """Rows to test: as one batch, or `batch_size` at a time."""
+    """Rows to test: as one batch, or `batch_size` at a time. `stream` names a source that training knew."""
 
     x: Rows
+    time: list[Time] | None = None
+    stream: str = ""
     alpha: Annotated[float, Meta(ge=0.0005, lt=1)] = 0.05
     batch_size: Annotated[int, Meta(ge=1, le=2**31)] | None = None
 
@@ -77,7 +79,10 @@ class TestAnswer(msgspec.Struct):
 
 
 class StreamState(msgspec.Struct, gc=False):
-    """A stream as it stands. It has used this version of its model since row `model_since`."""
+    """A stream as it stands. It has used this version of its model since row `model_since`.
+
+    While it is `learning` its own normal, only gross changes raise an alarm.
+    """
 
     stream: str
     model: str
@@ -92,6 +97,7 @@ class StreamState(msgspec.Struct, gc=False):
     silent_after_s: float | None
     model_hash: str
     model_since: int
+    learning: bool
 
 
 class Accepted(StreamState, gc=False):
@@ -129,6 +135,8 @@ class History(msgspec.Struct):
     span_rows: int
     incidents: list[Event]
     event_prefix: str
+    features: list[str]
+    """Those that the stream has learned a normal for; empty if it shares its model's."""
 
 
 class EventPage(msgspec.Struct):

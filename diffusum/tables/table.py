@@ -10,12 +10,13 @@ import numpy as np
 from diffusum.arrays import Floats
 from diffusum.errors import InputError
 from diffusum.events import Time
-from diffusum.tables import cells
+from diffusum.tables import cells, sources
 
 Column = Sequence[str] | Floats
 
 _CELLS_A_BATCH = 200_000
 _CELLS_JUDGED = 500
+CLOCK_NAMES = frozenset(("time", "timestamp", "datetime", "date", "epoch", "ts"))
 _TIME_NAME = re.compile(r"(.*\b)?(time|timestamp|datetime|date|epoch|ts|t)(\b.*)?")
 _INDEX_NAME = re.compile(r"|unnamed: \d+|#|index|idx|id|row|no\.?|sample|step")
 
@@ -32,7 +33,23 @@ class Batch(NamedTuple):
 
 class Chunk(NamedTuple):
     rows: Floats
-    times: Sequence[Time] | None
+    times: Sequence[Time] | None = None
+    sources: Sequence[str] | None = None
+    """The stream that each row belongs to, if a column says so."""
+
+    @classmethod
+    def joined(cls, chunks: Sequence["Chunk"]) -> "Chunk":
+        times = [time for chunk in chunks for time in chunk.times or ()]
+        sources = [source for chunk in chunks for source in chunk.sources or ()]
+        return cls(np.concatenate([chunk.rows for chunk in chunks]), times or None, sources or None)
+
+    def by_source(self) -> Iterator[tuple[str | None, Sequence[int], "Chunk"]]:
+        """Each source, the positions of its rows, and those rows; or None and all the rows."""
+        if self.sources is None:
+            yield None, range(len(self.rows)), self
+            return
+        for source, positions in sources.positions(self.sources).items():
+            yield source, positions, Chunk(self.rows[positions], self.times and [self.times[at] for at in positions])
 
 
 class Table:
@@ -60,7 +77,7 @@ class Table:
                 return found[0]
         return None
 
-    def locate(self, features: Sequence[str], trained_columns: Sequence[str]) -> list[int]:
+    def locate(self, features: Sequence[str], trained_columns: Sequence[str], by: int | None = None) -> list[int]:
         """Where a model's features are: by name, or by position if this table or the training file had no header."""
         by_name = [self.find(feature) for feature in features] if self.header else [None]
         if None not in by_name:
@@ -73,7 +90,7 @@ class Table:
         elif len(self.names) == len(features):
             found = list(range(len(features)))
         else:
-            found = [j for j in range(len(self.names)) if self.why_unused(j) is None]
+            found = [j for j in range(len(self.names)) if j != by and self.why_unused(j, by) is None]
         if len(found) != len(features):
             turned = len(self._first.places) in (len(features), len(trained_columns))
             hint = "it seems to be stored transposed" if turned else "add a header that names them"
@@ -84,7 +101,7 @@ class Table:
             self.notes.append("matched columns by position, since the training rows had no names")
         return found
 
-    def why_unused(self, j: int) -> str | None:
+    def why_unused(self, j: int, by: int | None = None) -> str | None:
         """Why column j is no feature: 'time', 'row number' or 'text'. None if it is one."""
         column = self._first.columns[j]
         if not isinstance(column, np.ndarray):
@@ -97,22 +114,29 @@ class Table:
             values = self._numbers(self._first, j)
         except InputError:
             return None  # reported if the column is read
+        if by is not None:  # each source may have its own clock, and its own count of rows
+            values = values[max(sources.positions(sources.labels(self._first.columns[by])).values(), key=len)]
         steps, key = np.diff(values), cells.name_key(self.header[j] if self.header else "x")
         if len(steps) < 4 or values[-1] == values[0] or np.isnan(values).any():
             return None
-        if (steps >= 0).all() and (_TIME_NAME.fullmatch(key) or (not self.header and 1e9 < values[0] < 2e18)):
+        stamps = 1e9 < values[0] < 2e18
+        if (steps >= 0).all() and (_TIME_NAME.fullmatch(key) or (not self.header and stamps)):
+            return "time"
+        if stamps and key in CLOCK_NAMES:
             return "time"
         whole = bool((values == np.rint(values)).all())
         if whole and ((steps == 1).all() or (_INDEX_NAME.fullmatch(key) and len(np.unique(values)) == len(values))):
             return "row number"
         return None
 
-    def choose_features(self, ignore: Sequence[str]) -> tuple[list[int], dict[str, str]]:
+    def choose_features(self, ignore: Sequence[str], by: int | None = None) -> tuple[list[int], dict[str, str]]:
         """The columns to train on, and why each of the others is left out."""
         ignored = {self.find(name): name for name in ignore}
         if None in ignored:
             raise InputError(f"{self.name} has no column {ignored[None]!r} to ignore; it has {_listed(self.names)}.")
-        reasons = {j: "ignored" if j in ignored else self.why_unused(j) for j in range(len(self.names))}
+        reasons = {j: "ignored" if j in ignored else self.why_unused(j, by) for j in range(len(self.names))}
+        if by is not None:
+            reasons[by] = "source"
         for j, reason in reasons.items():
             if reason is None:
                 self.find(self.names[j])
@@ -128,17 +152,49 @@ class Table:
             raise InputError(f"{self.name} has no numeric column to watch among {_listed(self.names)}.")
         return chosen, {self.names[j]: reason for j, reason in reasons.items() if reason}
 
-    def chunks(self, chosen: Sequence[int]) -> Iterator[Chunk]:
-        others = (j for j in range(len(self.names)) if j not in chosen)
-        clock = next((j for j in others if self.why_unused(j) == "time"), None)
+    def source_column(self, by: str | None, trained_by: str | None = None) -> int | None:
+        """The column `by`, or else the one that a model was trained by, if this table has it."""
+        if by is None:
+            found = None if trained_by is None else self.find(trained_by)
+            if found is not None:
+                self.notes.append(f"took each {self.names[found]} as a stream of its own, as in training")
+            return found
+        if (j := self.find(by)) is None:
+            raise InputError(f"{self.name} has no column {by!r} for --by; it has {_listed(self.names)}.")
+        return j
+
+    def first_source(self, by: int) -> str:
+        return self._sources(self._first, by)[0]
+
+    def chunks(self, chosen: Sequence[int], by: int | None = None) -> Iterator[Chunk]:
+        """The `chosen` columns as numbers. Column `by` names each row's source."""
+        others = [j for j in range(len(self.names)) if j not in chosen and j != by]
+        clock = next((j for j in others if self.why_unused(j, by) == "time"), None)
+        suspects = {j: sources.Suspect(self.names[j]) for j in self._may_name_sources(others)} if by is None else {}
         for batch in self._batches:
             rows = np.empty((len(batch.places), len(chosen)))
             for position, j in enumerate(chosen):
                 rows[:, position] = self._numbers(batch, j)
-            yield Chunk(rows, None if clock is None else self._times(batch, clock))
+            times = None if clock is None else self._times(batch, clock)
+            for j, suspect in suspects.items():
+                if note := suspect.look(sources.labels(batch.columns[j]), times):
+                    self.notes.append(note)
+                    suspects = {}
+                    break
+            yield Chunk(rows, times, None if by is None else self._sources(batch, by))
 
     def read(self, chosen: Sequence[int]) -> Floats:
         return np.concatenate([chunk.rows for chunk in self.chunks(chosen)])
+
+    def _may_name_sources(self, unread: Sequence[int]) -> list[int]:
+        named = [j for j, name in enumerate(self.names) if sources.is_source_name(name)]
+        return named + [j for j in unread if j not in named and self.why_unused(j) == "text"]
+
+    def _sources(self, batch: Batch, j: int) -> Sequence[str]:
+        labels = sources.labels(batch.columns[j])
+        if "" in labels:
+            raise self._bad_cell(batch, labels.index(""), j, "names no source; fill it in, or remove the row")
+        return labels
 
     def _times(self, batch: Batch, j: int) -> Sequence[Time]:
         column = batch.columns[j]

@@ -6,7 +6,7 @@ import numpy as np
 
 from diffusum.arrays import Flags, Floats, Ints
 from diffusum.detectors.dependence import dependence
-from diffusum.models.conditioner import INNOVATION, LEVEL, PLANES, PRESENCE, Conditioner
+from diffusum.models.conditioner import INNOVATION, LEVEL, PLANES, PRESENCE, SHORTEST_GAP_LIMIT, Conditioner
 from diffusum.training.autoregression import Forecast, fit_forecasts
 from diffusum.training.covariance import choose_shrinkage, covariance, precision
 from diffusum.training.imputation import impute
@@ -14,7 +14,6 @@ from diffusum.training.samples import Samples, folds, winsorised
 
 # A column wanders if the training rows hold fewer independent looks at its level than this.
 _FEWEST_LOOKS = 25
-_SHORTEST_GAP_LIMIT = 30
 
 
 @dataclass(frozen=True)
@@ -32,10 +31,10 @@ class Conditioning:
 
 
 def fit_conditioning(normal: Samples, seed: int) -> Conditioning:
-    centre, scale, constant = _standardisation(normal.rows)
-    filled = Samples(impute(winsorised(normal.rows - centre) / scale, seed), normal.bounds)
+    centre, scale, constant = standardisation(normal.rows)
+    filled = replace(normal, rows=impute(winsorised(normal.rows - centre) / scale, seed))
     level, width = filled.rows, len(centre)
-    wandering = _wandering(filled)
+    wandering = wandering_columns(level)
     *held_out, final = fit_forecasts(level, normal.ages(), wandering)
 
     level_precision = _precision(level)
@@ -59,7 +58,7 @@ def fit_conditioning(normal: Samples, seed: int) -> Conditioning:
     return Conditioning(conditioner, planes, {LEVEL: level, INNOVATION: innovation}, wandering, constant)
 
 
-def _standardisation(rows: Floats) -> tuple[Floats, Floats, Flags]:
+def standardisation(rows: Floats) -> tuple[Floats, Floats, Flags]:
     median = np.nanmedian(rows, axis=0)
     deviations = winsorised(rows - median)
     size = np.nanmax(np.abs(deviations), axis=0)
@@ -71,8 +70,8 @@ def _standardisation(rows: Floats) -> tuple[Floats, Floats, Flags]:
     return np.where(constant, median, median + size * np.nanmean(deviations, axis=0)), scale, constant
 
 
-def _wandering(level: Samples) -> Flags:
-    inflation = dependence(level.rows)[0]
+def wandering_columns(level: Floats) -> Flags:
+    inflation = dependence(level)[0]
     wandering: Flags = (len(level) / inflation < _FEWEST_LOOKS) & (inflation > 8)
     return wandering
 
@@ -84,7 +83,7 @@ def _precision(x: Floats) -> Floats:
 def _gap_limits(normal: Samples) -> Ints:
     """A feature's absence is an alarm once it lasts three times as long as any gap in training."""
     missing = np.isnan(normal.rows)
-    limits = np.full(missing.shape[1], _SHORTEST_GAP_LIMIT)
+    limits = np.full(missing.shape[1], SHORTEST_GAP_LIMIT)
     for j in np.flatnonzero(missing.any(0)):
         longest = np.diff(np.flatnonzero(np.r_[True, ~missing[:, j], True])).max() - 1
         limits[j] = max(limits[j], 3 * longest)

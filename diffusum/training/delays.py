@@ -1,17 +1,22 @@
 """The delays that a model's card reports, measured with the engine's own statistic and rule."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
-from diffusum import engine
 from diffusum.arrays import Floats
+from diffusum.baselines import own
 from diffusum.detectors.dependence import block_lengths
 from diffusum.detectors.thresholds import run_lengths
 from diffusum.models.model import Model
-from diffusum.training.samples import Samples
+from diffusum.replay import Replay
+from diffusum.training.samples import Run, Samples
 
 _STEP_SIZES = (1, 3)
 _TRIALS = 21
 _HORIZON_ROWS = 400
+_RECENT_ROWS = 1000
 
 
 def known_delay(z: Floats, threshold: float, evidence_rows: int) -> float | None:
@@ -25,21 +30,68 @@ def known_delay(z: Floats, threshold: float, evidence_rows: int) -> float | None
 
 def step_delays(model: Model, normal: Samples, moving: list[int], seed: int) -> dict[str, float | None]:
     """The median delay after a step is added to one feature of the normal rows; None if most are missed."""
-    rng = np.random.default_rng(seed)
-    run = normal.rows[max(normal.runs(), key=lambda run: run.stop - run.start)]
-    past = model.conditioner.depth
-    horizon = min(_HORIZON_ROWS, len(run) // 2)
-    if not moving or horizon <= past:
+    rng, run = np.random.default_rng(seed), _longest(normal)
+    scale = model.conditioner.scale if model.baseline.kind == "shared" else _own_scale(model, run)
+    if not moving or not _horizon(model, run):
         return {}
     delays: dict[str, float | None] = {}
     for size in _STEP_SIZES:
-        found = []
-        for trial, j in enumerate(rng.choice(moving, _TRIALS)):
-            start = int(rng.integers(len(run) - horizon - past))
-            rows = run[start : start + past + horizon].copy()
-            rows[past:, j] += (-1) ** trial * size * model.conditioner.scale[j]
-            events, _ = engine.Replay(model, "", "", None, "latch").feed(rows)
-            found.append(events[0].index - past + 1 if events else np.inf)
-        median = float(np.median(found))
-        delays[f"{size}σ"] = max(median, 1.0) if np.isfinite(median) else None
+        steps = [
+            (-1) ** trial * size * scale * (np.arange(len(scale)) == j)
+            for trial, j in enumerate(rng.choice(moving, _TRIALS))
+        ]
+        delays[f"{size}σ"] = _median([_delay(model, run, rng, partial(np.add, step)) for step in steps])
     return delays
+
+
+def spliced_delay(model: Model, normal: Samples, changed: Floats, seed: int) -> float | None:
+    """The median delay when a stream's normal rows give way to `changed`, which are rows of the typical unit."""
+    rng, run = np.random.default_rng(seed), _longest(normal)
+    if not _horizon(model, run):
+        return None
+    words = model.shape.own(_start(model, run))
+    own_rows = words[:, own.MEAN] + (changed - model.baseline.typical.centre) * own.sizes(
+        words, model.baseline.typical, True
+    )
+
+    def spliced(rows: Floats) -> Floats:
+        return own_rows[(rng.integers(len(own_rows)) + np.arange(len(rows))) % len(own_rows)]
+
+    return _median([_delay(model, run, rng, spliced) for _ in range(_TRIALS)])
+
+
+def _longest(normal: Samples) -> Run:
+    return max(normal.each_run(), key=lambda run: len(run.rows))
+
+
+def _start(model: Model, run: Run) -> Floats:
+    words = model.baseline.start(run.source or "")
+    assert words is not None
+    return words
+
+
+def _own_scale(model: Model, run: Run) -> Floats:
+    sizes = own.sizes(model.shape.own(_start(model, run)), model.baseline.typical, model.shape.moves)
+    return sizes * model.conditioner.scale
+
+
+def _horizon(model: Model, run: Run) -> int:
+    horizon = min(_HORIZON_ROWS, len(run.rows) // 2)
+    return horizon if horizon > model.conditioner.depth else 0
+
+
+def _delay(model: Model, run: Run, rng: np.random.Generator, change: Callable[[Floats], Floats]) -> float:
+    past, horizon = model.conditioner.depth, _horizon(model, run)
+    spare = len(run.rows) - horizon - past
+    # A moving stream starts where its training rows ended, so only their last are still its normal.
+    start = spare - 1 - int(rng.integers(min(spare, _RECENT_ROWS))) if model.watch else int(rng.integers(spare))
+    rows = run.rows[start : start + past + horizon].copy()
+    rows[past:] = change(rows[past:])
+    times = run.times[start : start + len(rows)].tolist()
+    events, _ = Replay(model, "", run.source or "", None, "latch").feed(rows, times)
+    return events[0].index - past + 1 if events else np.inf
+
+
+def _median(delays: list[float]) -> float | None:
+    median = float(np.median(delays))
+    return max(median, 1.0) if np.isfinite(median) else None

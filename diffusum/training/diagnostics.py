@@ -23,6 +23,9 @@ def diagnose(manifest: Manifest, conditioning: Conditioning) -> list[str]:
 def _warnings(manifest: Manifest, conditioning: Conditioning) -> Iterator[str]:
     rows, arl, names = manifest.training.rows, manifest.calibration.arl, manifest.features
     level = conditioning.complete[LEVEL]
+    if manifest.baseline.kind == "moving":  # which makes no use of a steady level, and needs no long record
+        yield from _constant(names, conditioning)
+        return
     if arl > rows and reach(manifest.calibration.table):
         yield (
             f"{rows:,} normal rows are too short a record to confirm one false alarm in {arl:,.0f}, so the "
@@ -34,23 +37,27 @@ def _warnings(manifest: Manifest, conditioning: Conditioning) -> Iterator[str]:
     if stepped := _stepped(level, conditioning.complete[INNOVATION]):
         columns, row = stepped
         yield (
-            f"The normal rows seem to hold a change near row {row:,}, in {_listed(names, columns)}. It is being "
+            f"The normal rows seem to hold a change near row {row:,}, in {listed(names, columns)}. It is being "
             "learned as normal, which dulls the detector; train on the rows from one side of it."
         )
     if conditioning.wandering.any():
         yield (
-            f"The level of {_listed(names, conditioning.wandering)} wanders through the training rows, so only "
+            f"The level of {listed(names, conditioning.wandering)} wanders through the training rows, so only "
             "jumps and changes of spread are watched there, not slow drift. A longer record may show a steady range."
         )
     if (periods := _periods(level)).any():
         yield (
             f"A seasonal cycle of about {np.median(periods[periods > 0]):,.0f} rows runs through "
-            f"{_listed(names, periods > 0)}. Its whole swing counts as normal, and a phase that training never "
+            f"{listed(names, periods > 0)}. Its whole swing counts as normal, and a phase that training never "
             "saw (a weekend, a winter) will alarm."
         )
+    yield from _constant(names, conditioning)
+
+
+def _constant(names: Sequence[str], conditioning: Conditioning) -> Iterator[str]:
     if conditioning.constant.any():
         yield (
-            f"The value of {_listed(names, conditioning.constant)} is constant, so any move there is an alarm; "
+            f"The value of {listed(names, conditioning.constant)} is constant, so any move there is an alarm; "
             "if that is a label or a setting, leave it out with --ignore."
         )
 
@@ -93,6 +100,6 @@ def _periods(level: Floats) -> Floats:
     return periods
 
 
-def _listed(names: Sequence[str], chosen: Flags) -> str:
+def listed(names: Sequence[str], chosen: Flags) -> str:
     picked = [name for name, wanted in zip(names, chosen, strict=True) if wanted]
     return ", ".join(picked) if len(picked) <= 6 else f"{', '.join(picked[:5])} and {len(picked) - 5} more"

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,15 +13,24 @@ FOLDS = 5
 _WINSOR_RANGES = 2.0
 
 
+class Run(NamedTuple):
+    rows: Floats
+    times: Floats
+    source: str | None = None
+
+
 @dataclass(frozen=True)
 class Samples:
     rows: Floats  # [n, d], NaN where a value is missing
     bounds: Ints  # [runs + 1]
+    times: Floats  # [n] seconds since 1970, or NaN
+    sources: Sequence[str | None]  # [runs]
 
     @classmethod
-    def of(cls, runs: Sequence[Floats]) -> "Samples":
-        rows = np.ascontiguousarray(runs[0]) if len(runs) == 1 else np.concatenate(runs)
-        return cls(rows, np.cumsum([0, *(len(run) for run in runs if len(run))]))
+    def of(cls, runs: Sequence[Run]) -> "Samples":
+        rows = np.ascontiguousarray(runs[0].rows) if len(runs) == 1 else np.concatenate([run.rows for run in runs])
+        times, runs = np.concatenate([run.times for run in runs]), [run for run in runs if len(run.rows)]
+        return cls(rows, np.cumsum([0, *(len(run.rows) for run in runs)]), times, [run.source for run in runs])
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -28,6 +38,17 @@ class Samples:
     def runs(self, within: slice | None = None) -> Iterator[slice]:
         bounds = self.bounds.clip(within.start, within.stop) if within else self.bounds
         return (slice(start, stop) for start, stop in pairwise(bounds.tolist()) if stop > start)
+
+    def each_run(self) -> Iterator[Run]:
+        return (
+            Run(self.rows[run], self.times[run], source) for run, source in zip(self.runs(), self.sources, strict=True)
+        )
+
+    def by_source(self) -> dict[str | None, list[slice]]:
+        found: dict[str | None, list[slice]] = {}
+        for run, source in zip(self.runs(), self.sources, strict=True):
+            found.setdefault(source, []).append(run)
+        return found
 
     def ages(self) -> Ints:
         """Each row's position in its run."""

@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -20,5 +21,7 @@ def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path):
     printed = subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, text=True, check=True).stdout
     assert "SIMULATED" in printed
     assert (printed.count("caught in"), printed.count("this is a false alarm")) == (5, 0)
+    assert "pump-02  cleared at row 399: bearing_wear, accepted" in re.sub(r" \(.*?\)", "", printed)
+    assert "Baseline: own" in printed
     for account in ("bearing_wear since", "pressure down", "flow stuck", "pressure wider", "bearing_temp missing"):
         assert account in printed

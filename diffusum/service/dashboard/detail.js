@@ -2,7 +2,7 @@
 
 import { request } from "./api.js";
 import { chart } from "./chart.js";
-import { $, badge, bar, count, facts, html, show, when } from "./dom.js";
+import { $, bar, count, facts, html, show, statusBadge, when } from "./dom.js";
 
 const path = (stream) => `v1/streams/${encodeURIComponent(stream)}`;
 
@@ -17,7 +17,7 @@ export async function refreshDetail(stream, recentEvents) {
   $("stream-name").textContent = stream;
   $("stream-body").hidden = $("reset").hidden = !history;
   $("stream-note").textContent = history ? "" : "There is no such stream. It may have been deleted.";
-  show($("stream-status"), history && badge(history.state.status));
+  show($("stream-status"), history && statusBadge(history.state));
   if (!history) return;
 
   const { state, incidents } = history;

@@ -31,6 +31,7 @@ function patch(parent, old, node) {
 }
 
 export const badge = (status) => html("span", { class: `badge ${status}` }, status);
+export const statusBadge = (state) => badge(state.status === "ok" && state.learning ? "learning" : state.status);
 export const count = (value) => Math.round(value).toLocaleString("en");
 export const streamLink = (id) => `#/streams/${encodeURIComponent(id)}`;
 export const facts = (pairs) => pairs.map(([term, value]) => html("div", {}, html("dt", {}, term), html("dd", {}, value)));

@@ -1,7 +1,7 @@
 // One page of streams. Searching and paging happen in the service, so the page stays small at any fleet size.
 
 import { request } from "./api.js";
-import { $, badge, bar, count, html, show, streamLink } from "./dom.js";
+import { $, bar, count, html, show, statusBadge, streamLink } from "./dom.js";
 
 const PAGE_SIZE = 50;
 let cursors = [""];
@@ -41,7 +41,7 @@ function row(state, selected) {
     { class: "stream", href: streamLink(state.stream), "aria-current": state.stream === selected ? "true" : null },
     html("div", {}, html("b", {}, state.stream), html("small", { class: "quiet" }, `${state.model} · ${count(state.count)} rows`)),
     bar(state.statistic / state.threshold, state.status === "ok" ? "" : state.status),
-    badge(state.status),
+    statusBadge(state),
   );
 }
 

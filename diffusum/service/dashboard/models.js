@@ -8,7 +8,7 @@ export async function refreshModels() {
   const refusals = Object.entries(refused).map(([name, cause]) =>
     html("section", { class: "card model" }, html("div", { class: "heading" }, html("h2", {}, name), badge("refused")), html("p", { class: "warning" }, cause)));
   const cards = [...refusals, ...models.map(card)];
-  const none = html("section", { class: "card empty" }, "No models yet. One is served as soon as it is in the models folder:", html("pre", {}, "diffusum train normal.csv --out models/NAME"));
+  const none = html("section", { class: "card empty" }, "No trained models. A stream on the built-in model, auto, learns from its own rows. A trained one is sharper, and is served as soon as it is in the --models folder:", html("pre", {}, "diffusum train normal.csv --out models/NAME"));
   show($("models-view"), cards.length ? cards : none);
 }
 
@@ -21,8 +21,9 @@ function card(model) {
     { class: "card model" },
     html("div", { class: "heading" }, html("h2", {}, model.name), html("code", { class: "quiet" }, model.content_hash.slice(0, 12))),
     html("dl", {}, facts([
-      ["False alarms", `1 in ${count(model.arl)} rows${model.arl > model.measured_up_to_arl ? " (extrapolated)" : ""}`],
+      ["False alarms", `1 in ${count(model.arl)} rows${model.arl > model.measured_up_to_arl && model.baseline.kind !== "moving" ? " (extrapolated)" : ""}`],
       ["Trained", `${when(model.created)}, on ${count(model.training.rows)} rows`],
+      ["Baseline", model.baseline.kind],
       ["Statistics", count(model.members)],
       ["Lags", count(model.lags)],
     ])),

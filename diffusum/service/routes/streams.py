@@ -1,4 +1,4 @@
-"""Creating, reading, listing, resetting and deleting streams."""
+"""Creating, reading, listing, resetting, accepting and deleting streams."""
 
 from typing import Annotated
 
@@ -9,7 +9,7 @@ from diffusum.service import wire
 from diffusum.service.batcher import Batcher
 from diffusum.service.decoding import check_stream_id, decode
 from diffusum.service.draft import unknown_stream
-from diffusum.service.jobs import Configure, Delete, Job, Reset
+from diffusum.service.jobs import Accept, Configure, Delete, Job, Reset
 from diffusum.service.problems import Problem
 from diffusum.service.records import Record
 from diffusum.service.responses import json_response, read_body
@@ -67,7 +67,8 @@ def stream_routes(streams: Streams, batcher: Batcher) -> APIRouter:
         record = await stored(stream)
         rows, spans = (recent_statistic(record.head, coarse) for coarse in (False, True))
         incidents, prefix = list(record.setup.incidents), record.setup.generation
-        return json_response(wire.History(record.view(stream), rows, spans, TRACE_SPAN_ROWS, incidents, prefix))
+        state, features = record.view(stream), list(record.setup.features)
+        return json_response(wire.History(state, rows, spans, TRACE_SPAN_ROWS, incidents, prefix, features))
 
     @router.put("/{stream}", **bodies(wire.StreamState, wire.StreamOptions))
     async def put_stream(stream: StreamId, request: Request) -> Response:
@@ -77,8 +78,13 @@ def stream_routes(streams: Streams, batcher: Batcher) -> APIRouter:
 
     @router.post("/{stream}/reset", **bodies(wire.StreamState))
     async def reset_stream(stream: StreamId) -> Response:
-        """Zero the sums and end any incident. The count stays, so that `seq` carries on."""
+        """Zero the sums and end any incident. The count stays, and so does what the stream has learned."""
         return await done(Reset(stream))
+
+    @router.post("/{stream}/accept", **bodies(wire.StreamState))
+    async def accept_stream(stream: StreamId) -> Response:
+        """Make what the stream does now its normal, as after a repair or a deployment, and clear its alarms."""
+        return await done(Accept(stream))
 
     @router.delete("/{stream}", status_code=204, **bodies(None))
     async def delete_stream(stream: StreamId) -> Response:

@@ -1,4 +1,4 @@
-"""Replays rows under `restart`, and counts false alarms against the promise and delays against the labels."""
+"""Replays rows, and counts as an operator is paged: only a new alarm catches an incident, and none are merged."""
 
 from collections.abc import Sequence
 
@@ -8,23 +8,29 @@ from scipy import stats
 
 from diffusum.arrays import Flags, Floats
 from diffusum.detectors.thresholds import LARGEST_ARL, SMALLEST_ARL
-from diffusum.engine import Replay
-from diffusum.events import Event, Feature, Time
+from diffusum.events import Event, Feature, OnAlarm
 from diffusum.models.model import Model
+from diffusum.replay import Replay
+from diffusum.tables import Chunk
 
-# An incident's end is itself a change, so its effects last this long beyond the model's lags.
-MARGIN_ROWS = 5
+# Labels are seldom exact, and an incident's end is itself a change.
+CATCH_MARGIN_ROWS = 5
+AFTERMATH_ROWS = 30
 _ARL_FACTORS = (0.01, 0.03, 0.1, 0.3, 3, 10, 100)
+# A false alarm clears in about this many rows. Far longer in alarm than that explains is a broken promise too.
+_ALARM_ROWS = 100
+_MOST_TIME_IN_ALARM = 0.05
 
 
 class Incident(msgspec.Struct):
-    """Rows `start` to `stop − 1`. The delay counts the alarm's row, and is null for a miss."""
+    """Rows `start` to `stop − 1` of a stream. The delay counts the alarm's row, and is null for a miss."""
 
     start: int
     stop: int
     delay: int | None
     change: str | None
     features: list[Feature]
+    stream: str
 
 
 class Score(msgspec.Struct):
@@ -34,11 +40,13 @@ class Score(msgspec.Struct):
     false_alarms: int
     false_alarms_due: float
     promise_broken: bool
-    """So many false alarms would come by chance less than 1 time in 100."""
+    """So many false alarms would come by chance less than 1 time in 100, or they last far too long."""
     caught: int
     mean_delay: float | None
     """Over the incidents that were caught."""
     incidents: list[Incident]
+    time_in_alarm: float
+    """The share of the normal rows during which an alarm was open."""
 
 
 class Backtest(msgspec.Struct):
@@ -47,54 +55,101 @@ class Backtest(msgspec.Struct):
     alarms: list[tuple[Event, bool]]
     """Each alarm, and whether it is false."""
     path: Floats
+    rows: Floats
+    """These two hold one stream after another."""
+    first_rows: dict[str, int]
+    """Where each stream begins in them."""
 
 
-def backtest(model: Model, rows: Floats, changed: Flags, times: Sequence[Time] | None, arl: float | None) -> Backtest:
+class _Pages(msgspec.Struct):
+    """One stream's part in a score."""
+
+    alarms: list[tuple[Event, bool]]
+    incidents: list[Incident]
+    normal_rows: int
+    rows_in_alarm: int
+    path: Floats
+
+
+def backtest(
+    model: Model, table: Chunk, changed: Flags, stream: str, arl: float | None, on_alarm: OnAlarm, sweep: bool
+) -> Backtest:
+    """`stream` is the name of rows that name no source. `sweep` asks for the score at other ARLs too."""
     arl = model.manifest.calibration.arl if arl is None else arl
-    edges = np.diff(np.r_[0, changed, 0])
-    spans = list(zip(np.flatnonzero(edges > 0).tolist(), np.flatnonzero(edges < 0).tolist(), strict=True))
-    margin = model.conditioner.lags + MARGIN_ROWS
-    excused = changed.copy()
-    for _, stop in spans:
-        excused[stop : stop + margin] = True
+    parts = {source or stream: (part, changed[positions]) for source, positions, part in table.by_source()}
 
-    def run(at: float) -> tuple[Score, list[Event], Floats]:
-        alarms, path = Replay(model, "", "", at, "restart").feed(rows, times)
-        positions = np.array([alarm.index for alarm in alarms], dtype=int)
-        incidents = []
-        for start, stop in spans:
-            first = int(np.searchsorted(positions, start))
-            hit = alarms[first] if first < len(alarms) and positions[first] < stop + margin else None
-            found = (hit.index - start + 1, hit.change, hit.features) if hit else (None, None, [])
-            incidents.append(Incident(start, stop, *found))
-        delays = [incident.delay for incident in incidents if incident.delay]
-        normal_rows, false_alarms = int((~excused).sum()), int((~excused[positions]).sum())
-        score = Score(
-            arl=at,
-            threshold=model.threshold(at),
-            normal_rows=normal_rows,
-            false_alarms=false_alarms,
-            false_alarms_due=normal_rows / at,
-            promise_broken=bool(stats.poisson.sf(false_alarms - 1, normal_rows / at) < 0.01),
-            caught=len(delays),
-            mean_delay=float(np.mean(delays)) if delays else None,
-            incidents=incidents,
-        )
-        return score, alarms, path
+    def run(at: float) -> list[_Pages]:
+        return [_pages(Replay(model, "", name, at, on_alarm), *part) for name, part in parts.items()]
 
-    score, alarms, path = run(arl)
-    others = [run(arl * factor)[0] for factor in _ARL_FACTORS if 5 * SMALLEST_ARL <= arl * factor <= LARGEST_ARL]
-    judged = [(alarm, not excused[alarm.index]) for alarm in alarms]
-    return Backtest(score, sorted([score, *others], key=lambda other: other.arl), judged, path)
+    streams = run(arl)
+    score = _score(streams, arl, model.threshold(arl))
+    others = [arl * factor for factor in _ARL_FACTORS if sweep and 5 * SMALLEST_ARL <= arl * factor <= LARGEST_ARL]
+    scores = [score, *(_score(run(at), at, model.threshold(at)) for at in others)]
+    return Backtest(
+        score,
+        sorted(scores, key=lambda other: other.arl),
+        [alarm for pages in streams for alarm in pages.alarms],
+        np.concatenate([pages.path for pages in streams]),
+        np.concatenate([part.rows for part, _ in parts.values()]),
+        dict(zip(parts, np.cumsum([0, *(len(pages.path) for pages in streams[:-1])]).tolist(), strict=True)),
+    )
+
+
+def _pages(replay: Replay, part: Chunk, changed: Flags) -> _Pages:
+    events, path = replay.feed(part.rows, part.times)
+    alarms = [event for event in events if event.type == "alarm"]
+    positions = np.array([alarm.index for alarm in alarms], dtype=int)
+    normal, incidents = np.ones(len(changed), dtype=bool), []
+    for start, stop in np.flatnonzero(np.diff(np.r_[0, changed, 0])).reshape(-1, 2).tolist():
+        normal[max(start - CATCH_MARGIN_ROWS, 0) : stop + AFTERMATH_ROWS] = False
+        first = int(np.searchsorted(positions, start - CATCH_MARGIN_ROWS))
+        hit = alarms[first] if first < len(alarms) and positions[first] < stop + CATCH_MARGIN_ROWS else None
+        delay, change, features = (max(hit.index - start + 1, 1), hit.change, hit.features) if hit else (None, None, [])
+        incidents.append(Incident(start, stop, delay, change, features, replay.stream))
+    in_alarm = _in_alarm(events, len(changed)) if replay.latches else np.isin(np.arange(len(changed)), positions)
+    judged = [(alarm, bool(normal[alarm.index])) for alarm in alarms]
+    return _Pages(judged, incidents, int(normal.sum()), int((in_alarm & normal).sum()), path)
+
+
+def _in_alarm(events: Sequence[Event], rows: int) -> Flags:
+    steps = np.zeros(rows, dtype=int)
+    for event in events:
+        steps[event.index] += 1 if event.type == "alarm" else -1
+    return np.cumsum(steps) > 0
+
+
+def _score(streams: list[_Pages], arl: float, threshold: float) -> Score:
+    incidents = [incident for pages in streams for incident in pages.incidents]
+    delays = [incident.delay for incident in incidents if incident.delay]
+    normal_rows = sum(pages.normal_rows for pages in streams)
+    false_alarms = sum(false for pages in streams for _, false in pages.alarms)
+    rows_in_alarm = sum(pages.rows_in_alarm for pages in streams)
+    too_many = stats.poisson.sf(false_alarms - 1, normal_rows / arl) < 0.01
+    too_long = rows_in_alarm > max(_MOST_TIME_IN_ALARM * normal_rows, 3 * _ALARM_ROWS * (false_alarms + len(delays)))
+    return Score(
+        arl=arl,
+        threshold=threshold,
+        normal_rows=normal_rows,
+        false_alarms=false_alarms,
+        false_alarms_due=normal_rows / arl,
+        promise_broken=bool(too_many or too_long),
+        caught=len(delays),
+        mean_delay=float(np.mean(delays)) if delays else None,
+        incidents=incidents,
+        time_in_alarm=rows_in_alarm / max(normal_rows, 1),
+    )
 
 
 def verdict(score: Score) -> list[str]:
-    """The result in a sentence or two."""
+    """The result in a few sentences."""
     judgement = "That is within the promise."
     if score.promise_broken:
         judgement = "That is more than chance allows: these rows differ from training, or hold an unlabelled change."
     due = f"{score.false_alarms_due:,.{1 if score.false_alarms_due >= 1 else 2}f} were due at one in {score.arl:,.0f}"
-    lines = [f"False alarms: {score.false_alarms:,} in {score.normal_rows:,} normal rows, where {due}. {judgement}"]
+    lines = [
+        f"False alarms: {score.false_alarms:,} in {score.normal_rows:,} normal rows, where {due}; "
+        f"{score.time_in_alarm:.1%} of those rows were spent in alarm. {judgement}"
+    ]
     if score.incidents:
         delay = "" if score.mean_delay is None else f", with a mean delay of {score.mean_delay:.1f} rows"
         lines.append(f"Incidents: {score.caught} of {len(score.incidents)} caught{delay}.")

@@ -13,10 +13,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from diffusum.arrays import Floats
+from diffusum.events import OnAlarm
 from diffusum.manifest import ModelCard
 from diffusum.training.evaluation.backtest import Backtest, verdict
 
 _MOST_SIGNALS = 8
+_MOST_STREAMS_NAMED = 25
 _MOST_POINTS = 1500
 _MOST_ALARMS_LISTED = 100
 _LINE, _TRUE, _FALSE, _INCIDENT = "#0072B2", "#009E73", "#D55E00", "#E69F00"
@@ -24,16 +26,18 @@ _LINE, _TRUE, _FALSE, _INCIDENT = "#0072B2", "#009E73", "#D55E00", "#E69F00"
 _STYLE = {"svg.fonttype": "none", "text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False}
 
 
-def render(result: Backtest, card: ModelCard, rows: Floats, source: str) -> str:
+def render(result: Backtest, card: ModelCard, source: str, on_alarm: OnAlarm) -> str:
     shown = _signals_to_show(result, card.features)
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
         warnings.filterwarnings("ignore", message="Glyph")
-        timeline, trade_off = _as_image(_timeline(result, card, rows, shown)), _as_image(_trade_off(result))
+        timeline, trade_off = _as_image(_timeline(result, card, shown)), _as_image(_trade_off(result))
     text = resources.files(__package__).joinpath("report.html").read_text(encoding="utf-8")
     page: str = jinja2.Template(text, autoescape=True, undefined=jinja2.StrictUndefined).render(
         card=card,
         source=source,
-        rows=len(rows),
+        rows=len(result.rows),
+        on_alarm=on_alarm,
+        several=len(result.first_rows) > 1,
         result=result,
         verdict=verdict(result.score),
         signals_shown=len(shown),
@@ -51,14 +55,17 @@ def _signals_to_show(result: Backtest, features: list[str]) -> list[int]:
     return sorted(sorted(range(len(features)), key=lambda j: -blame[features[j]])[:_MOST_SIGNALS])
 
 
-def _timeline(result: Backtest, card: ModelCard, rows: Floats, shown: list[int]) -> Figure:
+def _timeline(result: Backtest, card: ModelCard, shown: list[int]) -> Figure:
+    rows, first_rows = result.rows, result.first_rows
     figure = Figure(figsize=(11, 2.8 + 0.95 * len(shown)), layout="constrained")
     top, *others = figure.subplots(1 + len(shown), sharex=True, height_ratios=[2.6] + [1] * len(shown))
     threshold = result.score.threshold
     _plot_envelope(top, result.path.clip(max=1.5 * threshold))
     top.axhline(threshold, color="black", linestyle="--", linewidth=1, label="threshold")
     for false, colour, label in ((False, _TRUE, "alarm in an incident"), (True, _FALSE, "false alarm")):
-        indices = np.array([alarm.index for alarm, is_false in result.alarms if is_false == false])
+        indices = np.array(
+            [first_rows[alarm.stream] + alarm.index for alarm, is_false in result.alarms if is_false == false]
+        )
         if len(indices):
             marked = indices[np.unique(indices * 300 // len(rows), return_index=True)[1]]
             top.plot(marked, np.full(len(marked), 1.62 * threshold), "v", color=colour, markersize=6, label=label)
@@ -68,12 +75,15 @@ def _timeline(result: Backtest, card: ModelCard, rows: Floats, shown: list[int])
         _plot_envelope(axes, rows[:, j].clip(-1e300, 1e300))
         axes.set_title(card.features[j], loc="left", fontsize=9, pad=2)
         axes.tick_params(labelsize=8)
-    spans = [(incident.start, incident.stop - incident.start) for incident in result.score.incidents]
+    spans = [(first_rows[one.stream] + one.start, one.stop - one.start) for one in result.score.incidents]
     for axes in (top, *others) if spans else ():
         shading = {"color": _INCIDENT, "alpha": 0.2, "transform": axes.get_xaxis_transform(), "label": "incident"}
         axes.broken_barh(spans, (0, 1), **shading)
     top.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, frameon=False, fontsize=9)
-    others[-1].set_xlabel("row")
+    others[-1].set_xlabel("row" if len(first_rows) == 1 else "the streams, one after another")
+    if len(first_rows) > 1:
+        named = list(first_rows)[:: -(-len(first_rows) // _MOST_STREAMS_NAMED)]
+        others[-1].set_xticks([first_rows[stream] for stream in named], named, rotation=30, ha="right")
     return figure
 
 

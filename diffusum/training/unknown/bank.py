@@ -37,7 +37,8 @@ class Bank:
     blocks: Floats
 
 
-def fit_bank(conditioning: Conditioning, planes: Floats, arl: float) -> Bank:
+def fit_bank(conditioning: Conditioning, planes: Floats, arl: float, may_drift: bool) -> Bank:
+    """Rows of many sources, each against its own baseline, hold their drift already, and need no allowance for it."""
     fitted = fit_signals(conditioning, planes)
     signals, rows = fitted.held_out, len(planes)
     parts = [_describe(signals[:, at : at + _COLUMNS_AT_ONCE]) for at in range(0, signals.shape[1], _COLUMNS_AT_ONCE)]
@@ -59,11 +60,12 @@ def fit_bank(conditioning: Conditioning, planes: Floats, arl: float) -> Bank:
 
     # Where a column wanders the process is not steady, so beyond the training rows even white signals drift.
     unsteady = min(1.0, arl / rows) * conditioning.wandering.any()
-    drift = _DRIFT_ERRORS * np.abs(slope) * spread * np.sqrt((inflation[-1] - 1 + unsteady) / rows)
+    drift = may_drift * _DRIFT_ERRORS * np.abs(slope) * spread * np.sqrt((inflation[-1] - 1 + unsteady) / rows)
     needs = fitted.layout.needs()
     module = UnknownChanges(fitted.channels, fitted.signals, source, needs, scale * slope, scale * (intercept - drift))
     normal_mean = -scale * (np.abs(slope) * allowance + drift)
-    members = Members(change, feature, partner, direction, drain_for(normal_mean), normal_mean)
+    normal_spread = scale * np.abs(slope) * spread
+    members = Members(change, feature, partner, direction, drain_for(normal_mean), normal_mean, normal_spread)
     return Bank(module, members, z, blocks[source])
 
 

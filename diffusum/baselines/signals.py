@@ -1,0 +1,88 @@
+"""The signals that a `moving` stream keeps a range for, and the daily pattern behind one of them.
+
+    LEVEL      the value
+    STEP       its change since the last row; an average of steps is the distance from the recent level
+    STEP_SIZE  the size of that change, whose average shows a wider spread or a stuck sensor
+    OFF_HOUR   the value less what this hour of the day usually holds; absent without a time
+
+An hour is learned when it is over, so nothing that happens in it moves what it is compared with.
+"""
+
+import numpy as np
+
+from diffusum.arrays import Floats, compiled
+from diffusum.baselines.own import LARGEST_VALUE
+from diffusum.detectors.cusum import Segments
+
+KINDS = LEVEL, STEP, STEP_SIZE, OFF_HOUR = (0, 1, 2, 3)
+SPANS = {LEVEL: (1, 4, 16, 64), STEP: (1, 8), STEP_SIZE: (16, 128), OFF_HOUR: (1, 4, 16, 64)}
+
+HOURS = 24
+# The words are a table with a column for each feature, after one word for the present hour.
+LAST, HOUR_SUM, HOUR_ROWS, USUAL_OFFSET, OFFSET_ROWS, PATTERN = range(6)
+DAYS = PATTERN + HOURS
+_TABLE_ROWS = DAYS + HOURS
+
+_MEMORY_DAYS = 6.0
+_OFFSET_MEMORY_ROWS = 1000.0
+# Once an hour has been seen this often, an incident moves it no further than an ordinary day could.
+_SETTLED_DAYS = 3
+_ORDINARY_OFFSETS = 2.0
+
+
+def words(width: int) -> int:
+    return 1 + _TABLE_ROWS * width
+
+
+def table(own_words: Floats) -> Floats:
+    return own_words[1:].reshape(_TABLE_ROWS, -1)
+
+
+def derive(rows: Floats, times: Floats, learned: Floats, at: int, segments: Segments, spare: int) -> Floats:
+    """[n, 4d + spare], one signal after another, NaN where absent. The spare columns are the caller's to fill."""
+    signals = np.full((len(rows), len(SPANS) * rows.shape[1] + spare), np.nan)
+    _derive(rows, times, learned, at, segments, signals)
+    return signals
+
+
+@compiled
+def _learn_hour(own: Floats, hour: int) -> None:
+    for j in range(own.shape[1]):
+        if own[HOUR_ROWS, j]:
+            own[DAYS + hour, j] += 1
+            own[PATTERN + hour, j] += own[HOUR_SUM, j] / own[HOUR_ROWS, j] / min(own[DAYS + hour, j], _MEMORY_DAYS)
+            own[HOUR_SUM, j] = own[HOUR_ROWS, j] = 0.0
+
+
+@compiled
+def _derive(rows: Floats, times: Floats, learned: Floats, at: int, segments: Segments, signals: Floats) -> None:
+    width = rows.shape[1]
+    for segment, owner in enumerate(segments.owners):
+        own = learned[owner, at + 1 : at + 1 + _TABLE_ROWS * width].reshape(_TABLE_ROWS, width)
+        for t in range(segments.bounds[segment], segments.bounds[segment + 1]):
+            timed, now = not np.isnan(times[t]), np.floor(times[t] / 3600)
+            if timed and now != learned[owner, at]:
+                _learn_hour(own, int(learned[owner, at] % HOURS))
+                learned[owner, at] = now
+            hour = int(learned[owner, at] % HOURS)
+            for j in range(width):
+                if np.isnan(rows[t, j]):
+                    own[LAST, j] = np.nan
+                    continue
+                value = min(max(rows[t, j], -LARGEST_VALUE), LARGEST_VALUE)
+                signals[t, LEVEL * width + j] = value
+                signals[t, STEP * width + j] = value - own[LAST, j]
+                signals[t, STEP_SIZE * width + j] = abs(value - own[LAST, j])
+                own[LAST, j] = value
+                if not timed:
+                    continue
+                offset = value - own[PATTERN + hour, j]
+                if own[DAYS + hour, j]:
+                    signals[t, OFF_HOUR * width + j] = offset
+                    own[OFFSET_ROWS, j] = min(own[OFFSET_ROWS, j] + 1, _OFFSET_MEMORY_ROWS)
+                    limit = _ORDINARY_OFFSETS * own[USUAL_OFFSET, j]
+                    own[USUAL_OFFSET, j] += (abs(offset) - own[USUAL_OFFSET, j]) / own[OFFSET_ROWS, j]
+                    if own[DAYS + hour, j] >= _SETTLED_DAYS:
+                        offset = min(max(offset, -limit), limit)
+                own[HOUR_SUM, j] += offset
+                own[HOUR_ROWS, j] += 1

@@ -1,0 +1,146 @@
+"""Streams whose state is kept in memory, as `detect`, `evaluate` and `Detector` run them."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+
+from diffusum import clock, engine
+from diffusum.arrays import Floats
+from diffusum.baselines.learned import LEARNING
+from diffusum.detectors import state as word
+from diffusum.detectors.batch_test import TestResult, check_alpha, test_peak
+from diffusum.detectors.cusum import Segments
+from diffusum.errors import InputError
+from diffusum.events import Event, OnAlarm, Time, ending
+from diffusum.models.model import Model
+from diffusum.tables import Chunk
+
+
+class Replay:
+    """One stream. If training knew its name, it starts from what was learned then."""
+
+    def __init__(
+        self,
+        model: Model,
+        model_name: str,
+        stream: str,
+        arl: float | None,
+        on_alarm: OnAlarm,
+        id_prefix: str = "replay",
+    ) -> None:
+        self.model, self.model_name, self.stream, self._id_prefix = model, model_name, stream, id_prefix
+        self.state, self.learned = model.fresh_state(arl, on_alarm), model.baseline.start(stream)
+        self._open: dict[str, Event] = {}
+
+    @property
+    def learning(self) -> bool:
+        return self.learned is not None and bool(self.learned[LEARNING])
+
+    @property
+    def latches(self) -> bool:
+        return bool(self.state[word.LATCHES])
+
+    def feed(self, rows: Floats, times: Sequence[Time | None] | None = None) -> tuple[list[Event], Floats]:
+        """The events that `rows` raise, and the statistic at each."""
+        outcome = engine.advance(self.model, self._streams, self._timed(rows, times), Segments.whole(len(rows)))
+        events = []
+        for finding in outcome.findings:
+            event = finding.event(self.stream, self.model_name, self._id_prefix, times[finding.row] if times else None)
+            if event.type == "alarm" and self.latches:
+                self._open[event.id] = event
+            # A gap that was accepted has been cleared already.
+            if event.type == "alarm" or self._open.pop(event.incident, None) is not None:
+                events.append(event)
+        return events, outcome.path
+
+    def accept(self) -> list[Event]:
+        self.state, self.learned = engine.accept(self.model, self.state, self.learned)
+        opened, self._open = self._open.values(), {}
+        return [ending(alarm, "accepted", int(self.state[word.COUNT]), None) for alarm in opened]
+
+    def scores(self, rows: Floats) -> Iterator[Floats]:
+        """Z [n, K], piece by piece and with no scan; 0 where a member has no evidence."""
+        stride = engine.rows_at_once(self.model)
+        for start in range(0, len(rows), stride):
+            piece = engine.Rows(rows[start : start + stride])
+            yield np.nan_to_num(engine.score(self.model, self._streams, piece, Segments.whole(len(piece.values)))[0])
+
+    @property
+    def _streams(self) -> engine.Streams:
+        return engine.Streams(self.state[None], None if self.learned is None else self.learned[None])
+
+    def _timed(self, rows: Floats, times: Sequence[Time | None] | None) -> engine.Rows:
+        return engine.Rows(rows, clock.seconds(times) if times and engine.reads_times(self.model) else None)
+
+
+class Fleet:
+    """The streams of one table: one for each source that its rows name, or else the one called `stream`."""
+
+    def __init__(self, model: Model, model_name: str, stream: str, arl: float | None, on_alarm: OnAlarm) -> None:
+        self.only = Replay(model, model_name, stream, arl, on_alarm)
+        self.named: dict[str, Replay] = {}
+        self._settings = arl, on_alarm
+
+    @property
+    def streams(self) -> list[Replay]:
+        return list(self.named.values()) or [self.only]
+
+    def stream(self, source: str | None) -> Replay:
+        if source is None:
+            return self.only
+        if source not in self.named:
+            model, name = self.only.model, self.only.model_name
+            self.named[source] = Replay(model, name, source, *self._settings, id_prefix=f"replay-{source}")
+        return self.named[source]
+
+    def feed(self, chunk: Chunk) -> list[Event]:
+        """The events, in the order of their rows in the table."""
+        placed = []
+        for source, positions, part in chunk.by_source():
+            replay = self.stream(source)
+            first = int(replay.state[word.COUNT])
+            placed += [(positions[event.index - first], event) for event in replay.feed(part.rows, part.times)[0]]
+        return [event for _, event in sorted(placed, key=lambda pair: pair[0])]
+
+
+def run_tests(
+    model: Model, chunks: Iterable[Chunk], alpha: float, batch_size: int | None, stream: str = ""
+) -> Iterator[TestResult]:
+    """The hypothesis test on each `batch_size` rows of one run (the last may be fewer), or on all of it."""
+    check_alpha(alpha)
+    if batch_size is not None and batch_size < 1:
+        raise InputError(f"The batch size must be at least 1, not {batch_size}.")
+    gather = np.maximum if model.watch else np.add
+
+    def verdict() -> TestResult:
+        if model.watch:
+            return test_peak(float(totals[0]), start, size, alpha)
+        return model.null_table.test(totals, start, size, alpha)
+
+    totals, start, size = np.zeros(1), 0, 0
+    for z in _evidence(Fleet(model, "", stream, None, "restart"), chunks):
+        while len(z):
+            taken = z[: batch_size - size] if batch_size else z
+            totals, size, z = gather(totals, gather.reduce(taken)), size + len(taken), z[len(taken) :]
+            if size == batch_size:
+                yield verdict()
+                totals, start, size = np.zeros(1), start + size, 0
+    if size:
+        yield verdict()
+
+
+def _evidence(fleet: Fleet, chunks: Iterable[Chunk]) -> Iterator[Floats]:
+    """Z [n, K], or under `moving` the statistic [n, 1]."""
+    model = fleet.only.model
+    for source, _, part in (part for chunk in chunks for part in chunk.by_source()):
+        replay = fleet.stream(source)
+        if len(fleet.named) > 1:
+            raise InputError(
+                f"The test is of one stream, and these rows are from {' and '.join(fleet.named)}; split them."
+            )
+        if model.watch:
+            yield replay.feed(part.rows, part.times)[1][:, None]
+            continue
+        for z in replay.scores(part.rows):
+            # A member is exactly 0 where it lacks a value or a past. Its normal mean stands for no evidence.
+            yield np.where(z == 0, model.members.normal_mean, z.clip(-1e6, 1e6))

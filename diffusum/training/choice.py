@@ -1,0 +1,119 @@
+"""`--baseline auto`: the first kind that keeps the promise when the earlier training rows are run over the later.
+
+Two things rule a kind out without that trial, since it would pass by being dull: `shared` where the
+sources differ, and both it and `own` where the rows follow the time of day.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from diffusum.baselines.learned import Kind
+from diffusum.replay import Fleet
+from diffusum.training import sources
+from diffusum.training.datasets import Normal
+from diffusum.training.diagnostics import listed
+from diffusum.training.fitting import fit
+from diffusum.training.options import FEWEST_NORMAL_ROWS, Options
+from diffusum.training.patterns import follows_the_day
+from diffusum.training.samples import Run, Samples
+
+_EARLIER_SHARES = (0.6, 0.3)
+_MOST_CELLS = 400_000
+_STRETCHES = 10
+_FEWEST_VALUES = 20
+_ALARMS_DUE = 4
+# Times what is due. A threshold from a few hundred rows is itself off by a factor of two, so less proves nothing.
+_TOO_MANY = 4.5
+_MANY_FEATURES = 0.25
+
+
+class Choice(NamedTuple):
+    kind: Kind
+    reason: str
+
+
+class Trial(NamedTuple):
+    alarms: int
+    due: float
+
+
+def choose(data: Normal, options: Options, say: Callable[[str], None]) -> Choice:
+    samples, found = data.samples, []
+    daily = follows_the_day(samples)
+    if daily.mean() >= _MANY_FEATURES:
+        return Choice("moving", f"the rows follow the time of day, in {listed(data.features, daily)}")
+    kinds: list[Kind] = ["shared", "own"]
+    if len(samples.by_source()) > 1 and (differ := sources.differing(samples)).any():
+        kinds, found = ["own"], [f"one {data.by} differs from another in {listed(data.features, differ)}"]
+    splits = [split for share in _EARLIER_SHARES if (split := _split(data, share))]
+    if not splits:
+        return Choice(kinds[0], found[0] if found else "the rows are too few to show that their normal moves")
+    for kind in kinds:
+        say(f"Trying the baseline {kind!r} on the later rows")
+        trials = (run_forward(kind, *split, options) for split in splits)
+        failed = next((trial for trial in trials if trial.alarms > _TOO_MANY * trial.due), None)
+        if failed is None:
+            return Choice(kind, ", and ".join([*found, "it kept the false-alarm rate on the later training rows"]))
+        found.append(
+            f"{kind!r} gave {failed.alarms:,} alarms on the later training rows where {failed.due:,.0f} were due"
+        )
+    return Choice("moving", ", and ".join(found))
+
+
+def run_forward(kind: Kind, earlier: Normal, later: Samples, options: Options) -> Trial:
+    """Under `restart`, so that a lasting alarm counts for its length; and at an ARL that the later rows can show."""
+    arl = min(options.arl, len(later) / _ALARMS_DUE)
+    model = fit(kind, earlier, {}, replace(options, arl=arl, only_known=False), trial=True).model
+    fleet, alarms = Fleet(model, "", "", arl, "restart"), 0
+    for run in later.each_run():
+        replay = fleet.stream(run.source)
+        replay.state = model.fresh_state(arl, "restart")
+        alarms += sum(event.change != "missing" for event in replay.feed(run.rows)[0])
+    return Trial(alarms, len(later) / arl)
+
+
+def _split(data: Normal, share: float) -> tuple[Normal, Samples] | None:
+    """The earlier rows and the later, in the features that both have. None if the earlier are too few to train on."""
+    earlier, later = _cut(data.samples, share)
+    usable = (~np.isnan(earlier.rows)).sum(0) >= _FEWEST_VALUES * len(earlier.by_source())
+    if len(earlier) < 2 * FEWEST_NORMAL_ROWS or not usable.any() or not len(later):
+        return None
+    features = [name for name, kept in zip(data.features, usable, strict=True) if kept]
+    earlier, later = (replace(part, rows=np.ascontiguousarray(part.rows[:, usable])) for part in (earlier, later))
+    return replace(data, samples=earlier, features=features), later
+
+
+def _cut(samples: Samples, earlier_share: float) -> tuple[Samples, Samples]:
+    """Each source's earlier rows and its later ones, thinned out if they are many."""
+    earlier, later = list[Run](), list[Run]()
+    left = {
+        source: round(earlier_share * sum(run.stop - run.start for run in runs))
+        for source, runs in samples.by_source().items()
+    }
+    for run in samples.each_run():
+        cut = min(left[run.source], len(run.rows))
+        left[run.source] -= cut
+        earlier.append(_part(run, 0, cut))
+        later.append(_part(run, cut, len(run.rows)))
+    share = _MOST_CELLS / samples.rows.size
+    return Samples.of(list(_thinned(earlier, share))), Samples.of(list(_thinned(later, share)))
+
+
+def _thinned(runs: list[Run], share: float) -> Iterator[Run]:
+    """About `share` of the rows: some of many sources whole, or else stretches from all through each run."""
+    names = list(dict.fromkeys(run.source for run in runs))
+    kept = set(names[:: max(min(int(1 / share), len(names) // _STRETCHES), 1)])
+    share *= len(names) / len(kept)
+    for run in (run for run in runs if run.source in kept):
+        if share >= 1:
+            yield run
+            continue
+        length = len(run.rows) // _STRETCHES
+        yield from (_part(run, at * length, at * length + int(share * length)) for at in range(_STRETCHES))
+
+
+def _part(run: Run, start: int, stop: int) -> Run:
+    return run._replace(rows=run.rows[start:stop], times=run.times[start:stop])

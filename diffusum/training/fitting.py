@@ -1,0 +1,178 @@
+"""Fits a model with a given kind of baseline: the conditioner, the members, and the threshold."""
+
+from collections.abc import Callable, Mapping
+from datetime import UTC, datetime
+from typing import NamedTuple
+
+import numpy as np
+from torch import nn
+
+from diffusum.arrays import Floats, Floats32, Ints
+from diffusum.baselines.learned import Baseline, Kind
+from diffusum.detectors.batch_test import NullTable
+from diffusum.detectors.cusum import drain_for
+from diffusum.detectors.dependence import block_lengths
+from diffusum.detectors.members import FIRST_KNOWN, Members
+from diffusum.detectors.thresholds import SELF_CALIBRATED, calibrate, threshold_for
+from diffusum.errors import TrainingError
+from diffusum.manifest import BaselineChoice, Calibration, Change, Manifest, Training
+from diffusum.models import bundle
+from diffusum.models.conditioner import INNOVATION, LEVEL
+from diffusum.models.model import Model, evidence_rows
+from diffusum.models.statistic import KnownChange, Statistic
+from diffusum.training import known, moving, sources
+from diffusum.training.conditioning import Conditioning, fit_conditioning
+from diffusum.training.datasets import Normal
+from diffusum.training.delays import known_delay
+from diffusum.training.options import KnownSamples, Options
+from diffusum.training.samples import folds
+from diffusum.training.signature import signature
+from diffusum.training.unknown.bank import fit_bank
+
+# Calibration holds some 20 values of Z for each cell. With more cells it takes stretches from all through the rows.
+_MOST_CALIBRATION_CELLS = 3_000_000
+_MANY_SOURCES = 5
+
+
+class Fitted(NamedTuple):
+    model: Model
+    conditioning: Conditioning
+    changed: dict[str, Floats]
+    """The samples of each known change, as rows of the typical unit."""
+
+
+def fit(
+    kind: Kind,
+    data: Normal,
+    changes: Mapping[str, KnownSamples],
+    options: Options,
+    say: Callable[[str], None] = lambda _: None,
+    trial: bool = False,
+) -> Fitted:
+    """A `trial` model is only run forward once, so it is calibrated roughly and has no batch test."""
+    say("Fitting the normal rows")
+    normal, moves, notes = data.samples, kind == "moving", list[str]()
+    typical = sources.fit_typical(normal, moves)
+    samples = {name: change.samples for name, change in changes.items() if change.samples}
+    baseline = Baseline(kind, typical, {}, np.empty((0, 0)))
+    if kind != "shared":
+        baselined = sources.self_start(normal, typical, moves)
+        normal, baseline = baselined.samples, sources.baseline_of(kind, typical, baselined.learned)
+        samples = {
+            name: sources.against_own_normal(name, changed, baselined, typical, moves, notes)
+            for name, changed in samples.items()
+        }
+    conditioning = fit_conditioning(normal, options.seed)
+    planes = {
+        name: conditioning.condition(samples[name]) if name in samples else conditioning.planes[:0] for name in changes
+    }
+    learned = {
+        name: [_adopt(change.statistic, conditioning, planes[name])]
+        if change.statistic is not None
+        else _learn(name, conditioning, planes[name], options, say)
+        for name, change in changes.items()
+    }
+
+    conditioner = conditioning.conditioner
+    evidence = evidence_rows(options.min_rows, conditioner)
+    modules, members, z, blocks = _known_members(list(learned.values()), conditioning)
+    table, null_table = SELF_CALIBRATED, NullTable.empty()
+    if moves:
+        modules, members = moving.with_residuals(modules, members, conditioning, options.only_known)
+    else:
+        if not options.only_known:
+            say("Building the bank for unknown changes")
+            rows = _calibration_rows(*conditioning.complete[LEVEL].shape)
+            bank = fit_bank(
+                conditioning, conditioning.planes[rows], options.arl, may_drift=len(baseline.sources) < _MANY_SOURCES
+            )
+            z = np.hstack([z[rows], bank.normal]) if modules else bank.normal
+            modules, members, blocks = [*modules, bank.module], members.joined(bank.members), np.r_[blocks, bank.blocks]
+        say("Calibrating the threshold")
+        table = calibrate(z, blocks, evidence, options.seed, rough=trial)
+        if not trial:
+            null_table = NullTable.tabulate(z, members.normal_mean, float(blocks.max()), options.seed)
+
+    threshold, features = threshold_for(table, options.arl), data.features
+    described = [
+        Change(
+            name,
+            len(planes[name]),
+            signature(conditioning.planes[:, LEVEL], planes[name][:, LEVEL], features) if len(planes[name]) else [],
+            None if moves else known_delay(np.stack([member.changed for member in group], axis=1), threshold, evidence),
+            [member.record for member in group],
+        )
+        for name, group in learned.items()
+    ]
+    manifest = Manifest(
+        created=datetime.now(UTC).isoformat(timespec="microseconds"),
+        features=list(features),
+        columns=data.columns,
+        lags=conditioner.lags,
+        members=len(members),
+        watches_unknown=not options.only_known,
+        changes=described,
+        calibration=Calibration(float(options.arl), options.min_rows, float(blocks.max(initial=1)), table),
+        training=Training(len(data.samples), len(data.samples.sources), options.seed, {}, notes, data.unused),
+        baseline=BaselineChoice(kind, "", data.by, len(baseline.sources)),
+        sources=list(baseline.sources),
+    )
+    statistic = Statistic(modules, conditioner.centre, conditioner.scale)
+    model = bundle.sealed(Model(manifest, baseline, conditioner, statistic, members, null_table))
+    if moves:
+        say("Learning each stream's ranges")
+        model = bundle.sealed(moving.warmed(model, data.samples))
+    return Fitted(model, conditioning, {name: changed.rows for name, changed in samples.items()})
+
+
+def _known_members(
+    learned: list[list[known.Member]], conditioning: Conditioning
+) -> tuple[list[nn.Module], Members, Floats32, Floats]:
+    """The members for known changes, their Z on held-out normal rows, and the block length that each needs."""
+    flat = [(code, member) for code, group in enumerate(learned, FIRST_KNOWN) for member in group]
+    z = np.zeros((len(conditioning.planes), len(flat)), np.float32)
+    for column, (_, member) in enumerate(flat):
+        z[:, column] = member.normal
+    means = z.sum(0, dtype=np.float64) / np.maximum((z != 0).sum(0), 1)
+    # A faint known change needs its whole evidence to stay latched, so only the scaling is undone.
+    drain = np.minimum(drain_for(means), [1 / member.scale for _, member in flat])
+    members = Members.for_known([code for code, _ in flat], drain, means, z.std(0, dtype=np.float64))
+    return [member.module for _, member in flat], members, z, block_lengths(z) if flat else np.ones(0)
+
+
+def _calibration_rows(rows: int, width: int) -> slice | Ints:
+    if rows * width <= _MOST_CALIBRATION_CELLS:
+        return slice(None)
+    stretches = [stretch for fold in folds(rows) for stretch in np.array_split(np.arange(fold.start, fold.stop), 4)]
+    return np.concatenate([stretch[: _MOST_CALIBRATION_CELLS // width // len(stretches)] for stretch in stretches])
+
+
+def _learn(
+    name: str, conditioning: Conditioning, changed: Floats, options: Options, say: Callable[[str], None]
+) -> list[known.Member]:
+    """Innovations alone miss a step after its first row, so dependent rows get a statistic on each plane."""
+    readable = {
+        LEVEL: ~conditioning.wandering,
+        INNOVATION: np.full(len(conditioning.wandering), conditioning.conditioner.lags > 0),
+    }
+    found = [
+        known.learn(
+            conditioning.planes, changed, plane, columns, options.network, options.seed,
+            lambda stage: say(f"Learning {name!r}: {stage}"),
+        )
+        for plane, columns in readable.items()
+        if columns.any()
+    ]  # fmt: skip
+    if not any(found):
+        raise TrainingError(
+            f"The rows of {name!r} can't be told apart from the normal rows on held-out data, so no model was "
+            "written; give more or clearer samples of that change, or train without it."
+        )
+    return [member for member in found if member]
+
+
+def _adopt(statistic: nn.Module, conditioning: Conditioning, changed: Floats) -> known.Member:
+    conditioner = conditioning.conditioner
+    module = KnownChange(statistic, LEVEL, np.diag(conditioner.scale), conditioner.centre, 1.0, linear=False)
+    z0, z1 = known.evaluate(module, conditioning.planes), known.evaluate(module, changed)
+    return known.bounded(module, z0, z1, f"given: {type(statistic).__name__}", {})

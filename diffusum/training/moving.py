@@ -1,0 +1,53 @@
+"""What training gives a `moving` model: the relations between features, and each source's ranges so far."""
+
+from dataclasses import replace
+
+import numpy as np
+from torch import nn
+
+from diffusum import engine
+from diffusum.baselines import bar
+from diffusum.detectors.cusum import Segments
+from diffusum.detectors.members import NO_FEATURE, SHIFT, UP, Members
+from diffusum.models.conditioner import LEVEL
+from diffusum.models.model import Model
+from diffusum.models.residuals import Residuals
+from diffusum.training.conditioning import Conditioning
+from diffusum.training.covariance import covariance, precision
+from diffusum.training.samples import Samples
+
+# Features that were exact copies in training may drift a little apart without it being news.
+_SHRINKAGE = 0.01
+_MOST_WARMING_ROWS = 50_000  # ten times what a range remembers
+
+
+def with_residuals(
+    modules: list[nn.Module], known: Members, conditioning: Conditioning, only_known: bool
+) -> tuple[list[nn.Module], Members]:
+    if only_known:
+        return modules, known
+    varies = ~conditioning.constant
+    width = len(varies)
+    matrix = precision(covariance(conditioning.complete[LEVEL], _SHRINKAGE)) * np.outer(varies, varies)
+    whole, nothing = np.ones(width, np.int64), np.zeros(width)
+    residuals = Members(SHIFT * whole, np.arange(width), NO_FEATURE * whole, UP * whole, nothing, nothing, nothing)
+    return [*modules, Residuals(matrix)], known.joined(residuals)
+
+
+def warmed(model: Model, normal: Samples) -> Model:
+    """The model, with each source's start taken from running it over that source's own rows."""
+    shape, baseline = model.shape, model.baseline
+    starts = np.tile(shape.blank(), (len(baseline.starts), 1))
+    for source, runs in normal.by_source().items():
+        words = starts[baseline.sources.get(source or "", -1)]
+        left = sum(run.stop - run.start for run in runs)
+        for run in runs:
+            recent = slice(run.start + max(left - _MOST_WARMING_ROWS, 0), run.stop)
+            rows, left = engine.Rows(normal.rows[recent], normal.times[recent]), left - (run.stop - run.start)
+            streams = engine.Streams(model.fresh_state(on_alarm="restart")[None], words[None])
+            engine.advance(model, streams, rows, Segments.whole(len(rows.values)))
+            shape.break_run(words)
+    if baseline.sources:
+        prior = [bar.LEVEL, bar.TAIL]
+        shape.bar(starts[-1])[prior] = np.median([shape.bar(words)[prior] for words in starts[:-1]], axis=0)
+    return replace(model, baseline=replace(baseline, starts=starts))
