@@ -8,7 +8,7 @@ from diffusum import clock, engine
 from diffusum.arrays import Floats
 from diffusum.baselines.learned import LEARNING
 from diffusum.detectors import state as word
-from diffusum.detectors.batch_test import TestResult, check_alpha, test_peak
+from diffusum.detectors.batch_test import TestResult, check_alpha, judge_peak
 from diffusum.detectors.cusum import Segments
 from diffusum.errors import InputError
 from diffusum.events import Event, OnAlarm, Time, ending
@@ -114,7 +114,7 @@ def run_tests(
 
     def verdict() -> TestResult:
         if model.watch:
-            return test_peak(float(totals[0]), start, size, alpha)
+            return judge_peak(float(totals[0]), start, size, alpha)
         return model.null_table.test(totals, start, size, alpha)
 
     totals, start, size = np.zeros(1), 0, 0

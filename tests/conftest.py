@@ -9,6 +9,7 @@ from benchmarks.processes import clean_environment
 from diffusum import Detector
 from diffusum.models import ConstantMatrix, DiffusionStatistic, Gaussian
 from diffusum.training import fit_gaussian
+from tests.support import fleet
 from tests.support.plant import FEATURES, named, plant
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -32,6 +33,18 @@ def models(tmp_path_factory):
     )
     Detector(only_known=True).fit(normal, {"leak": leak}, statistic={"leak": shift}).save(folder / "leak")
     assert Detector.load(folder / "plant").features == list(FEATURES)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def fleet_models(tmp_path_factory):
+    """A model of each baseline, named for it. `own` and `moving` know p0 to p5, and a leak that p0 had."""
+    folder = tmp_path_factory.mktemp("fleet-models")
+    normal = fleet.table({f"p{number}": fleet.unit(number, 0, 1500) for number in range(6)})
+    leak = fleet.table({"p0": fleet.unit(0, 1, 500, fleet.LEAK)})
+    Detector(baseline="shared").fit(named(fleet.unit(1, 0, 4000))).save(folder / "shared")
+    Detector().fit(normal, {"leak": leak}, by="pump").save(folder / "own")
+    Detector(baseline="moving").fit(normal, {"leak": leak}, by="pump").save(folder / "moving")
     return folder
 
 

@@ -184,6 +184,7 @@ def _follow_up(row: Floats, state: Floats, block: Floats, traits: Floats, rule: 
         if ended:
             result.marks[t], result.slots[t] = CLEARED, ended
             block[word.OPEN] = open_slots & ~ended
+            followups.relearn(block, table)
     return second
 
 

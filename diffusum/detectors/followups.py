@@ -8,6 +8,9 @@ be trusted again. Instead each member's Z is compared with how it has behaved si
 where the excess is how far its mean since the alarm lies above its normal mean. An undisturbed member is
 as sensitive as ever, and a disturbed one fires only on a change several times as large.
 
+Two incidents may cancel in a member, which then rises when one of them ends. So with several open, the
+excess is the sum of what each of them added, and what any took away is not counted.
+
 Each incident claims the members that showed it, and ends when their sums have drained.
 """
 
@@ -16,11 +19,12 @@ import numpy as np
 from diffusum.arrays import Floats, compiled
 from diffusum.detectors import state as word
 
-# The rows of `traits` [4, K]. Members that read one feature, or look for one change in the whole row, share a GROUP.
-NORMAL_MEAN, NORMAL_SPREAD, GROUP, SPECIFIC = range(4)
-# The rows of a stream's table [5, K]. CLAIMS has a bit for each incident; DISTURBED is indexed by group.
-MEAN, VARIANCE, SUM, CLAIMS, DISTURBED = range(5)
-TABLE_ROWS = 5
+# The rows of `traits` [5, K]. Members that read one feature, or look for one change in the whole row, share a GROUP.
+NORMAL_MEAN, NORMAL_SPREAD, GROUP, SPECIFIC, ONE_FEATURE = range(5)
+# The rows of a stream's table [8, K]. CLAIMS has a bit for each incident; DISTURBED is indexed by group.
+# The last three are from before the latest alarm: the mean less the normal mean, the excess, and the largest variance.
+CLAIMS, DISTURBED, MEAN, VARIANCE, SUM, OLD_OFFSET, OLD_EXCESS, OLD_VARIANCE = range(8)
+TABLE_ROWS = 8
 
 MARGIN_NATS = 4.0  # over the threshold, so that even a long incident is seldom more than one alarm
 GRACE_ROWS = 16  # after an alarm, in which whatever happens is part of it
@@ -51,7 +55,25 @@ def claim(slot: int, sums: Floats, table: Floats, traits: Floats) -> None:
             claims |= 1 << slot
         table[CLAIMS, k] = claims
     for k in range(len(sums)):
+        if table[MEAN, k]:
+            table[OLD_EXCESS, k] = _excess(table, traits, k)
+            table[OLD_OFFSET, k] = table[MEAN, k] - traits[NORMAL_MEAN, k]
+            table[OLD_VARIANCE, k] = max(table[OLD_VARIANCE, k], table[VARIANCE, k])
         table[MEAN, k] = table[VARIANCE, k] = table[SUM, k] = 0.0
+
+
+@compiled
+def _excess(table: Floats, traits: Floats, k: int) -> float:
+    return float(table[OLD_EXCESS, k] + max(table[MEAN, k] - traits[NORMAL_MEAN, k] - table[OLD_OFFSET, k], 0.0))
+
+
+@compiled
+def relearn(block: Floats, table: Floats) -> None:
+    """One of several incidents has ended. Forget it, or it could come again unseen."""
+    block[word.AGE] = 0.0
+    for row in range(MEAN, TABLE_ROWS):
+        for k in range(table.shape[1]):
+            table[row, k] = 0.0
 
 
 @compiled
@@ -79,11 +101,11 @@ def watch(
         if age <= edge + GRACE_ROWS:
             table[DISTURBED, group] = max(table[DISTURBED, group], state[word.SUMS + k] > threshold / 2)
         elif row[k] != 0:  # which is no evidence
-            noise, excess = np.sqrt(2 * abs(normal) / seen), max(table[MEAN, k] - normal, 0.0)
+            noise, excess = np.sqrt(2 * abs(normal) / seen), _excess(table, traits, k)
             allowance = excess + noise + (_FAR_LARGER - 1) * max(excess - 2 * noise, 0.0)
-            widened = max(np.sqrt(table[VARIANCE, k]) / traits[NORMAL_SPREAD, k], 1.0)
+            widened = max(np.sqrt(max(table[VARIANCE, k], table[OLD_VARIANCE, k])) / traits[NORMAL_SPREAD, k], 1.0)
             step = min(normal + (row[k] - normal - allowance) / widened, cap)
-            if table[DISTURBED, group] or not traits[SPECIFIC, k]:
+            if table[DISTURBED, group] or not traits[ONE_FEATURE, k]:
                 step = min(step, threshold / (2 * edge))  # or the incident's end would be the next alarm
             table[SUM, k] = max(table[SUM, k] + step, 0.0)
         if table[SUM, k] == 0:

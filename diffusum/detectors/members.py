@@ -61,10 +61,10 @@ class Members:
     @cached_property
     def traits(self) -> Floats:
         """What `followups` needs to know of each member."""
-        specific = (self.feature != NO_FEATURE) & (self.partner == NO_FEATURE) | (self.change >= FIRST_KNOWN)
-        about = np.where(specific & (self.feature != NO_FEATURE), self.feature, -1 - self.change)
-        groups = np.unique(about, return_inverse=True)[1]
-        return np.array([self.normal_mean, self.normal_spread.clip(1e-9), groups, specific], dtype=np.float64)
+        one_feature = (self.feature != NO_FEATURE) & (self.partner == NO_FEATURE)
+        specific = one_feature | (self.change >= FIRST_KNOWN)
+        groups = np.unique(np.where(one_feature, self.feature, -1 - self.change), return_inverse=True)[1]
+        return np.array([self.normal_mean, self.normal_spread.clip(1e-9), groups, specific, one_feature], np.float64)
 
     @cached_property
     def _known(self) -> Ints:

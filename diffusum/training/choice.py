@@ -17,7 +17,7 @@ from diffusum.training.datasets import Normal
 from diffusum.training.diagnostics import listed
 from diffusum.training.fitting import fit
 from diffusum.training.options import FEWEST_NORMAL_ROWS, Options
-from diffusum.training.patterns import follows_the_day
+from diffusum.training.patterns import follows_a_cycle, follows_the_day
 from diffusum.training.samples import Run, Samples
 
 _EARLIER_SHARES = (0.6, 0.3)
@@ -25,8 +25,9 @@ _MOST_CELLS = 400_000
 _STRETCHES = 10
 _FEWEST_VALUES = 20
 _ALARMS_DUE = 4
-# Times what is due. A threshold from a few hundred rows is itself off by a factor of two, so less proves nothing.
-_TOO_MANY = 4.5
+# Times what is due. Chance seldom gives more than the first, and then the next kind is tried as well. A threshold
+# from a few hundred rows is itself off by a factor of two, so only more than the second rules a kind out.
+_CHANCE, _TOO_MANY = 3.0, 4.5
 _MANY_FEATURES = 0.25
 
 
@@ -39,10 +40,14 @@ class Trial(NamedTuple):
     alarms: int
     due: float
 
+    @property
+    def excess(self) -> float:
+        return self.alarms / self.due
+
 
 def choose(data: Normal, options: Options, say: Callable[[str], None]) -> Choice:
     samples, found = data.samples, []
-    daily = follows_the_day(samples)
+    daily = follows_the_day(samples) | follows_a_cycle(samples)
     if daily.mean() >= _MANY_FEATURES:
         return Choice("moving", f"the rows follow the time of day, in {listed(data.features, daily)}")
     kinds: list[Kind] = ["shared", "own"]
@@ -51,15 +56,21 @@ def choose(data: Normal, options: Options, say: Callable[[str], None]) -> Choice
     splits = [split for share in _EARLIER_SHARES if (split := _split(data, share))]
     if not splits:
         return Choice(kinds[0], found[0] if found else "the rows are too few to show that their normal moves")
+    worst: dict[Kind, Trial] = {}
     for kind in kinds:
         say(f"Trying the baseline {kind!r} on the later rows")
-        trials = (run_forward(kind, *split, options) for split in splits)
-        failed = next((trial for trial in trials if trial.alarms > _TOO_MANY * trial.due), None)
-        if failed is None:
-            return Choice(kind, ", and ".join([*found, "it kept the false-alarm rate on the later training rows"]))
-        found.append(
-            f"{kind!r} gave {failed.alarms:,} alarms on the later training rows where {failed.due:,.0f} were due"
-        )
+        worst[kind] = max((run_forward(kind, *split, options) for split in splits), key=lambda trial: trial.excess)
+        if worst[kind].excess <= _CHANCE:
+            break
+    best = min(worst, key=lambda kind: worst[kind].excess)
+    kept = worst[best].excess <= _TOO_MANY
+    found += [
+        f"{kind!r} gave {trial.alarms:,} alarms on the later training rows where {trial.due:,.0f} were due"
+        for kind, trial in worst.items()
+        if not (kept and kind == best)
+    ]
+    if kept:
+        return Choice(best, ", and ".join([*found, "it kept the false-alarm rate on the later training rows"]))
     return Choice("moving", ", and ".join(found))
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy import fft
 
 from diffusum.arrays import Flags, Floats
 from diffusum.detectors.dependence import dependence
@@ -11,8 +10,8 @@ from diffusum.detectors.thresholds import reach
 from diffusum.manifest import Manifest
 from diffusum.models.conditioner import INNOVATION, LEVEL
 from diffusum.training.conditioning import Conditioning
+from diffusum.training.patterns import periods_of
 
-_SEASONAL_CORRELATION = 0.4
 _STEP_SCORE = 5.5  # the largest of many scanned t statistics stays below this by chance
 
 
@@ -45,7 +44,7 @@ def _warnings(manifest: Manifest, conditioning: Conditioning) -> Iterator[str]:
             f"The level of {listed(names, conditioning.wandering)} wanders through the training rows, so only "
             "jumps and changes of spread are watched there, not slow drift. A longer record may show a steady range."
         )
-    if (periods := _periods(level)).any():
+    if (periods := periods_of(level)).any():
         yield (
             f"A seasonal cycle of about {np.median(periods[periods > 0]):,.0f} rows runs through "
             f"{listed(names, periods > 0)}. Its whole swing counts as normal, and a phase that training never "
@@ -83,21 +82,6 @@ def _stepped(level: Floats, innovation: Floats) -> tuple[Flags, int] | None:
             if large and min(len(before), len(after)) > 10 * inflation and score > scores[j]:
                 scores[j], places[j] = score, split
     return (scores > _STEP_SCORE, int(places[scores.argmax()])) if scores.max() > _STEP_SCORE else None
-
-
-def _periods(level: Floats) -> Floats:
-    """For each column, the lag at which it repeats itself twice over after having turned, or 0."""
-    rows = len(level)
-    periods = np.zeros(level.shape[1])
-    for j, column in enumerate(level.T):
-        covariances = fft.irfft(np.abs(fft.rfft(column - column.mean(), fft.next_fast_len(2 * rows))) ** 2)[: rows // 2]
-        rho = covariances / (covariances[0] + 1e-30)
-        turned = int((rho < 0).argmax())
-        if 2 < turned < rows // 4:
-            period = turned + int(rho[turned : rows // 4].argmax())
-            if rho[period] > _SEASONAL_CORRELATION and rho[2 * period] > _SEASONAL_CORRELATION / 2:
-                periods[j] = period
-    return periods
 
 
 def listed(names: Sequence[str], chosen: Flags) -> str:

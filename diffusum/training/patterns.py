@@ -1,6 +1,7 @@
-"""Whether rows follow the time of day."""
+"""Whether rows follow the time of day, or repeat themselves after some count of rows."""
 
 import numpy as np
+from scipy import fft
 
 from diffusum.arrays import Flags, Floats, Ints
 from diffusum.baselines.signals import HOURS
@@ -8,6 +9,7 @@ from diffusum.training.samples import Samples, winsorised
 
 _FEWEST_DAYS = 4
 _EXPLAINED = 0.4
+_REPEATS = 0.4
 
 
 def follows_the_day(samples: Samples) -> Flags:
@@ -34,3 +36,28 @@ def _explained(rows: Floats, hours: Ints, odd: Flags) -> Floats:
             total = np.sum(values[~fitted] ** 2)
             shares[j] = total and 1 - np.sum((values[~fitted] - pattern[at[~fitted]]) ** 2) / total
     return shares
+
+
+def follows_a_cycle(samples: Samples) -> Flags:
+    """Where there are no times: the features of the longest run that repeat with a period long enough to be a day."""
+    run = max(samples.each_run(), key=lambda run: len(run.rows))
+    if not np.isnan(run.times).all():
+        return np.zeros(run.rows.shape[1], dtype=bool)
+    centred = np.nan_to_num(run.rows - np.nanmedian(samples.rows, axis=0))
+    level = winsorised(centred)
+    return periods_of(level / np.abs(level).max(0).clip(1e-300)) >= HOURS
+
+
+def periods_of(level: Floats) -> Floats:
+    """For each column, the lag at which it repeats itself twice over after having turned, or 0."""
+    rows = len(level)
+    periods = np.zeros(level.shape[1])
+    for j, column in enumerate(level.T):
+        covariances = fft.irfft(np.abs(fft.rfft(column - column.mean(), fft.next_fast_len(2 * rows))) ** 2)[: rows // 2]
+        rho = covariances / (covariances[0] + 1e-30)
+        turned = int((rho < 0).argmax())
+        if 2 < turned < rows // 4:
+            period = turned + int(rho[turned : rows // 4].argmax())
+            if rho[period] > _REPEATS and rho[2 * period] > _REPEATS / 2:
+                periods[j] = period
+    return periods

@@ -89,7 +89,7 @@ def test_inspect_shows_the_choice_and_the_thresholds(cli, models):
         ("train {rows} --out {rows}", "is a file"),
         ("train {rows} --out {tmp}/m --ignore nothing", "no column 'nothing'"),
         ("train {rows} --changed {rows} --out {tmp}/m", "can't be told apart"),
-        ("serve", "--models"),
+        ("serve --models {tmp}/absent", "absent"),
         ("send {rows} --url nowhere", "URL"),
     ],
 )

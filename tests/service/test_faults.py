@@ -1,5 +1,6 @@
 """Real processes killed, stopped, filled and cut off."""
 
+import contextlib
 import json
 import os
 import signal
@@ -106,7 +107,11 @@ def test_overload_is_a_429_and_sigterm_drains(tmp_path, models, redis_server):
 def test_the_embedded_store_ends_with_a_killed_service_and_keeps_everything(tmp_path, models, command):
     def servers():
         found = subprocess.run(["pgrep", "-f", "valkey-server|diffusum-guard"], capture_output=True, text=True).stdout
-        return [int(pid) for pid in found.split() if os.path.realpath(f"/proc/{pid}/cwd") == str(tmp_path / "data")]
+        return [int(pid) for pid in found.split() if folder_of(pid) == str(tmp_path / "data")]
+
+    def folder_of(pid):
+        with contextlib.suppress(OSError):  # it may have ended since
+            return os.readlink(f"/proc/{pid}/cwd")
 
     with Replica(tmp_path, models, fsync=True) as replica, client(replica) as http:
         second = command("serve", "--models", models, "--data-dir", tmp_path / "data", "--port", 0)
@@ -168,7 +173,7 @@ def test_newer_stored_formats_are_refused(tmp_path, models, redis_server):
     with Replica(tmp_path, models, redis_url=redis_server.url) as replica, client(replica) as http:
         post(http, "a", plant(0, 1))
         (key,) = store.keys("*:states")
-        newer = b"another version." + b"\x02 anything"
+        newer = b"another version." + b"\x63 anything"
         store.hset(key, "a", newer)
         store.xadd(key.replace(b"states", b"events"), {"v": 2}, "0-*")
         for answer in (post(http, "a", plant(0, 1)), http.get("/v1/streams/a"), http.get("/v1/alarms")):

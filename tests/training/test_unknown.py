@@ -161,7 +161,7 @@ def test_no_lag_reaches_across_runs(rng):
 )
 def test_warnings_name_what_the_rows_cannot_back(rng, make, word):
     x = make(autoregressive(rng, 5000, 2, 0.3), np.arange(5000)[:, None])
-    warnings = Detector(arl=1000).fit(x).card.training.warnings
+    warnings = Detector(arl=1000, baseline="shared").fit(x).card.training.warnings
     assert any(word in warning for warning in warnings) if word else warnings == []
 
 

@@ -125,7 +125,7 @@ def _score(streams: list[_Pages], arl: float, threshold: float) -> Score:
     false_alarms = sum(false for pages in streams for _, false in pages.alarms)
     rows_in_alarm = sum(pages.rows_in_alarm for pages in streams)
     too_many = stats.poisson.sf(false_alarms - 1, normal_rows / arl) < 0.01
-    too_long = rows_in_alarm > max(_MOST_TIME_IN_ALARM * normal_rows, 3 * _ALARM_ROWS * (false_alarms + len(delays)))
+    too_long = rows_in_alarm > max(_MOST_TIME_IN_ALARM * normal_rows, _ALARM_ROWS * (false_alarms + 3 * len(delays)))
     return Score(
         arl=arl,
         threshold=threshold,
