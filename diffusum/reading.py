@@ -27,7 +27,7 @@ class Reading:
         source = table.source_column(by, model.manifest.baseline.by if model and not named else None)
         if model is None:
             features, unused = table.choose_features(ignore, source)
-            if unused:
+            if unused := {name: why for name, why in unused.items() if why != "source"}:
                 table.notes.append(f"not watched: {', '.join(f'{name} ({why})' for name, why in unused.items())}")
             return cls(table, auto_model(tuple(table.names[j] for j in features)), features, source)
         features = table.locate(model.manifest.features, model.manifest.columns, source)

@@ -58,7 +58,8 @@ def test_the_commands_run(page, at_least, tmp_path, cli, monkeypatch):
                 )
     assert len(printed) + 1 >= at_least
     assert re.search(r"shift since row \d+; pressure down", (ROOT / page).read_text())[0] in "".join(printed)
-    assert '"count":' in printed[-1] or '"type":"alarm"' in printed[-1]
+    assert '"stream":' in "".join(printed[-2:])
+    assert re.search(r"pump-4  ALARM at row 25\d\d: stuck", "".join(printed))
 
 
 @pytest.mark.parametrize(

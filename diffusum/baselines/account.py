@@ -26,6 +26,7 @@ def explain(
     directions = np.where(ratios > 0, UP, DOWN)
     sizes = kinds == signal.STEP_SIZE
     directions[sizes] = np.where(ratios[sizes] > 0, WIDER, np.where(values[sizes] == 0, STUCK, NARROWER))
+    directions[kinds == signal.STILL] = STUCK
     strength[kinds >= len(signal.KINDS)] *= _GIVEN_OTHERS
     of_features = watch.groups < width
     evidence = np.zeros((width, len(DIRECTIONS)))

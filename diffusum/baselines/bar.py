@@ -30,8 +30,9 @@ _CLIP, _INCIDENT = 3.5, 6.0
 
 
 def fresh(width: int) -> Floats:
+    """Independent features shorten the tail by √width, and those that move as one not at all. This is half way."""
     words = np.zeros(WORDS)
-    words[LEVEL], words[TAIL] = _FIRST_LEVEL / np.sqrt(width), _FIRST_TAIL / np.sqrt(width)
+    words[LEVEL], words[TAIL] = _FIRST_LEVEL / np.sqrt(width), _FIRST_TAIL / width**0.25
     return words
 
 

@@ -41,7 +41,7 @@ _SETTLED_SPAN = 16  # whose average is about as steady as the mean of an inciden
 
 
 class Watch(NamedTuple):
-    """A model's signals: four for each of `width` features, then what training added."""
+    """A model's signals: five for each of `width` features, then what training added."""
 
     plan: Plan
     groups: Ints

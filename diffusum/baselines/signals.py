@@ -2,8 +2,9 @@
 
     LEVEL      the value
     STEP       its change since the last row; an average of steps is the distance from the recent level
-    STEP_SIZE  the size of that change, whose average shows a wider spread or a stuck sensor
+    STEP_SIZE  the size of that change, whose average shows a wider or narrower spread
     OFF_HOUR   the value less what this hour of the day usually holds; absent without a time
+    STILL      1 once a value that hardly ever repeats itself has stuck
 
 An hour is learned when it is over, so nothing that happens in it moves what it is compared with.
 """
@@ -14,12 +15,12 @@ from diffusum.arrays import Floats, compiled
 from diffusum.baselines.own import LARGEST_VALUE
 from diffusum.detectors.cusum import Segments
 
-KINDS = LEVEL, STEP, STEP_SIZE, OFF_HOUR = (0, 1, 2, 3)
-SPANS = {LEVEL: (1, 4, 16, 64), STEP: (1, 8), STEP_SIZE: (16, 128), OFF_HOUR: (1, 4, 16, 64)}
+KINDS = LEVEL, STEP, STEP_SIZE, OFF_HOUR, STILL = (0, 1, 2, 3, 4)
+SPANS = {LEVEL: (1, 4, 16, 64), STEP: (1, 8), STEP_SIZE: (16, 128), OFF_HOUR: (1, 4, 16, 64), STILL: (1,)}
 
 HOURS = 24
 # The words are a table with a column for each feature, after one word for the present hour.
-LAST, HOUR_SUM, HOUR_ROWS, USUAL_OFFSET, OFFSET_ROWS, PATTERN = range(6)
+LAST, HOUR_SUM, HOUR_ROWS, USUAL_OFFSET, OFFSET_ROWS, REPEATS, MOVES, USUAL_RUN, PATTERN = range(9)
 DAYS = PATTERN + HOURS
 _TABLE_ROWS = DAYS + HOURS
 
@@ -28,6 +29,8 @@ _OFFSET_MEMORY_ROWS = 1000.0
 # Once an hour has been seen this often, an incident moves it no further than an ordinary day could.
 _SETTLED_DAYS = 3
 _ORDINARY_OFFSETS = 2.0
+_STUCK_ROWS, _NEARLY_ALWAYS = 16, 0.9
+_MEMORY_MOVES = 2000.0
 
 
 def words(width: int) -> int:
@@ -39,7 +42,7 @@ def table(own_words: Floats) -> Floats:
 
 
 def derive(rows: Floats, times: Floats, learned: Floats, at: int, segments: Segments, spare: int) -> Floats:
-    """[n, 4d + spare], one signal after another, NaN where absent. The spare columns are the caller's to fill."""
+    """[n, 5d + spare], one signal after another, NaN where absent. The spare columns are the caller's to fill."""
     signals = np.full((len(rows), len(SPANS) * rows.shape[1] + spare), np.nan)
     _derive(rows, times, learned, at, segments, signals)
     return signals
@@ -52,6 +55,18 @@ def _learn_hour(own: Floats, hour: int) -> None:
             own[DAYS + hour, j] += 1
             own[PATTERN + hour, j] += own[HOUR_SUM, j] / own[HOUR_ROWS, j] / min(own[DAYS + hour, j], _MEMORY_DAYS)
             own[HOUR_SUM, j] = own[HOUR_ROWS, j] = 0.0
+
+
+@compiled
+def _is_still(own: Floats, j: int, repeated: bool) -> bool:
+    """The usual length of a run of one value is learned when a run ends, so none can excuse itself."""
+    if repeated:
+        own[REPEATS, j] += 1
+    else:
+        rate = max(1 / (own[MOVES, j] + 1), 1 / _MEMORY_MOVES)
+        own[USUAL_RUN, j] += rate * (own[REPEATS, j] + 1 - own[USUAL_RUN, j])
+        own[MOVES, j], own[REPEATS, j] = own[MOVES, j] + 1, 0.0
+    return bool(own[REPEATS, j] >= _STUCK_ROWS and 0 < _NEARLY_ALWAYS * own[USUAL_RUN, j] < 1)
 
 
 @compiled
@@ -73,6 +88,7 @@ def _derive(rows: Floats, times: Floats, learned: Floats, at: int, segments: Seg
                 signals[t, LEVEL * width + j] = value
                 signals[t, STEP * width + j] = value - own[LAST, j]
                 signals[t, STEP_SIZE * width + j] = abs(value - own[LAST, j])
+                signals[t, STILL * width + j] = _is_still(own, j, value == own[LAST, j])
                 own[LAST, j] = value
                 if not timed:
                     continue

@@ -161,6 +161,13 @@ def test_the_built_in_model_learns_the_day_where_there_are_times(rng):
     assert (288 * 14 + 144 < timed[0].index < 288 * 14 + 216, untimed) == (True, [])
 
 
+def test_the_built_in_model_sees_a_sensor_stick_within_its_range():
+    x = plant(1, 700)
+    x[600:, 1] = 20
+    alarm = Detector.load("auto").update_many(x)[0]
+    assert (alarm.index, alarm.change, alarm.features[0].name) == (616, "stuck", "x2")
+
+
 def test_the_built_in_model_holds_a_stream_to_its_first_features():
     detector = Detector.load("auto")
     assert (detector.features, detector.learning) == ([], True)
