@@ -24,7 +24,7 @@ def compiled(function: _Function) -> _Function:
 
 def _drop_stale_loops() -> None:
     """numba notices an edit of a loop's own file, but not of the files whose loops and constants it has taken in."""
-    folders = [Path(__file__).parent / name for name in ("baselines", "detectors", "models")]
+    folders = [Path(__file__).parent / name for name in ("baselines", "detectors", "inputs", "models")]
     with suppress(OSError):  # an installation that can't be written to isn't edited either
         edited = max(source.stat().st_mtime for folder in folders for source in folder.glob("*.py"))
         for index in (index for folder in folders for index in folder.glob("__pycache__/*.nbi")):

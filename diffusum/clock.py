@@ -3,64 +3,122 @@
 import math
 import re
 from collections.abc import Sequence
-from datetime import UTC, datetime
+from dataclasses import dataclass
+from datetime import UTC, date, datetime, time, tzinfo
+from functools import cached_property, lru_cache
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
+from dateutil import parser
 from numpy.typing import NDArray
 
+from diffusum.errors import InputError
 from diffusum.events import Time
 
 # A smaller number is a row number or the seconds since some start. This one falls in 1973.
 _EARLIEST_EPOCH_S = 1e8
 _LATEST_EPOCH_S = 1e11
-_YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d{1,2})[-/.](\d{1,2})")
-_DAY_FIRST = re.compile(r"(\d{1,2})\.(\d{1,2})\.(\d{4})")
-_TIME_OF_DAY = re.compile(r"[T ,]+(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([ap]m)?\s*(?:Z|UTC)?", re.IGNORECASE)
+_OFFSET_HOLDS_S = 900  # no zone changes its offset within a quarter of an hour
+EITHER_ORDER = re.compile(r"(\d{1,2})[-/](\d{1,2})[-/](\d{4}|\d\d)(?!\d)")
+_DOTTED = re.compile(r"\d{1,2}\.\d{1,2}\.(\d{4}|\d\d)")
+_WHOLE_DATE = re.compile(
+    r"\d{4}([-/.])\d\d?\1\d\d?|(\w+,? )?(\d\d?\.?[- ][a-z]+\.?|[a-z]+\.? \d\d?)[- ,]+\d{2,4}", re.I
+)
+_TIME_OF_DAY = re.compile(
+    r"[T ,]+(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*([ap]m)?\s*(?:(Z|UTC|GMT)|([+-]\d\d):?(\d\d)?)?$", re.I
+)
 
 
-def seconds(labels: Sequence[Time | None]) -> NDArray[np.float64]:
-    """Seconds since 1970, or NaN for a label that is no time. A time without a zone is taken as UTC.
+@dataclass(frozen=True)
+class Clock:
+    zone: str | None = None
+    """That of times which name none, and of the calendar. UTC if None."""
+    day_first: bool | None = None
+    """Whether 01/02/2026 is in February. If None, such a label is no time."""
 
-    >>> seconds(["1970-01-02T00:00:00+01:00", 1_700_000_000_000, "batch 7"]).tolist()
-    [82800.0, 1700000000.0, nan]
-    """
-    return np.fromiter(map(_seconds, labels), np.float64, len(labels))
+    def __post_init__(self) -> None:
+        try:
+            _ = self._zone
+        except (ZoneInfoNotFoundError, ValueError, OSError):
+            raise InputError(f"{self.zone!r} is not a time zone; give one such as Europe/Berlin or UTC.") from None
+
+    @cached_property
+    def _zone(self) -> tzinfo:
+        return UTC if self.zone is None else ZoneInfo(self.zone)
+
+    def seconds(self, labels: Sequence[Time | None]) -> NDArray[np.float64]:
+        """Seconds since 1970, or NaN for a label that is no time.
+
+        >>> Clock().seconds(["1970-01-02T00:00:00+01:00", 1_700_000_000_000, "batch 7"]).tolist()
+        [82800.0, 1700000000.0, nan]
+        """
+        return np.fromiter(map(self.second, labels), np.float64, len(labels))
+
+    def second(self, label: Time | None) -> float:
+        if label is None:
+            return math.nan
+        if not isinstance(label, str):
+            return epoch(label)
+        try:
+            if label.replace(".", "", 1).isdecimal():
+                return epoch(float(label))
+            moment = datetime.fromisoformat(label)
+            return (moment if moment.tzinfo else moment.replace(tzinfo=self._zone)).timestamp()
+        except ValueError:
+            return self._spelled_otherwise(label.strip())
+
+    def on_the_wall(self, seconds: NDArray[np.float64]) -> NDArray[np.float64]:
+        """The same moments as this zone's clocks show them, so that 86,400 divides every midnight."""
+        timed = (seconds > 0) & (seconds < _LATEST_EPOCH_S)
+        if self.zone is None or not timed.any():
+            return seconds
+        spans, which = np.unique(np.where(timed, seconds, 0) // _OFFSET_HOLDS_S, return_inverse=True)
+        offsets = [datetime.fromtimestamp(span * _OFFSET_HOLDS_S, self._zone).utcoffset() for span in spans.tolist()]
+        return np.asarray(seconds + np.array([offset.total_seconds() if offset else 0 for offset in offsets])[which])
+
+    def _spelled_otherwise(self, label: str) -> float:
+        clock = _TIME_OF_DAY.search(label)
+        day = _day(label[: clock.start()] if clock else label, self.day_first)
+        if day is None or clock is None:
+            return math.nan if day is None else datetime.combine(day, time(), self._zone).timestamp()
+        hours, minutes, seconds, half, utc, ahead_hours, ahead_minutes = clock.groups()
+        hour = int(hours) % 12 + 12 * (half.lower() == "pm") if half else int(hours)
+        if hour > 23 or int(minutes) > 59:
+            return math.nan
+        ahead = 3600 * int(ahead_hours) + 60 * int(ahead_hours[0] + (ahead_minutes or "0")) if ahead_hours else 0
+        moment = datetime.combine(day, time(hour, int(minutes)), UTC if utc or ahead_hours else self._zone)
+        return moment.timestamp() + float((seconds or "0").replace(",", ".")) - ahead
 
 
-def _seconds(label: Time | None) -> float:
-    if label is None:
-        return math.nan
-    if not isinstance(label, str):
-        return _epoch(label)
-    try:
-        if label.replace(".", "", 1).isdecimal():
-            return _epoch(float(label))
-        moment = datetime.fromisoformat(label)
-        return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
-    except ValueError:
-        return _spelled_otherwise(label.strip())
+def usual_spacing(runs: Sequence[NDArray[np.float64]]) -> float | None:
+    """The mean time between rows, gaps aside. Rows that have one time share its step."""
+    steps = np.concatenate([np.empty(0), *map(np.diff, runs)])
+    if not (steps > 0).any() or np.isnan(steps).mean() > 0.5:
+        return None
+    usual = np.median(steps[steps > 0])
+    steps = steps[(steps >= 0) & (steps <= 10 * usual)]
+    return float(usual if np.mean(np.abs(steps - usual) < 0.1 * usual) > 0.8 else steps.mean())
 
 
-def _epoch(number: float) -> float:
+def epoch(number: float) -> float:
     """Seconds, milliseconds, microseconds and nanoseconds lie a thousandfold apart, so the size tells which."""
     for unit in (1, 1e3, 1e6, 1e9):
-        if _EARLIEST_EPOCH_S <= number / unit < _LATEST_EPOCH_S:
+        if _EARLIEST_EPOCH_S * unit <= number < _LATEST_EPOCH_S * unit:
             return number / unit
     return math.nan
 
 
-def _spelled_otherwise(label: str) -> float:
-    if date := _YEAR_FIRST.match(label):
-        year, month, day = map(int, date.groups())
-    elif date := _DAY_FIRST.match(label):
-        day, month, year = map(int, date.groups())
-    else:
-        return math.nan
-    clock = _TIME_OF_DAY.fullmatch(label[date.end() :] or " 0:00")
-    if not clock:
-        return math.nan
-    hour = int(clock[1]) % 12 + 12 * (clock[4].lower() == "pm") if clock[4] else int(clock[1])
+@lru_cache(maxsize=4096)
+def _day(text: str, day_first: bool | None) -> date | None:
+    """Only a whole date goes to dateutil, which would fill in the rest from today's."""
+    if _DOTTED.fullmatch(text):
+        day_first = True
+    elif _WHOLE_DATE.fullmatch(text):
+        day_first = False
+    elif day_first is None or not EITHER_ORDER.fullmatch(text):
+        return None
     try:
-        return datetime(year, month, day, hour, int(clock[2]), tzinfo=UTC).timestamp() + float(clock[3] or 0)
-    except ValueError:
-        return math.nan
+        moment: datetime = parser.parse(text, dayfirst=day_first, ignoretz=True)
+    except (ValueError, OverflowError):
+        return None
+    return moment.date()

@@ -16,11 +16,12 @@ from diffusum.errors import InputError
 from diffusum.events import Event, OnAlarm, Time, plain_time
 from diffusum.manifest import AUTO_MANIFEST, ModelCard, means_auto
 from diffusum.models import bundle
+from diffusum.models.auto import auto_model
 from diffusum.models.devices import resolve_device
 from diffusum.models.model import Model
-from diffusum.reading import Reading
+from diffusum.reading import Columns, with_trained
 from diffusum.replay import Fleet, Replay, run_tests
-from diffusum.tables import Chunk, Table, from_memory
+from diffusum.tables import Chunk, Hints, Table, from_memory
 
 _LOCAL = "local"
 
@@ -34,8 +35,8 @@ class Detector:
     >>> alarm.features[0].name, alarm.features[0].direction
     ('x2', 'up')
 
-    `arl` is the mean number of rows between false alarms. `baseline`, `only_known`, `min_rows`, `network`
-    and `seed` are the options of `diffusum train` with the same names. `Detector.load("auto")` needs no training.
+    `arl` is the mean number of rows between false alarms. The others but `on_alarm` are the options of
+    `diffusum train` with the same names. `Detector.load("auto")` needs no training.
     """
 
     def __init__(
@@ -48,9 +49,12 @@ class Detector:
         min_rows: int = 1,
         network: bool = False,
         seed: int = 0,
+        false_alarm_every: str | None = None,
+        keep_outliers: bool = False,
     ) -> None:
         self.arl, self.on_alarm, self.baseline, self.seed = arl, on_alarm, baseline, seed
         self.only_known, self.min_rows, self.network = only_known, min_rows, network
+        self.false_alarm_every, self.keep_outliers = false_alarm_every, keep_outliers
         self._fleet: Fleet | None = None
         self._name, self._stream_name = "model", _LOCAL
         self._is_auto = False
@@ -64,29 +68,47 @@ class Detector:
         ignore: Sequence[str] = (),
         by: str | None = None,
         skip_short: bool = False,
+        context: str | Sequence[str] = (),
+        kind: Mapping[str, str] | None = None,
+        time: str | None = None,
+        timezone: str | None = None,
+        dates: Literal["dmy", "mdy"] | None = None,
+        missing: str | Sequence[str | float] = (),
     ) -> Self:
         """Learn from rows in time order: an array, a data frame, or a list of either for separate runs.
 
         `changed` holds samples of a known change, or is a dict of them by name. A `statistic` from
         `diffusum.models` (or a dict of them by name) is calibrated as it is, in place of a learned one.
-        The column `by` names the source of each row.
+        The rest are the options of `diffusum train` with the same names; `kind` is a dict by column.
         """
-        from diffusum.training.datasets import read_normal
+        from diffusum.training.datasets import Roles, read_normal
         from diffusum.training.options import KnownSamples, Options
         from diffusum.training.trainer import train
 
-        tables = _tables(normal, "the normal data")
-        data = read_normal(tables, ignore, by, skip_short)
         samples, statistics = _by_name(changed), _by_name(statistic)
+        hints = Hints(time=time, timezone=timezone, day_first=dates and dates == "dmy", missing=_several(missing))
+        tables = _tables(normal, "the normal data", hints)
+        roles = Roles(
+            ignore=ignore,
+            by=by,
+            skip_short=skip_short,
+            context=_several(context),
+            kinds=kind or {},
+            numbers_only=bool(statistics),
+        )
+        data = read_normal(tables, roles)
         changes = {
             name: KnownSamples(
-                data.read_alike(_tables(samples[name], f"the data of {name!r}")) if name in samples else None,
+                data.read_alike(_tables(samples[name], f"the data of {name!r}", hints)) if name in samples else None,
                 statistics.get(name),
             )
             for name in samples | statistics
         }
         options = Options(
             arl=self.arl,
+            false_alarm_every=self.false_alarm_every,
+            keep_outliers=self.keep_outliers,
+            as_given=bool(statistics),
             baseline=self.baseline,
             only_known=self.only_known,
             min_rows=self.min_rows,
@@ -95,7 +117,7 @@ class Detector:
         )
         model = train(data, changes, options)
         model.manifest.training.warnings += [f"In {table.name}, {note}." for table in tables for note in table.notes]
-        self._name, self._is_auto = "model", False
+        self._name, self._is_auto, self.arl = "model", False, model.manifest.calibration.arl
         return self._start(model)
 
     @classmethod
@@ -169,7 +191,7 @@ class Detector:
     def score_samples(self, rows: Any) -> Floats:
         """Z [n, K] for one run of rows. This stream's state is neither used nor changed."""
         model, chunk = self._read(rows)
-        scores = Replay(model, "", self._stream_name, None, "latch").scores(chunk.rows)
+        scores = Replay(model, "", self._stream_name, None, "latch").scores(chunk)
         return np.concatenate([np.empty((0, len(model.members))), *scores])
 
     def test(self, rows: Any, *, alpha: float = 0.05, batch_size: int | None = None) -> list[TestResult]:
@@ -222,12 +244,16 @@ class Detector:
     def _read(self, data: Any, time: Sequence[Any] | None = None, by: str | None = None) -> tuple[Model, Chunk]:
         model = None if self._is_unstarted else self._stream.model
         if model and _is_empty(data):
-            return model, Chunk(np.empty((0, model.layout.features)))
-        if model and by is None and _is_plain(data, model.layout.features):
+            return model, Chunk(np.empty((0, len(model.manifest.features))))
+        if model and by is None and _is_plain(data, len(model.manifest.features)):
             chunk = Chunk(np.ascontiguousarray(data, dtype=np.float64))
         else:
-            reading = Reading.of(from_memory(data, "the data"), model, by, named=self._stream_name != _LOCAL)
-            model, chunk = reading.model, Chunk.joined(list(reading.chunks()))
+            manifest = model.manifest if model else None
+            table = from_memory(data, "the data").follow(with_trained(Hints(), manifest))
+            columns = Columns.of(table, manifest, by, named=self._stream_name != _LOCAL)
+            # Not put in order, since a call's rows are only some of the stream's.
+            chunk = Chunk.joined(list(columns.table.chunks(columns.features, columns.by)))
+            model = model or auto_model(columns.names)
         if time is None:
             return model, chunk
         times: list[Time] = [plain_time(moment) for moment in time]
@@ -249,6 +275,10 @@ def _by_name(given: Any) -> dict[str, Any]:
     return {} if given is None else dict(given) if isinstance(given, Mapping) else {"changed": given}
 
 
-def _tables(data: Any, name: str) -> list[Table]:
+def _several(given: str | Sequence[str | float]) -> list[str]:
+    return [given] if isinstance(given, str) else list(map(str, given))
+
+
+def _tables(data: Any, name: str, hints: Hints) -> list[Table]:
     several = isinstance(data, list | tuple) and len(data) > 0 and getattr(data[0], "ndim", 0) == 2
-    return [from_memory(run, name) for run in (data if several else [data])]
+    return [from_memory(run, name).follow(hints) for run in (data if several else [data])]

@@ -1,8 +1,9 @@
 """The one path from rows to decisions: (model, streams, rows) → (streams, findings).
 
-    baseline → conditioner → Z → the scan: CUSUM, or under `moving` the stream's own ranges
+    the front (times, kinds, context, calendar) → baseline → conditioner → Z → the scan
 
-The service, `diffusum detect` and the Python API all run it, so a backtest is what gets deployed.
+The scan is CUSUM, or under `moving` the stream's own ranges. The service, `diffusum detect` and the Python API all
+run it, so a backtest is what gets deployed.
 """
 
 from collections.abc import Iterator
@@ -18,7 +19,7 @@ from diffusum.detectors import state as word
 from diffusum.detectors.cusum import Segments
 from diffusum.detectors.members import SHIFT
 from diffusum.findings import Finding, find
-from diffusum.models.conditioner import Conditioned
+from diffusum.inputs.front import Read
 from diffusum.models.model import Model
 
 # Values of Z computed at once: what fits the processor's cache, or enough to fill a GPU.
@@ -40,7 +41,7 @@ class Rows(NamedTuple):
     values: Floats
     """[n, d], in which NaN is a missing value."""
     times: Floats | None = None
-    """[n] seconds since 1970, or NaN. Only a model that `reads_times` needs them."""
+    """[n] seconds since 1970, or NaN."""
 
     def part(self, start: int, stop: int) -> "Rows":
         return Rows(self.values[start:stop], None if self.times is None else self.times[start:stop])
@@ -57,30 +58,26 @@ class Outcome(NamedTuple):
     """[n] the statistic at each row."""
 
 
-def reads_times(model: Model) -> bool:
-    return model.watch is not None
-
-
 def advance(model: Model, streams: Streams, rows: Rows, segments: Segments) -> Outcome:
     count = len(segments.owners)
     outcome = Outcome([], np.empty((count, word.HEADER_WORDS)), np.zeros(count), np.empty(len(rows.values)))
     for start, first, piece in _pieces(segments, len(rows.values), rows_at_once(model)):
         stop, last = start + int(piece.bounds[-1]), first + len(piece.owners)
         part = rows if piece is segments else rows.part(start, stop)
-        z, conditioned, standardised = score(model, streams, part, piece)
+        z, read, standardised = score(model, streams, part, piece)
         if model.watch:
-            assert streams.learned is not None
-            z = _signals(model, streams.learned, part, piece, z)
+            assert streams.learned is not None and standardised
+            z = _signals(model, streams.learned, read._replace(rows=standardised.unexplained), piece, z)
             scan = excursions.scan(z, streams.states, streams.learned, model.shape.excursions_at, piece, model.watch)
         else:
             drain, lags = model.members.drain, model.manifest.lags
             scan = cusum.scan(z, streams.states, piece, drain, model.evidence_rows, model.traits, lags)
-        scan.headers[:, word.MISSING_CELLS] = conditioned.missing_cells
+        scan.headers[:, word.MISSING_CELLS] = read.missing_cells
         outcome.headers[first:last] = scan.headers
         outcome.path[start:stop] = scan.path
         if standardised:
             outcome.learning[first:last] = standardised.learning
-        for finding in find(model, streams.states, piece, z, scan, conditioned.gaps):
+        for finding in find(model, streams.states, piece, z, scan, read.notices):
             segment = first + finding.segment
             outcome.findings.append(
                 finding._replace(segment=segment, row=start + finding.row - int(segments.bounds[segment]))
@@ -92,21 +89,28 @@ def advance(model: Model, streams: Streams, rows: Rows, segments: Segments) -> O
 
 def score(
     model: Model, streams: Streams, rows: Rows, segments: Segments
-) -> tuple[Floats, Conditioned, own.Standardised | None]:
+) -> tuple[Floats, Read, own.Standardised | None]:
     """Z [n, K], with the stages that led to it. It advances the streams' baselines and last rows, and no sum."""
-    values, standardised = rows.values, None
+    read = model.front.read(rows.values, rows.times, streams.states, model.layout.front.start, segments)
+    values, standardised = read.rows, None
     if streams.learned is not None:
         standardised = own.standardise(
-            values, streams.learned, OWN, segments, model.baseline.typical, model.shape.moves
+            values,
+            own.Given(read.breaks, read.habits),
+            streams.learned,
+            OWN,
+            segments,
+            model.baseline.typical,
+            model.shape.moves,
         )
         values = standardised.rows
-    conditioned = model.conditioner.apply(values, streams.states, segments)
-    z = model.scorer(conditioned.planes) if len(values) else np.empty((0, len(model.members)))
+    planes = model.conditioner.apply(values, read.breaks, streams.states, segments)
+    z = model.scorer(planes) if len(values) else np.empty((0, len(model.members)))
     if standardised and model.watch:
         z[standardised.trust < _SIGNAL_TRUST] = np.nan
     elif standardised:
         z *= standardised.trust[:, None]
-    return z, conditioned, standardised
+    return z, read, standardised
 
 
 def accept(model: Model, state: Floats, learned: Floats | None) -> tuple[Floats, Floats]:
@@ -116,6 +120,7 @@ def accept(model: Model, state: Floats, learned: Floats | None) -> tuple[Floats,
     fresh[word.HEADER_WORDS : word.SUMS] = state[word.HEADER_WORDS : word.SUMS]
     fresh[word.MISSING_CELLS] = state[word.MISSING_CELLS]
     fresh[layout.runs] = state[layout.runs].clip(max=0)  # a feature that is missing may stay so
+    fresh[layout.front] = model.front.accepted(state[layout.front])
     if not model.watch and layout.incident_words and _outlasts_a_new_baseline(model, state):
         fresh[word.LATCHED] = fresh[layout.incidents][[word.OPEN, word.ACCEPTED]] = 1
     return fresh, model.shape.accepted(learned, model.watch)
@@ -128,9 +133,9 @@ def _outlasts_a_new_baseline(model: Model, state: Floats) -> bool:
     return bool(accepted) or any(change != SHIFT for change in changes)
 
 
-def _signals(model: Model, learned: Floats, rows: Rows, segments: Segments, z: Floats) -> Floats:
-    times = np.full(len(z), np.nan) if rows.times is None else rows.times
-    derived = signals.derive(rows.values, times, learned, model.shape.pattern_at, segments, z.shape[1])
+def _signals(model: Model, learned: Floats, read: Read, segments: Segments, z: Floats) -> Floats:
+    at = model.shape.pattern_at
+    derived = signals.derive(read.rows, read.wall_seconds, read.breaks, learned, at, segments, z.shape[1])
     if z.shape[1]:
         derived[:, -z.shape[1] :] = np.rint(z.clip(-own.LARGEST_VALUE, own.LARGEST_VALUE) * _SIGNAL_GRID) / _SIGNAL_GRID
     return derived

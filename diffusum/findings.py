@@ -9,8 +9,19 @@ from diffusum.arrays import Floats, Ints
 from diffusum.baselines import account
 from diffusum.detectors import state as word
 from diffusum.detectors.cusum import ALARM, Scan, Segments
+from diffusum.detectors.members import FIRST_KNOWN
 from diffusum.events import Event, Feature, Time, cleared_id
+from diffusum.inputs import forms, notices
 from diffusum.models.model import Model
+
+# A category's changes have negative numbers, since the others' are part of bundle format 1.
+_MIX, _NEW_VALUE = -2, -1
+# For each kind of notice: the change, and a word that keeps the incidents' ids apart.
+_NOTICES = {
+    notices.AWAY: ("missing", "missing"),
+    notices.PATCHY: ("missing", "patchy"),
+    notices.UNSEEN: ("context", "context"),
+}
 
 
 class Finding(NamedTuple):
@@ -49,16 +60,18 @@ class Finding(NamedTuple):
         )
 
 
-def find(model: Model, states: Floats, segments: Segments, z: Floats, scan: Scan, gaps: Ints) -> Iterator[Finding]:
+def find(model: Model, states: Floats, segments: Segments, z: Floats, scan: Scan, noticed: Ints) -> Iterator[Finding]:
     """The findings of one scan, with `row` counted from its start. Open incidents are noted in `states`."""
-    marked = [(row, -1, 0, 0) for row in scan.marks.nonzero()[0].tolist()]
-    for row, feature, length, ended in sorted(marked + list(map(tuple, gaps.tolist()))):
+    marked = [(row, -1, 0, 0, 0) for row in scan.marks.nonzero()[0].tolist()]
+    for row, column, kind, age, ended in sorted(marked + list(map(tuple, noticed.tolist()))):
         segment = int(np.searchsorted(segments.bounds, row, side="right")) - 1
         state = states[segments.owners[segment]]
         index = int(scan.headers[segment, word.COUNT] - (segments.bounds[segment + 1] - row))
         statistic = float(scan.path[row])
-        if feature >= 0:
-            found = _gap(model, state, feature, index, index - length + (not ended), statistic, ended)
+        if column >= 0:
+            found = [_noticed(model, state, column, kind, index, index - age)._replace(statistic=statistic)]
+            if ended:
+                found = [found[0]._replace(type="cleared", reason="recovered")] if state[word.LATCHES] else []
         elif scan.marks[row] == ALARM:
             found = [_alarm(model, state, index, z[row], scan, row)]
         else:
@@ -69,16 +82,18 @@ def find(model: Model, states: Floats, segments: Segments, z: Floats, scan: Scan
 
 def _alarm(model: Model, state: Floats, index: int, signals: Floats, scan: Scan, row: int) -> Finding:
     manifest, sums, onset = model.manifest, scan.sums[row], int(scan.onsets[row])
-    signatures = [known.signature for known in manifest.changes]
+    signatures, names = [known.signature for known in manifest.changes], model.learned_features
     threshold = float(state[word.THRESHOLD])
     if model.watch:
-        change, features = account.explain(sums, signals, model.watch, manifest.features, signatures)
+        change, features = account.explain(sums, signals, model.watch, names, signatures)
     else:
-        change, features = model.members.explain(sums, threshold, index + 1 - onset, manifest.features, signatures)
+        change, features = model.members.explain(sums, threshold, index + 1 - onset, names, signatures)
+    if features and change < FIRST_KNOWN:
+        change = _of_a_category(model, names.index(features[0].name), change)
     if state[word.LATCHES] or not scan.slots[row]:
         state[model.layout.incident(int(scan.slots[row]))] = index, onset, change
     statistic = float(scan.path[row] if model.watch else sums.max())
-    return Finding("alarm", str(index), index, onset, statistic, threshold, manifest.change_names[change], features)
+    return Finding("alarm", str(index), index, onset, statistic, threshold, _named(model, change), by_column(features))
 
 
 def _cleared(model: Model, state: Floats, index: int, statistic: float, slots: int) -> Iterator[Finding]:
@@ -87,17 +102,29 @@ def _cleared(model: Model, state: Floats, index: int, statistic: float, slots: i
         opened, onset, change = map(int, state[model.layout.incident(slot)])
         if slot:
             state[model.layout.incident(slot)] = 0
-        name = model.manifest.change_names[change]
         reason = "adapted" if slots >> (word.MOST_INCIDENTS + slot) & 1 else "recovered"
-        yield Finding("cleared", str(opened), index, onset, statistic, threshold, name, [], reason)
+        yield Finding("cleared", str(opened), index, onset, statistic, threshold, _named(model, change), [], reason)
 
 
-def _gap(
-    model: Model, state: Floats, feature: int, index: int, onset: int, statistic: float, ended: int
-) -> list[Finding]:
-    features = [Feature(model.manifest.features[feature], "missing", 1.0)]
-    incident, threshold = f"{onset}-missing-{feature}", float(state[word.THRESHOLD])
-    alarm = Finding("alarm", incident, index, onset, statistic, threshold, "missing", features)
-    if not ended:
-        return [alarm]
-    return [alarm._replace(type="cleared", reason="recovered")] if state[word.LATCHES] else []
+def _noticed(model: Model, state: Floats, column: int, kind: int, index: int, onset: int) -> Finding:
+    (change, label), threshold = _NOTICES[kind], float(state[word.THRESHOLD])
+    features = [Feature(model.manifest.features[column], "related" if kind == notices.UNSEEN else "missing", 1.0)]
+    return Finding("alarm", f"{onset}-{label}-{column}", index, onset, 0.0, threshold, change, features)
+
+
+def _of_a_category(model: Model, feature: int, change: int) -> int:
+    return {forms.IS: _MIX, forms.OTHER: _NEW_VALUE}.get(model.front.forms.forms[feature], change)
+
+
+def _named(model: Model, change: int) -> str:
+    return [*model.manifest.change_names, "mix", "new_value"][change]
+
+
+def by_column(features: list[Feature]) -> list[Feature]:
+    """Under the names of their columns. One that is watched as several features gets their shares together."""
+    merged: dict[str, Feature] = {}
+    for feature in features:
+        name = feature.name.partition("\0")[0]
+        first = merged.get(name, Feature(name, feature.direction, 0.0))
+        merged[name] = Feature(name, first.direction, round(first.share + feature.share, 4))
+    return sorted(merged.values(), key=lambda feature: -feature.share)

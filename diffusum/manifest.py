@@ -46,6 +46,50 @@ class Calibration(msgspec.Struct):
     table: list[Point]
 
 
+class LeftOut(msgspec.Struct):
+    """Training rows `first` to `last` of a file, counted from 0, that were not learned as normal."""
+
+    first: int
+    last: int
+    columns: list[str]
+    why: Literal["sentinel", "glitch", "incident"]
+    value: float
+    """The furthest from normal, in the first of the columns."""
+    file: str = ""
+
+
+class Column(msgspec.Struct, omit_defaults=True):
+    """How one of a model's `features` is read."""
+
+    kind: Literal["number", "counter", "angle", "category"] = "number"
+    guessed: bool = False
+    context: bool = False
+    """It explains the others, and is not itself watched."""
+    optional: bool = False
+    """Text that a row may leave out."""
+    unit: str | None = None
+    values: list[str] = []
+    """A category's, the commonest first."""
+    sentinels: list[float] = []
+    spikes: bool = False
+    """Whether a lone spike like those in training is passed over."""
+    pattern: Literal["", "daily", "weekly"] = ""
+
+
+class Reading(msgspec.Struct, omit_defaults=True):
+    """How a model reads rows. All is at its default in bundle format 1."""
+
+    columns: dict[str, Column] = {}
+    """Those that are more than a plain number."""
+    missing: list[str] = []
+    time: str | None = None
+    timezone: str | None = None
+    day_first: bool | None = None
+    spacing_s: float | None = None
+    cycle_rows: float | None = None
+    """Where training had no times, the rows after which the pattern repeats."""
+
+
 class Training(msgspec.Struct):
     rows: int
     runs: int
@@ -55,6 +99,9 @@ class Training(msgspec.Struct):
     warnings: list[str]
     unused_columns: dict[str, str] = {}
     """Why each column that is not a feature was left out."""
+    rows_left_out: int = 0
+    left_out: list[LeftOut] = []
+    """The first thousand stretches."""
 
 
 class BaselineChoice(msgspec.Struct):
@@ -83,6 +130,9 @@ class Manifest(msgspec.Struct, kw_only=True):
     calibration: Calibration
     training: Training
     baseline: BaselineChoice = msgspec.field(default_factory=BaselineChoice)
+    reading: Reading = msgspec.field(default_factory=Reading)
+    modes: int = 1
+    """The components of the score model that the bank reads."""
     sources: list[str] = []
     """The streams that start from what training learned of them."""
     needs_autograd: bool = False
@@ -133,7 +183,9 @@ class ModelCard(msgspec.Struct):
     measured_up_to_arl: float
     calibration: Calibration
     training: Training
-    baseline: BaselineChoice
+    baseline: BaselineChoice = msgspec.field(default_factory=BaselineChoice)
+    reading: Reading = msgspec.field(default_factory=Reading)
+    modes: int = 1
 
     @classmethod
     def of(cls, name: str, manifest: Manifest) -> "ModelCard":

@@ -1,45 +1,89 @@
 """A table as a model reads it: which columns are its features, and which names the source of each row."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from diffusum.errors import InputError
-from diffusum.models.auto import auto_model, is_auto
-from diffusum.models.model import Model
-from diffusum.tables import Chunk, Table
+from diffusum.manifest import AUTO_HASH, Manifest, ModelCard, Reading
+from diffusum.tables import Chunk, Hints, Table
+from diffusum.tables.long import widened
+from diffusum.tables.ordering import in_order
+from diffusum.tables.table import ABSENT
+
+
+def with_trained(hints: Hints, trained: Manifest | ModelCard | None) -> Hints:
+    """What the user says now, and else what was said in training."""
+    if trained is None:
+        return hints
+    reading = trained.reading
+    return replace(hints, timezone=hints.timezone or reading.timezone, missing=[*reading.missing, *hints.missing])
+
+
+def located(
+    table: Table, features: Sequence[str], columns: Sequence[str], reading: Reading, by: int | None
+) -> list[int]:
+    """Where a model's features are. The table is told to read them as they were read in training."""
+    optional = [name for name, column in reading.columns.items() if column.optional]
+    found = table.locate(features, columns, by, optional)
+    for name, j in zip(features, found, strict=True):
+        if j != ABSENT and (column := reading.columns.get(name)):
+            if column.kind == "category":
+                table.numbers.labels[j] = {}
+            if column.unit is not None:
+                table.numbers.units[j] = column.unit
+    if table.hints.day_first is None:
+        table.clock = replace(table.clock, day_first=reading.day_first)
+    if table.hints.time is None and reading.time and table.find(reading.time) is not None:
+        table.take_times_from(reading.time)
+    return found
 
 
 @dataclass(frozen=True)
-class Reading:
+class Columns:
     table: Table
-    model: Model
     features: list[int]
     by: int | None
 
     @classmethod
     def of(
-        cls, table: Table, model: Model | None, by: str | None, ignore: Sequence[str] = (), named: bool = False
-    ) -> "Reading":
-        """Without a model, the built-in one takes every column of numbers.
+        cls,
+        table: Table,
+        trained: Manifest | ModelCard | None,
+        by: str | None,
+        ignore: Sequence[str] = (),
+        named: bool = False,
+    ) -> "Columns":
+        """With nothing `trained`, every column of numbers is a feature.
 
         Unless the rows are `named` as one stream, a model's own `by` column splits them.
         """
-        source = table.source_column(by, model.manifest.baseline.by if model and not named else None)
-        if model is None:
+        trained_by = trained.baseline.by if trained and not named else None
+        table = widened(table, by or trained_by, trained.features if trained else ())
+        source = table.source_column(by, trained_by)
+        table.numbers.prefers_base_units = trained is None or trained.content_hash == AUTO_HASH
+        if trained is None:
             features, unused = table.choose_features(ignore, source)
-            if unused := {name: why for name, why in unused.items() if why != "source"}:
-                table.notes.append(f"not watched: {', '.join(f'{name} ({why})' for name, why in unused.items())}")
-            return cls(table, auto_model(tuple(table.names[j] for j in features)), features, source)
-        features = table.locate(model.manifest.features, model.manifest.columns, source)
-        others = [j for j in range(len(table.names)) if j not in features and j != source]
-        if is_auto(model) and (extra := [table.names[j] for j in others if table.why_unused(j, source) is None]):
+            if unwatched := [f"{name} ({why})" for name, why in unused.items() if why not in ("source", "time")]:
+                table.notes.append(f"not watched: {', '.join(unwatched)}")
+            return cls(table, features, source)
+        features = located(table, trained.features, trained.columns, trained.reading, source)
+        taken = {*features, source, *table.time_columns(source, features), *map(table.find, ignore)}
+        others = [j for j in range(len(table.names)) if j not in taken]
+        extra = [table.names[j] for j in others if table.why_unused(j, source) is None]
+        if trained.content_hash == AUTO_HASH and extra:
             raise InputError(
                 f"{table.name} has the column {extra[0]!r}, which this stream's first row did not; "
-                f"its features are {', '.join(model.manifest.features)}."
+                f"its features are {', '.join(trained.features)}."
             )
         if others:
             table.notes.append(f"not among the model's features: {', '.join(table.names[j] for j in others)}")
-        return cls(table, model, features, source)
+        return cls(table, features, source)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self.table.names[j] for j in self.features)
 
     def chunks(self, also: Sequence[int] = ()) -> Iterator[Chunk]:
-        return self.table.chunks([*self.features, *also], self.by)
+        """In the order of their times, but from a live pipe as they come."""
+        chunks = self.table.chunks([*self.features, *also], self.by)
+        return chunks if self.table.live else in_order(self.table, chunks)

@@ -1,17 +1,17 @@
 """Streams whose state is kept in memory, as `detect`, `evaluate` and `Detector` run them."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from diffusum import clock, engine
+from diffusum import engine
 from diffusum.arrays import Floats
 from diffusum.baselines.learned import LEARNING
 from diffusum.detectors import state as word
 from diffusum.detectors.batch_test import TestResult, check_alpha, judge_peak
 from diffusum.detectors.cusum import Segments
 from diffusum.errors import InputError
-from diffusum.events import Event, OnAlarm, Time, ending
+from diffusum.events import Event, OnAlarm, ending
 from diffusum.models.model import Model
 from diffusum.tables import Chunk
 
@@ -40,10 +40,10 @@ class Replay:
     def latches(self) -> bool:
         return bool(self.state[word.LATCHES])
 
-    def feed(self, rows: Floats, times: Sequence[Time | None] | None = None) -> tuple[list[Event], Floats]:
-        """The events that `rows` raise, and the statistic at each."""
-        outcome = engine.advance(self.model, self._streams, self._timed(rows, times), Segments.whole(len(rows)))
-        events = []
+    def feed(self, chunk: Chunk) -> tuple[list[Event], Floats]:
+        """The events that the rows raise, and the statistic at each."""
+        outcome = engine.advance(self.model, self._streams, self._timed(chunk), Segments.whole(len(chunk.rows)))
+        events, times = [], chunk.times
         for finding in outcome.findings:
             event = finding.event(self.stream, self.model_name, self._id_prefix, times[finding.row] if times else None)
             if event.type == "alarm" and self.latches:
@@ -58,19 +58,22 @@ class Replay:
         opened, self._open = self._open.values(), {}
         return [ending(alarm, "accepted", int(self.state[word.COUNT]), None) for alarm in opened]
 
-    def scores(self, rows: Floats) -> Iterator[Floats]:
+    def scores(self, chunk: Chunk) -> Iterator[Floats]:
         """Z [n, K], piece by piece and with no scan; 0 where a member has no evidence."""
-        stride = engine.rows_at_once(self.model)
-        for start in range(0, len(rows), stride):
-            piece = engine.Rows(rows[start : start + stride])
-            yield np.nan_to_num(engine.score(self.model, self._streams, piece, Segments.whole(len(piece.values)))[0])
+        stride, rows = engine.rows_at_once(self.model), self._timed(chunk)
+        for start in range(0, len(chunk.rows), stride):
+            piece = rows.part(start, start + stride)
+            z = engine.score(self.model, self._streams, piece, Segments.whole(len(piece.values)))[0]
+            self.state[word.COUNT] += len(z)
+            yield np.nan_to_num(z)
 
     @property
     def _streams(self) -> engine.Streams:
         return engine.Streams(self.state[None], None if self.learned is None else self.learned[None])
 
-    def _timed(self, rows: Floats, times: Sequence[Time | None] | None) -> engine.Rows:
-        return engine.Rows(rows, clock.seconds(times) if times and engine.reads_times(self.model) else None)
+    def _timed(self, chunk: Chunk) -> engine.Rows:
+        unread = chunk.seconds is None and chunk.times
+        return engine.Rows(chunk.rows, self.model.front.clock.seconds(chunk.times or []) if unread else chunk.seconds)
 
 
 class Fleet:
@@ -99,7 +102,7 @@ class Fleet:
         for source, positions, part in chunk.by_source():
             replay = self.stream(source)
             first = int(replay.state[word.COUNT])
-            placed += [(positions[event.index - first], event) for event in replay.feed(part.rows, part.times)[0]]
+            placed += [(positions[event.index - first], event) for event in replay.feed(part)[0]]
         return [event for _, event in sorted(placed, key=lambda pair: pair[0])]
 
 
@@ -139,8 +142,8 @@ def _evidence(fleet: Fleet, chunks: Iterable[Chunk]) -> Iterator[Floats]:
                 f"The test is of one stream, and these rows are from {' and '.join(fleet.named)}; split them."
             )
         if model.watch:
-            yield replay.feed(part.rows, part.times)[1][:, None]
+            yield replay.feed(part)[1][:, None]
             continue
-        for z in replay.scores(part.rows):
+        for z in replay.scores(part):
             # A member is exactly 0 where it lacks a value or a past. Its normal mean stands for no evidence.
             yield np.where(z == 0, model.members.normal_mean, z.clip(-1e6, 1e6))

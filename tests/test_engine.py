@@ -7,6 +7,7 @@ from diffusum import Detector, InputError, engine
 from diffusum.detectors.cusum import Segments
 from diffusum.models import bundle
 from diffusum.replay import Replay
+from diffusum.tables import Chunk
 from tests.support.plant import FEATURES, decisions, eventful, named, offline, plant
 
 
@@ -32,7 +33,7 @@ def test_streams_interleaved_in_one_batch_equal_each_alone(model, pieces, latch)
     for owner, rows in enumerate(sources):
         alone = Replay(model, "", "", 200, policy)
         together = [found.event("", "", "", None) for found in outcome.findings if owners[found.segment] == owner]
-        assert decisions(together) == decisions(alone.feed(rows)[0])
+        assert decisions(together) == decisions(alone.feed(Chunk(rows))[0])
         assert states[owner].tobytes() == alone.state.tobytes()
     counts = [sizes[: i + 1][owners[: i + 1] == owner].sum() for i, owner in enumerate(owners)]
     assert outcome.headers[:, 0].tolist() == counts

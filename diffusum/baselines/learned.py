@@ -1,6 +1,6 @@
 """What a stream has learned of its own normal: one row of float64 words, which can be read without its model.
 
-    header | `own` words for each feature | and if it moves: the daily pattern | the bar | signals | ranges
+    header | `own` words for each feature | habits | and if it moves: the daily pattern | the bar | signals | ranges
 
 Signals and ranges that training added come last in their parts. They alone belong to one version of a
 model, so all the rest carries over to another with the same features. The service stores these words.
@@ -14,12 +14,12 @@ from typing import Literal
 import numpy as np
 
 from diffusum.arrays import Floats
-from diffusum.baselines import bar, excursions, own, ranges, signals
+from diffusum.baselines import bar, excursions, habits, own, ranges, signals
 
 Kind = Literal["shared", "own", "moving"]
 
-LEARNING, WIDTH, MOVES, TRAINED_SIGNALS, ACCEPTED = range(5)
-OWN = HEADER_WORDS = 5
+LEARNING, WIDTH, MOVES, TRAINED_SIGNALS, ACCEPTED, HABIT_TERMS = range(6)
+OWN = HEADER_WORDS = 6
 _RANGES_A_FEATURE = sum(map(len, signals.SPANS.values()))
 
 
@@ -28,14 +28,19 @@ class Shape:
     width: int
     moves: bool
     trained_signals: int = 0
+    habit_terms: int = 0
 
     @classmethod
     def of(cls, words: Floats) -> "Shape":
-        return cls(int(words[WIDTH]), bool(words[MOVES]), int(words[TRAINED_SIGNALS]))
+        return cls(int(words[WIDTH]), bool(words[MOVES]), int(words[TRAINED_SIGNALS]), int(words[HABIT_TERMS]))
+
+    @cached_property
+    def _habits_at(self) -> int:
+        return OWN + self.width * own.WORDS
 
     @cached_property
     def pattern_at(self) -> int:
-        return OWN + self.width * own.WORDS
+        return self._habits_at + habits.words(self.habit_terms, self.width)
 
     @cached_property
     def excursions_at(self) -> int:
@@ -55,7 +60,10 @@ class Shape:
         return self._ranges_at + count * ranges.RANGE_WORDS if self.moves else self.pattern_at
 
     def own(self, words: Floats) -> Floats:
-        return words[OWN : self.pattern_at].reshape(self.width, own.WORDS)
+        return words[OWN : self._habits_at].reshape(self.width, own.WORDS)
+
+    def habits(self, words: Floats) -> Floats:
+        return words[self._habits_at : self.pattern_at].reshape(self.habit_terms, self.habit_terms + self.width)
 
     def pattern(self, words: Floats) -> Floats:
         return signals.table(words[self.pattern_at : self.excursions_at])
@@ -72,7 +80,8 @@ class Shape:
     def blank(self) -> Floats:
         """A stream that has seen nothing."""
         words = np.zeros(self.words)
-        words[:HEADER_WORDS] = True, self.width, self.moves, self.trained_signals, False
+        words[:HEADER_WORDS] = True, self.width, self.moves, self.trained_signals, False, self.habit_terms
+        habits.forget(self.habits(words))
         if self.moves:
             self.bar(words)[:] = bar.fresh(self.width)
         self.break_run(words)
@@ -87,13 +96,13 @@ class Shape:
             self.pattern(words)[signals.LAST] = np.nan
 
     def carried(self, old: Floats, start: Floats, same_model: bool) -> Floats:
-        """`start`, a new stream of this shape, with all of `old` that still holds. Both have the same features."""
+        """`start`, a new stream of this shape, with all of `old` that still holds. Their features are read alike."""
         before = Shape.of(old)
         if same_model and before == self:
             return old.copy()
         words = start.copy()
         words[[LEARNING, ACCEPTED]] = old[[LEARNING, ACCEPTED]]
-        self.own(words)[:] = before.own(old)
+        self.own(words)[:], self.habits(words)[:] = before.own(old), before.habits(old)
         if self.moves and before.moves:
             words[self.pattern_at : self._signals_at] = old[self.pattern_at : self._signals_at]
             count = len(signals.KINDS) * self.width
@@ -104,9 +113,12 @@ class Shape:
     def accepted(self, old: Floats | None, watch: excursions.Watch | None) -> Floats:
         """After an operator's `accept`: the baseline is learned anew from the next rows.
 
-        A moving stream keeps its daily pattern and its bar, and the ranges of features that are where they were.
+        Its habits stay. A moving stream keeps its daily pattern and its bar too, and the ranges of features that
+        are where they were.
         """
         words = self.blank()
+        if old is not None:
+            self.habits(words)[:] = self.habits(old)
         if old is not None and watch is not None:
             outside = ranges.outside(self.signals(old), self.ranges(old), watch.plan)
             moved = np.isin(np.arange(self.width), watch.groups[outside])
@@ -124,6 +136,7 @@ def reordered(words: Floats, order: Sequence[int]) -> Floats:
     """The same words, for features in another order: feature j of the result is `order[j]` of `words`."""
     shape, result = Shape.of(words), words.copy()
     shape.own(result)[:] = shape.own(words)[order]
+    shape.habits(result)[:, shape.habit_terms :] = shape.habits(words)[:, shape.habit_terms :][:, order]
     if shape.moves:
         shape.pattern(result)[:] = shape.pattern(words)[:, order]
         at = 0

@@ -13,7 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from diffusum.arrays import Floats, compiled
+from diffusum.arrays import Flags, Floats, compiled
+from diffusum.baselines import habits
+from diffusum.baselines.habits import Habits
 from diffusum.detectors.cusum import Segments
 
 # A feature's words. Until the baseline has begun, the averages' words hold the first values.
@@ -30,6 +32,7 @@ ORDINARY_LIMIT = 4.0
 _MOVING_MEMORY_ROWS = 2000.0
 _HALF_TRUST_ROWS = 30.0
 _GLITCH_STEPS = 10.0
+_LEARNED_DOUBT = 0.2  # above which a habit is so little known that no disagreement with it is a change
 
 
 class Typical(NamedTuple):
@@ -71,8 +74,18 @@ class Typical(NamedTuple):
         )
 
 
+class Given(NamedTuple):
+    """What comes with the rows."""
+
+    breaks: Flags
+    """[n] whether the row follows a gap."""
+    habits: Habits
+
+
 class Standardised(NamedTuple):
     rows: Floats
+    unexplained: Floats
+    """The rows less the stream's habits, in their own units still."""
     trust: Floats
     """[n] from 0 to 1: what a row's evidence is worth, given how little the baseline had seen."""
     learning: Floats
@@ -80,11 +93,12 @@ class Standardised(NamedTuple):
 
 
 def standardise(
-    rows: Floats, words: Floats, at: int, segments: Segments, typical: Typical, moves: bool
+    rows: Floats, given: Given, words: Floats, at: int, segments: Segments, typical: Typical, moves: bool
 ) -> Standardised:
-    """Advance the baselines in `words[:, at:]`."""
-    result = Standardised(rows.copy(), np.ones(len(rows)), np.zeros(len(segments.owners)))
-    _standardise(words, at, segments, typical, moves, result)
+    """Advance the baselines in `words[:, at:]`, and the habits that follow them."""
+    unexplained = rows.copy() if given.habits.terms.size else rows
+    result = Standardised(rows.copy(), unexplained, np.ones(len(rows)), np.zeros(len(segments.owners)))
+    _standardise(words, at, segments, given, typical, moves, result)
     return result
 
 
@@ -144,7 +158,7 @@ def _gather(own: Floats, j: int, value: float) -> None:
 
 
 @compiled
-def _agreement(own: Floats, guarded: Floats, typical: Typical) -> float:
+def _agreement(own: Floats, guarded: Floats, typical: Typical, doubt: float) -> float:
     """The weight with which to learn a row: 1 while recent averages are what chance would give, then soon 0."""
     width, worst = len(own), 0.0
     for j in range(width):
@@ -160,7 +174,7 @@ def _agreement(own: Floats, guarded: Floats, typical: Typical) -> float:
             if np.isnan(guarded[signal, j]):
                 continue
             inflation = typical.inflation[signal, j]
-            of_baseline = inflation / (own[j, ROWS] + inflation)
+            of_baseline = inflation / (own[j, ROWS] + inflation) + inflation * doubt
             for s, span in enumerate(GUARD_SPANS):
                 at = AVERAGES + signal * len(GUARD_SPANS) + s
                 own[j, at] += (guarded[signal, j] - own[j, at]) / span
@@ -173,19 +187,48 @@ def _agreement(own: Floats, guarded: Floats, typical: Typical) -> float:
 
 
 @compiled
-def _standardise(
-    words: Floats, at: int, segments: Segments, typical: Typical, moves: bool, result: Standardised
+def _less_habits(own: Floats, table: Floats, given: Habits, t: int, products: Floats, result: Standardised) -> float:
+    if given.anew[t]:
+        habits.forget(table)
+        own[:] = 0.0
+    doubt = habits.expect(table, given.terms[t], products)
+    for j in range(len(own)):
+        value = min(max(result.rows[t, j], -LARGEST_VALUE), LARGEST_VALUE) - products[len(table) + j]
+        if own[j, ROWS] >= FIRST_ROWS:
+            value = own[j, MEAN] + (value - own[j, MEAN]) / given.spreads[t, j] / np.sqrt(1 + doubt)
+        result.rows[t, j] = result.unexplained[t, j] = np.nan if np.isnan(result.rows[t, j]) else value
+    return doubt
+
+
+@compiled
+def _learn_habits(
+    table: Floats, products: Floats, offsets: Floats, spreads: Floats, doubt: float, weight: float
 ) -> None:
-    rows, width = result.rows, result.rows.shape[1]
-    guarded, offsets, steps = np.empty((3, width)), np.empty(width), np.empty(width)
+    """`offsets` are used up. A feature without one is taken to be as expected."""
+    present = False
+    for j in range(len(offsets)):
+        present |= not np.isnan(offsets[j])
+        offsets[j] = 0.0 if np.isnan(offsets[j]) else offsets[j] * spreads[j] * np.sqrt(1 + doubt)
+    habits.learn(table, products, offsets, present * weight / (1 + weight * doubt))
+
+
+@compiled
+def _standardise(
+    words: Floats, at: int, segments: Segments, given: Given, typical: Typical, moves: bool, result: Standardised
+) -> None:
+    rows, width, terms = result.rows, result.rows.shape[1], given.habits.terms.shape[1]
+    guarded, offsets, steps, products = np.empty((3, width)), np.empty(width), np.empty(width), np.empty(terms + width)
     for segment, owner in enumerate(segments.owners):
         own = words[owner, at : at + width * WORDS].reshape(width, WORDS)
+        table = words[owner, at + width * WORDS :][: terms * (terms + width)].reshape(terms, terms + width)
         for t in range(segments.bounds[segment], segments.bounds[segment + 1]):
+            doubt = _less_habits(own, table, given.habits, t, products, result) if terms else 0.0
             fewest, gross = np.inf, False
             for j in range(width):
                 guarded[LEVEL, j] = offsets[j] = np.nan
-                if np.isnan(rows[t, j]):
+                if np.isnan(rows[t, j]) or given.breaks[t]:
                     own[j, LAST] = np.nan
+                if np.isnan(rows[t, j]):
                     continue
                 value = min(max(rows[t, j], -LARGEST_VALUE), LARGEST_VALUE)
                 offset, step, own[j, LAST] = value - own[j, MEAN], abs(value - own[j, LAST]), value
@@ -211,7 +254,8 @@ def _standardise(
             seen = max(fewest - FIRST_ROWS + 1, 0.0)
             result.trust[t] = 1 - _HALF_TRUST_ROWS / (seen + _HALF_TRUST_ROWS)
 
-            weight = 1.0 if moves else 0.0 if gross else _agreement(own, guarded, typical)
+            weight = 1.0 if moves else 0.0 if gross else _agreement(own, guarded, typical, doubt)
+            weight = weight if gross else max(weight, min((doubt / _LEARNED_DOUBT) ** 4, 1.0))
             for j in range(width):
                 if not np.isnan(offsets[j]):
                     own[j, ROWS] += weight
@@ -220,6 +264,8 @@ def _standardise(
                     own[j, DEVIATION] += rate * (abs(offsets[j]) - own[j, DEVIATION])
                     if not np.isnan(steps[j]):
                         own[j, STEP] += rate * (steps[j] - own[j, STEP])
+            if terms:
+                _learn_habits(table, products, offsets, given.habits.spreads[t], doubt, weight)
         most = 0.0
         for j in range(width):
             most = max(most, own[j, ROWS])

@@ -11,7 +11,7 @@ An hour is learned when it is over, so nothing that happens in it moves what it 
 
 import numpy as np
 
-from diffusum.arrays import Floats, compiled
+from diffusum.arrays import Flags, Floats, compiled
 from diffusum.baselines.own import LARGEST_VALUE
 from diffusum.detectors.cusum import Segments
 
@@ -41,10 +41,12 @@ def table(own_words: Floats) -> Floats:
     return own_words[1:].reshape(_TABLE_ROWS, -1)
 
 
-def derive(rows: Floats, times: Floats, learned: Floats, at: int, segments: Segments, spare: int) -> Floats:
+def derive(
+    rows: Floats, times: Floats, breaks: Flags, learned: Floats, at: int, segments: Segments, spare: int
+) -> Floats:
     """[n, 5d + spare], one signal after another, NaN where absent. The spare columns are the caller's to fill."""
     signals = np.full((len(rows), len(SPANS) * rows.shape[1] + spare), np.nan)
-    _derive(rows, times, learned, at, segments, signals)
+    _derive(rows, times, breaks, learned, at, segments, signals)
     return signals
 
 
@@ -70,7 +72,9 @@ def _is_still(own: Floats, j: int, repeated: bool) -> bool:
 
 
 @compiled
-def _derive(rows: Floats, times: Floats, learned: Floats, at: int, segments: Segments, signals: Floats) -> None:
+def _derive(
+    rows: Floats, times: Floats, breaks: Flags, learned: Floats, at: int, segments: Segments, signals: Floats
+) -> None:
     width = rows.shape[1]
     for segment, owner in enumerate(segments.owners):
         own = learned[owner, at + 1 : at + 1 + _TABLE_ROWS * width].reshape(_TABLE_ROWS, width)
@@ -81,8 +85,9 @@ def _derive(rows: Floats, times: Floats, learned: Floats, at: int, segments: Seg
                 learned[owner, at] = now
             hour = int(learned[owner, at] % HOURS)
             for j in range(width):
-                if np.isnan(rows[t, j]):
+                if np.isnan(rows[t, j]) or breaks[t]:
                     own[LAST, j] = np.nan
+                if np.isnan(rows[t, j]):
                     continue
                 value = min(max(rows[t, j], -LARGEST_VALUE), LARGEST_VALUE)
                 signals[t, LEVEL * width + j] = value

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from diffusum.cli import output
+from diffusum.cli.card import promise
 from diffusum.events import Event
 
 if TYPE_CHECKING:
@@ -67,7 +68,7 @@ def _train(folder: Path) -> None:
         worn = table({names[0]: Pump(0, 2, Episode(KNOWN_FAULT, 0, 1500)).read(1500)})
         detector = Detector(arl=100_000).fit(normal, {KNOWN_FAULT: worn}, by="pump")
         detector.save(folder)
-    print(*output.describe_model(detector.card), sep="\n", flush=True)
+    print(*promise(detector.card), sep="\n", flush=True)
 
 
 async def _stream_fleet(url: str, leave: bool) -> None:

@@ -5,14 +5,15 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from diffusum import durations
 from diffusum.cli import options, output
-from diffusum.cli.detect import open_model
+from diffusum.cli.detect import opened
 from diffusum.errors import InputError
 from diffusum.events import describe_features
 
 if TYPE_CHECKING:
     from diffusum.arrays import Flags
-    from diffusum.reading import Reading
+    from diffusum.reading import Columns
     from diffusum.tables import Chunk
 
 
@@ -30,6 +31,9 @@ def evaluate(
     on_alarm: Annotated[options.Policy, typer.Option(help=options.POLICY_HELP)] = "latch",
     report: Annotated[Path | None, typer.Option(metavar="FILE", help="Write an HTML report here.")] = None,
     as_json: options.AsJson = False,
+    time: options.TimeColumn = None,
+    dates: options.Dates = None,
+    missing: options.Missing = None,
     decimal: options.Decimal = None,
     encoding: options.Encoding = None,
 ) -> None:
@@ -40,25 +44,23 @@ def evaluate(
     import numpy as np
 
     from diffusum.manifest import ModelCard
-    from diffusum.reading import Reading
-    from diffusum.tables import Chunk, open_table
+    from diffusum.tables import Chunk
     from diffusum.training.evaluation.backtest import backtest, verdict
 
-    loaded = open_model(model)
-    with open_table(file, decimal=decimal, encoding=encoding) as table:
-        if label is not None and table.find(label) is None:
-            raise InputError(f"{table.name} has no column {label!r}.")
-        reading = Reading.of(table, loaded, by, [*(ignore or []), *([label] if label else [])], named=bool(stream))
-        whole = Chunk.joined(list(reading.chunks(_label_column(reading, label))))
-    output.note_reading(table)
+    hints, unread = (
+        options.hints(decimal, encoding, time, dates, missing),
+        [*(ignore or []), *([label] if label else [])],
+    )
+    with opened(model, file, hints, by, unread, bool(stream)) as (loaded, columns):
+        whole = Chunk.joined(list(columns.chunks(_label_column(columns, label))))
     changed = np.nan_to_num(whole.rows[:, -1]) != 0 if label is not None else _changed_from(change_at, whole)
-    whole = whole._replace(rows=np.ascontiguousarray(whole.rows[:, : len(reading.features)]))
-    result = backtest(reading.model, whole, changed, stream or file.stem, arl, on_alarm, sweep=report is not None)
+    whole = whole._replace(rows=np.ascontiguousarray(whole.rows[:, : len(columns.features)]))
+    result = backtest(loaded, whole, changed, stream or file.stem, arl, on_alarm, sweep=report is not None)
 
     if report:
         from diffusum.training.evaluation.report import render
 
-        page = render(result, ModelCard.of(model.resolve().name, reading.model.manifest), file.name, on_alarm)
+        page = render(result, ModelCard.of(model.resolve().name, loaded.manifest), file.name, on_alarm)
         try:
             report.write_text(page, encoding="utf-8")
         except OSError as error:
@@ -69,14 +71,15 @@ def evaluate(
         return
     print(*verdict(result.score), sep="\n")
     for incident in result.score.incidents:
-        found = f"delay {incident.delay}, {incident.change}; {describe_features(incident.features)}"
+        found = f"delay {incident.delay}{durations.aside(incident.delay or 0, result.score.spacing_s)}, "
+        found += f"{incident.change}; {describe_features(incident.features)}"
         whose = "" if whole.sources is None else f"{incident.stream}, "
         print(f"  {whose}rows {incident.start} to {incident.stop - 1}: {found if incident.delay else 'missed'}")
 
 
-def _label_column(reading: "Reading", label: str | None) -> list[int]:
-    column = None if label is None else reading.table.find(label)
-    if column in reading.features:
+def _label_column(columns: "Columns", label: str | None) -> list[int]:
+    column = None if label is None else columns.table.named(label, "for --label")
+    if column in columns.features:
         raise InputError(f"The model reads {label!r} as a feature, so it sees the answer; train with --ignore {label}.")
     return [] if column is None else [column]
 

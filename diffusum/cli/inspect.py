@@ -1,6 +1,7 @@
 """`diffusum inspect` and `diffusum export`."""
 
 from diffusum.cli import options, output
+from diffusum.cli.card import describe_left_out, promise, summary
 
 
 def inspect(model: options.ModelOrAuto, as_json: options.AsJson = False) -> None:
@@ -14,19 +15,18 @@ def inspect(model: options.ModelOrAuto, as_json: options.AsJson = False) -> None
         output.print_json(card)
         return
     if built_in:
-        print(
-            "The built-in model, which watches whatever columns a stream has.", *output.describe_model(card), sep="\n"
-        )
+        print("The built-in model, which watches whatever columns a stream has.", *promise(card), sep="\n")
         return
     watched = [change.name for change in card.changes] + ["unknown changes"] * card.watches_unknown
     print(
         f"Model {card.name}, {card.content_hash[:12]}, trained {card.created[:19]} UTC on {card.training.rows:,} rows."
     )
-    print(*output.describe_columns(card), sep="\n")
-    print(f"Watches for: {', '.join(watched)}. Statistics: {card.members}. Lags: {card.lags}.")
+    print(f"Watches for: {', '.join(watched)}. Statistics: {card.members}. Lags: {card.lags}. Modes: {card.modes}.")
     if card.calibration.min_rows > 1:
         print(f"Never alarms on fewer than {card.calibration.min_rows} odd rows.")
-    print(*output.describe_model(card), sep="\n")
+    print(*summary(card), sep="\n")
+    for one in card.training.left_out:
+        print(f"  left out {describe_left_out(one)}")
 
     arls = [] if card.baseline.kind == "moving" else [10**power for power in range(2, 8)]
     if arls:

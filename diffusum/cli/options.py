@@ -1,11 +1,14 @@
 """Arguments that several commands share."""
 
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
 from diffusum.errors import InputError
+
+if TYPE_CHECKING:
+    from diffusum.tables import Hints
 
 ModelFolder = Annotated[Path, typer.Argument(metavar="MODEL", help="A folder written by `diffusum train`.")]
 ModelOrAuto = Annotated[
@@ -26,6 +29,25 @@ POLICY_HELP = "latch: one alarm an incident, then `cleared`. restart: start afre
 AsJson = Annotated[bool, typer.Option("--json", help="One JSON object a line, and nothing else.")]
 Decimal = Annotated[str | None, typer.Option(help="The file's decimal mark, '.' or ','. Default: detected.")]
 Encoding = Annotated[str | None, typer.Option(help="The file's text encoding. Default: detected.")]
+TimeColumn = Annotated[
+    str | None, typer.Option(metavar="COL", help="The column of times, or DATE,TIME for two. Default: detected.")
+]
+Dates = Annotated[
+    Literal["dmy", "mdy"] | None, typer.Option(help="How to read a date such as 01/02/2026. Default: detected.")
+]
+Missing = Annotated[
+    list[str] | None,
+    typer.Option(metavar="TEXT", help="A cell that stands for a missing value, such as Bad. May be repeated."),
+]
+
+
+def hints(
+    decimal: str | None, encoding: str | None, time: str | None, dates: str | None, missing: list[str] | None
+) -> "Hints":
+    from diffusum.tables import Hints
+
+    day_first = None if dates is None else dates == "dmy"
+    return Hints(decimal=decimal, encoding=encoding, time=time, day_first=day_first, missing=missing or ())
 
 
 def check_naming(by: str | None, stream: str | None) -> None:

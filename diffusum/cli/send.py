@@ -5,11 +5,14 @@ import stat
 import sys
 import threading
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
 from os import fstat
-from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Literal
 
+import msgspec
 import typer
+from msgspec.structs import replace
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
@@ -18,6 +21,9 @@ from diffusum.errors import InputError, ServiceError
 
 if TYPE_CHECKING:
     from diffusum.client import Client
+    from diffusum.clock import Clock
+    from diffusum.events import Time
+    from diffusum.manifest import ModelCard
     from diffusum.tables import Chunk
 
 Url = Annotated[str | None, typer.Option(help="Default: DIFFUSUM_URL, or http://127.0.0.1:8000.")]
@@ -36,9 +42,15 @@ def send(
     seq: Annotated[
         int | None, typer.Option(min=0, help="The first row's position; with it, sending again skips what is counted.")
     ] = None,
+    dedupe: Annotated[
+        Literal["time"] | None, typer.Option(help="Skip the rows at or before the stream's last time.")
+    ] = None,
     url: Url = None,
     retry_for: RetryFor = 30,
     as_json: options.AsJson = False,
+    time: options.TimeColumn = None,
+    dates: options.Dates = None,
+    missing: options.Missing = None,
     decimal: options.Decimal = None,
     encoding: options.Encoding = None,
 ) -> None:
@@ -46,6 +58,8 @@ def send(
     options.check_naming(by, stream)
     from diffusum.client import Client
     from diffusum.client.producer import stream_path
+    from diffusum.clock import Clock
+    from diffusum.reading import Columns, with_trained
     from diffusum.tables import open_table
 
     piped = str(file) == "-"
@@ -54,67 +68,82 @@ def send(
     sent: Counter[str] = Counter()
     live = piped and not stat.S_ISREG(fstat(sys.stdin.fileno()).st_mode)
     console = Console(stderr=True)
-    columns = (BarColumn(), TextColumn("{task.fields[rows]:,} rows"), TimeElapsedColumn())
+    bar_columns = (BarColumn(), TextColumn("{task.fields[rows]:,} rows"), TimeElapsedColumn())
     with (
         Client(url, retry_for_s=retry_for) as client,
-        open_table(file, decimal=decimal, encoding=encoding, live=live) as table,
+        ExitStack() as files,
         Progress(
-            *columns,
+            *bar_columns,
             console=console,
             transient=True,
             disable=not console.is_terminal,
             redirect_stdout=sys.stdout.isatty(),
         ) as bar,
     ):
-        source, only = table.source_column(by), stream or file.stem
-        card = _card(client, only if source is None else table.first_source(source), model)
-        if card and stream is None and source is None:
-            source = table.source_column(None, card.by)
-        chosen = (
-            table.locate(card.features, card.columns, source)
-            if card
-            else table.choose_features(ignore or [], source)[0]
-        )
-        names = [table.names[j] for j in chosen] if table.header and not card else None
+        hints, only = options.hints(decimal, encoding, time, dates, missing), stream or file.stem
+        card = _card(client, only, model) if by is None else _named_card(client, model) if model else None
+        table = files.enter_context(open_table(file, with_trained(hints, card), live))
+        columns = Columns.of(table, card, by, ignore or [], named=bool(stream))
+        if by is not None and card is None:
+            # Which model the streams have can be asked only now that one of their names is known.
+            card = _card(client, columns.table.first_source(columns.by or 0), model)
+            columns = Columns.of(columns.table, card, by, ignore or []) if card else columns
+        names = columns.names if table.header and not card else None
         if not card:
-            table.notes.append(f"sent the columns {', '.join(table.names[j] for j in chosen)}")
+            table.notes.append(f"sent the columns {', '.join(columns.names)}")
+        clock = Clock(card.reading.timezone, card.reading.day_first) if card else Clock()
         task = bar.add_task("", total=None, rows=0)
-        for chunk in _gathered(table.chunks(chosen, source)) if live else table.chunks(chosen, source):
+        for chunk in _gathered(columns.chunks()) if live else columns.chunks():
             parts = {name or only: part for name, _, part in chunk.by_source()}
             for name in parts:
                 stream_path(name)  # refuses a bad id before any of these rows are sent
-            for name, (rows, times, _) in parts.items():
-                data = [dict(zip(names, row, strict=True)) for row in rows.tolist()] if names else rows
+            for name, part in parts.items():
+                data = [dict(zip(names, row, strict=True)) for row in part.rows.tolist()] if names else part.rows
                 first = None if seq is None else seq + sent[name]
-                for event in client.send(name, data, model=model, time=times, seq=first):
-                    output.print_event(event, as_json, "" if source is None else f"{name}  ")
-                sent[name] += len(rows)
+                for event in client.send(name, data, model=model, time=_times(part, clock), seq=first, dedupe=dedupe):
+                    output.print_event(event, as_json, "" if columns.by is None else f"{name}  ")
+                sent[name] += len(part.rows)
             done = table.share_read()
             bar.update(task, rows=sent.total(), total=None if done is None else 1, completed=done)
     output.note_reading(table)
     output.note(f"Sent {sent.total():,} rows to {next(iter(sent)) if len(sent) == 1 else f'{len(sent):,} streams'}.")
 
 
-class _Card(NamedTuple):
-    features: list[str]
-    columns: list[str]
-    by: str | None
+def _times(part: "Chunk", clock: "Clock") -> "Sequence[Time] | None":
+    """The file's own labels, unless the service's `clock` would read them otherwise than the whole file shows."""
+    if part.times is None or part.seconds is None:
+        return part.times
+    pairs = zip(part.times, part.seconds.tolist(), strict=True)
+    return [label if second != second or second == clock.second(label) else second for label, second in pairs]
 
 
-def _card(client: "Client", stream: str, model: str | None) -> _Card | None:
-    """What the stream's model reads. None if its first row will say, or if this key may only ingest."""
-    cards: dict[str, dict[str, Any]] = {}
+def _named_card(client: "Client", model: str | None) -> "ModelCard | None":
+    """None for the built-in model, and if this key may only ingest."""
+    from diffusum.manifest import ModelCard
+
     try:
         cards = client.models()
-        own = client.state(stream)["model"]
-        model = model or own
-        if model == own and own not in cards and (features := client.features(stream)):
-            return _Card(features, features, None)
+    except ServiceError as error:
+        if error.problem.get("reason") != "forbidden":
+            raise
+        return None
+    card = next(iter(cards.values())) if model is None and len(cards) == 1 else cards.get(model or "")
+    return msgspec.convert(card, ModelCard) if card else None
+
+
+def _card(client: "Client", stream: str, model: str | None) -> "ModelCard | None":
+    """What the stream's model reads. None if its first row will say."""
+    from diffusum.manifest import AUTO_HASH, AUTO_MANIFEST, ModelCard
+
+    try:
+        state = client.state(stream)
+        model = model or state["model"]
+        if model == state["model"] and state["model_hash"] == AUTO_HASH and (features := client.features(stream)):
+            return ModelCard.of(state["model"], replace(AUTO_MANIFEST, features=features, columns=features))
     except ServiceError as error:
         if error.problem.get("reason") not in ("forbidden", "unknown_stream"):
             raise
-    card = next(iter(cards.values())) if model is None and len(cards) == 1 else cards.get(model or "")
-    return _Card(card["features"], card["columns"], card.get("baseline", {}).get("by")) if card else None
+    return _named_card(client, model)
 
 
 def _gathered(chunks: "Iterator[Chunk]") -> "Iterator[Chunk]":

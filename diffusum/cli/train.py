@@ -1,12 +1,13 @@
 """`diffusum train`."""
 
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Literal
 
 import typer
 
-from diffusum.cli import options, output
+from diffusum.cli import card, options, output
 from diffusum.errors import InputError
 
 
@@ -25,7 +26,28 @@ def train(
         bool, typer.Option("--skip-short", help="With --by: leave out sources of too few rows.")
     ] = False,
     only_known: Annotated[bool, typer.Option("--only-known", help="Watch for the known changes alone.")] = False,
-    arl: Annotated[float, typer.Option(help="Mean rows between false alarms on one stream.")] = 10_000,
+    arl: Annotated[
+        float | None, typer.Option(help="Mean rows between false alarms on one stream. Default: 10,000.")
+    ] = None,
+    false_alarm_every: Annotated[
+        str | None, typer.Option(metavar="30d", help="The same as a length of time, where the rows have times.")
+    ] = None,
+    context: Annotated[
+        list[str] | None,
+        typer.Option(metavar="COL", help="A load, set point or mode that explains the others. May be repeated."),
+    ] = None,
+    kind: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="COL=KIND", help="number, counter, angle or category. Default: detected. May be repeated."
+        ),
+    ] = None,
+    timezone: Annotated[
+        str | None, typer.Option(metavar="ZONE", help="Whose clock the daily pattern follows, such as Europe/Berlin.")
+    ] = None,
+    keep_outliers: Annotated[
+        bool, typer.Option("--keep-outliers", help="Learn glitches and past incidents as normal, too.")
+    ] = False,
     min_rows: Annotated[int, typer.Option(help="Never alarm on fewer odd rows than this, so that a spike can't.")] = 1,
     ignore: Annotated[
         list[str] | None, typer.Option(metavar="COL", help="Leave a column out. May be repeated.")
@@ -35,31 +57,48 @@ def train(
         typer.Option("--network", help="Use a network m(X) even where a constant m does as well on held-out rows."),
     ] = False,
     seed: Annotated[int, typer.Option(help="The same seed and files give the same model.")] = 0,
+    time: options.TimeColumn = None,
+    dates: options.Dates = None,
+    missing: options.Missing = None,
     decimal: options.Decimal = None,
     encoding: options.Encoding = None,
 ) -> None:
     """Learn a model from files, and calibrate its false-alarm rate."""
     _check_destination(out)
+    if arl is not None and false_alarm_every is not None:
+        raise InputError("Give --arl or --false-alarm-every, not both.")
     changed_files = _by_name(changed or [])
     with output.progress() as say, ExitStack() as files:
         say("Reading")
+        from diffusum.detectors.thresholds import DEFAULT_ARL
         from diffusum.manifest import ModelCard
         from diffusum.models import bundle
         from diffusum.tables import Table, open_table
         from diffusum.training import trainer
-        from diffusum.training.datasets import read_normal
+        from diffusum.training.datasets import Roles, read_normal
         from diffusum.training.options import KnownSamples, Options
 
         tables: list[Table] = []
+        hints = replace(options.hints(decimal, encoding, time, dates, missing), timezone=timezone)
 
         def opened(paths: list[Path]) -> list[Table]:
-            tables.extend(files.enter_context(open_table(path, decimal=decimal, encoding=encoding)) for path in paths)
+            tables.extend(files.enter_context(open_table(path, hints)) for path in paths)
             return tables[-len(paths) :]
 
-        data = read_normal(opened(normal), ignore or [], by, skip_short)
+        roles = Roles(
+            ignore=ignore or [], by=by, skip_short=skip_short, context=context or [], kinds=_kinds(kind or [])
+        )
+        data = read_normal(opened(normal), roles)
         changes = {name: KnownSamples(data.read_alike(opened(paths))) for name, paths in changed_files.items()}
         settings = Options(
-            arl=arl, baseline=baseline, only_known=only_known, min_rows=min_rows, network=network, seed=seed
+            arl=DEFAULT_ARL if arl is None else arl,
+            false_alarm_every=false_alarm_every,
+            keep_outliers=keep_outliers,
+            baseline=baseline,
+            only_known=only_known,
+            min_rows=min_rows,
+            network=network,
+            seed=seed,
         )
         model = trainer.train(data, changes, settings, say)
         bundle.save(model, out)
@@ -67,13 +106,19 @@ def train(
     for table in tables:
         output.note_reading(table)
     print(f"Wrote {out}, from {len(data.samples):,} normal rows.")
-    card = ModelCard.of(out.name, model.manifest)
-    print(*output.describe_columns(card), *output.describe_model(card), sep="\n")
+    print(*card.summary(ModelCard.of(out.name, model.manifest)), sep="\n")
 
 
 def _check_destination(out: Path) -> None:
     if out.exists() and not out.is_dir():
         raise InputError(f"{out} is a file; --out takes the folder that the model will be written to.")
+
+
+def _kinds(arguments: list[str]) -> dict[str, str]:
+    for argument in arguments:
+        if "=" not in argument:
+            raise InputError(f"--kind takes COL=number, counter, angle or category, not {argument!r}.")
+    return dict(argument.rpartition("=")[::2] for argument in arguments)
 
 
 def _by_name(arguments: list[str]) -> dict[str, list[Path]]:

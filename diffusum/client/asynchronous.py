@@ -3,14 +3,14 @@
 import os
 import warnings
 from collections.abc import AsyncGenerator, Callable
-from typing import Any, Self
+from typing import Any, Literal, Self
 from urllib.parse import quote
 
 import msgspec
 
 from diffusum.client.producer import Producer, stream_path
 from diffusum.client.transport import Transport
-from diffusum.errors import ServiceError
+from diffusum.errors import InputError, ServiceError
 from diffusum.events import Event, OnAlarm
 
 DEFAULT_URL = "http://127.0.0.1:8000"
@@ -51,16 +51,29 @@ class AsyncClient:
         await self._transport.close()
 
     async def send(
-        self, stream: str, rows: Any, *, model: str | None = None, time: Any = None, seq: int | None = None
+        self,
+        stream: str,
+        rows: Any,
+        *,
+        model: str | None = None,
+        time: Any = None,
+        seq: int | None = None,
+        dedupe: Literal["time"] | None = None,
     ) -> list[Event]:
         """Append a row or rows: lists, arrays, mappings by feature name, or a data frame.
 
         Rows follow the stream's count, or start at `seq`. After an error, sending the same rows
         again is safe. Returns the events in the answers; an answer lost on the way takes its events
         with it, so page on `events`, which misses none.
+
+        With `dedupe="time"` the rows aren't numbered, and those at or before the stream's last time are skipped.
         """
         if stream not in self._producers:
             self._producers[stream] = Producer(self._transport, stream, self._keep_rows)
+        if dedupe is not None:
+            if dedupe != "time" or time is None or seq is not None:
+                raise InputError('dedupe can only be "time", which needs the rows\' times and no seq.')
+            return await self._producers[stream].send_by_time(rows, model, time)
         return await self._producers[stream].send(rows, model, time, seq)
 
     def events(

@@ -45,23 +45,29 @@ class Producer:
         self._unanswered: tuple[int, Any] | None = None
         self._turn = asyncio.Lock()
 
+    async def send_by_time(self, data: Any, model: str | None, times: Any) -> list[Event]:
+        rows, times = _timed_rows(data, times)
+        events: list[Event] = []
+        async with self._turn:
+            self.forget()  # its numbers would no longer be the stream's
+            for part in _requests(rows):
+                body = {"x": _listed(rows[part]), "model": model, "time": times[part], "dedupe": "time"}
+                answer, _ = await self._transport.request("POST", f"{self._path}/observations", body)
+                events += msgspec.convert(answer["events"], list[Event])
+        return events
+
     async def send(self, data: Any, model: str | None, times: Any, seq: int | None) -> list[Event]:
-        rows, times = _as_rows(data), _as_times(times)
-        if isinstance(times, list) and len(times) != len(rows):
-            raise InputError(f"There are {len(times)} times for {len(rows)} rows.")
+        rows, times = _timed_rows(data, times)
         if not len(rows):
             return []
-        if times is not None and not isinstance(times, list):
-            times = [times] * len(rows)
         async with self._turn:
             resumed = seq is not None
             if seq is None:
                 seq, resumed = await self._number(_Piece(0, rows[:1], None, model), rows)
             self._unanswered = (seq, rows)
-            size = min(_ROWS_A_REQUEST, max(_VALUES_A_REQUEST // max(len(rows[0]), 1), 1))
             events: list[Event] = []
-            for start in range(0, len(rows), size):
-                piece = _Piece(seq + start, rows[start : start + size], times and times[start : start + size], model)
+            for part in _requests(rows):
+                piece = _Piece(seq + part.start, rows[part], times and times[part], model)
                 events += await self._deliver(piece, resumed)
             self._next_seq, self._unanswered = seq + len(rows), None
             return events
@@ -139,10 +145,25 @@ class Producer:
         path = f"{self._path}/observations"
         if isinstance(piece.rows, np.ndarray) and piece.times is None:
             return await self._transport.request("POST", path, _encoded(piece.rows), seq=piece.seq, model=piece.model)
-        rows = piece.rows.tolist() if isinstance(piece.rows, np.ndarray) else piece.rows
         return await self._transport.request(
-            "POST", path, {"x": rows, "seq": piece.seq, "model": piece.model, "time": piece.times}
+            "POST", path, {"x": _listed(piece.rows), "seq": piece.seq, "model": piece.model, "time": piece.times}
         )
+
+
+def _requests(rows: Any) -> list[slice]:
+    size = min(_ROWS_A_REQUEST, max(_VALUES_A_REQUEST // max(len(rows[0]), 1), 1)) if len(rows) else 1
+    return [slice(start, start + size) for start in range(0, len(rows), size)]
+
+
+def _listed(rows: Any) -> Any:
+    return rows.tolist() if isinstance(rows, np.ndarray) else rows
+
+
+def _timed_rows(data: Any, times: Any) -> tuple[Any, Any]:
+    rows, times = _as_rows(data), _as_times(times)
+    if isinstance(times, list) and len(times) != len(rows):
+        raise InputError(f"There are {len(times)} times for {len(rows)} rows.")
+    return rows, times if times is None or isinstance(times, list) else [times] * len(rows)
 
 
 def _encoded(rows: Any) -> bytes:
@@ -154,7 +175,7 @@ def _encoded(rows: Any) -> bytes:
 
 
 def _as_rows(data: Any) -> Any:
-    """A copy, as a float array [n, d] or a list of dicts."""
+    """A copy, as a float array [n, d] or a list of dicts; or of lists, if they hold text."""
     if hasattr(data, "columns"):
         names = list(data.columns)
         if all(isinstance(name, str) for name in names):
@@ -166,6 +187,9 @@ def _as_rows(data: Any) -> Any:
     try:
         rows = np.array(data, dtype=np.float64, ndmin=2, order="C")
     except (ValueError, TypeError) as error:
+        mixed = np.array(data, dtype=object, ndmin=2)
+        if mixed.ndim == 2 and any(isinstance(value, str) for value in mixed.flat):
+            return [list(map(_plain, row)) for row in mixed.tolist()]
         raise InputError(f"Rows must be numbers, all of one length, or mappings by feature name: {error}.") from None
     if rows.ndim != 2 or np.isinf(rows).any():
         raise InputError("Rows must be a table of finite numbers; NaN or None is a missing value.")

@@ -2,12 +2,14 @@
 
     header | recent statistic | d runs | the last rows | open incidents, if latched
     | (sum, age · 2²⁰ + k) for each member k that isn't idle
+    | (word, K + i) for each word i of the front that isn't zero
 
 The age is the count less the onset. A member is idle if both its sum and its age are zero.
 """
 
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,9 +19,19 @@ from diffusum.detectors.state import COUNT, LATCHED, SUMS, Layout
 MOST_MEMBERS = 2**20
 
 
+class _Sizes(NamedTuple):
+    members: int
+    incident_words: int
+    front_words: int
+
+
+def _sizes(layout: Layout) -> _Sizes:
+    return _Sizes(layout.members, layout.incident_words, layout.front_words)
+
+
 def pack(states: Floats, layout: Layout) -> list[bytes]:
-    words, bounds = np.empty(states.size), np.zeros(len(states) + 1, np.int64)
-    _pack(states, layout.members, layout.incident_words, words, bounds)
+    words, bounds = np.empty(states.size + len(states) * layout.front_words + 2), np.zeros(len(states) + 1, np.int64)
+    _pack(states, _sizes(layout), words, bounds)
     content = words[: bounds[-1]].tobytes()
     return [content[start:stop] for start, stop in pairwise((8 * bounds).tolist())]
 
@@ -27,23 +39,24 @@ def pack(states: Floats, layout: Layout) -> list[bytes]:
 def unpack(packed: Sequence[bytes], layout: Layout) -> Floats:
     states = np.zeros((len(packed), layout.words))
     sizes = np.fromiter(map(len, packed), np.int64, len(packed)) // 8
-    if not _unpack(np.frombuffer(bytearray().join(packed)), sizes, layout.members, layout.incident_words, states):
+    if not _unpack(np.frombuffer(bytearray().join(packed)), sizes, _sizes(layout), states):
         raise ValueError("a stored state doesn't fit its model")
     return states
 
 
 @compiled
-def _whole_parts(state: Floats, members: int, incident_words: int, latched: bool) -> tuple[Floats, Floats, Floats]:
-    incidents = SUMS + 2 * members
-    return state[:SUMS], state[incidents + incident_words :], state[incidents : incidents + latched * incident_words]
+def _whole_parts(state: Floats, layout: _Sizes, latched: bool) -> tuple[Floats, Floats, Floats]:
+    incidents = state[SUMS + 2 * layout.members :]
+    last = incidents[layout.incident_words + layout.front_words :]
+    return state[:SUMS], last, incidents[: latched * layout.incident_words]
 
 
 @compiled
-def _pack(states: Floats, members: int, incident_words: int, words: Floats, bounds: Ints) -> None:
-    at = 0
+def _pack(states: Floats, layout: _Sizes, words: Floats, bounds: Ints) -> None:
+    at, members = 0, layout.members
     for s in range(len(states)):
         state = states[s]
-        for part in _whole_parts(state, members, incident_words, state[LATCHED] != 0):
+        for part in _whole_parts(state, layout, state[LATCHED] != 0):
             for i in range(len(part)):
                 words[at + i] = part[i]
             at += len(part)
@@ -52,20 +65,25 @@ def _pack(states: Floats, members: int, incident_words: int, words: Floats, boun
             total, age = state[SUMS + k], state[COUNT] - state[SUMS + members + k]
             words[at], words[at + 1] = total, age * MOST_MEMBERS + k
             at += 2 * (total + age > 0)
+        front = state[SUMS + 2 * members + layout.incident_words :]
+        for i in range(layout.front_words):
+            if front[i]:
+                words[at], words[at + 1] = front[i], members + i
+                at += 2
         bounds[s + 1] = at
 
 
 @compiled
-def _unpack(words: Floats, sizes: Ints, members: int, incident_words: int, states: Floats) -> bool:
+def _unpack(words: Floats, sizes: Ints, layout: _Sizes, states: Floats) -> bool:
     """False if the words can't be states of this layout; compiled code checks no index by itself."""
-    at = 0
+    at, (members, incident_words, front_words) = 0, layout
     for s in range(len(states)):
         state, end = states[s], at + sizes[s]
         latched = sizes[s] > LATCHED and words[at + LATCHED] != 0
-        spare = sizes[s] - (len(state) - 2 * members - (not latched) * incident_words)
+        spare = sizes[s] - (len(state) - 2 * members - (not latched) * incident_words - front_words)
         if spare < 0 or spare % 2:
             return False
-        for part in _whole_parts(state, members, incident_words, latched):
+        for part in _whole_parts(state, layout, latched):
             for i in range(len(part)):
                 part[i] = words[at + i]
             at += len(part)
@@ -73,8 +91,11 @@ def _unpack(words: Floats, sizes: Ints, members: int, incident_words: int, state
             state[SUMS + k], state[SUMS + members + k] = 0.0, state[COUNT]
         while at < end:
             age, k = divmod(int(words[at + 1]), MOST_MEMBERS)
-            if k >= members:
+            if k >= members + front_words:
                 return False
-            state[SUMS + k], state[SUMS + members + k] = words[at], state[COUNT] - age
+            if k < members:
+                state[SUMS + k], state[SUMS + members + k] = words[at], state[COUNT] - age
+            else:
+                state[SUMS + members + incident_words + k] = words[at]
             at += 2
     return True

@@ -1,6 +1,6 @@
 """A stream's state: one row of float64 words, so that many streams make one contiguous array.
 
-    header | recent statistic | K sums | K onsets | open incidents | d runs | the last rows
+    header | recent statistic | K sums | K onsets | open incidents | the front's words | d runs | the last rows
 
 Counts and positions are whole numbers, exact up to 2⁵³. The service stores these words, so a
 change to the layout needs a new state format in `diffusum.service.records`.
@@ -51,6 +51,7 @@ class Layout:
     features: int
     depth: int
     incident_words: int = 0
+    front_words: int = 0
 
     @property
     def onsets(self) -> slice:
@@ -67,9 +68,14 @@ class Layout:
         return slice(start, start + 3)
 
     @property
+    def front(self) -> slice:
+        """Laid out by `diffusum.inputs.front`, and mostly zero."""
+        return slice(self.incidents.stop, self.incidents.stop + self.front_words)
+
+    @property
     def runs(self) -> slice:
         """For each feature, the rows in a row that it has been present (> 0) or missing (< 0)."""
-        return slice(self.incidents.stop, self.incidents.stop + self.features)
+        return slice(self.front.stop, self.front.stop + self.features)
 
     @property
     def words(self) -> int:

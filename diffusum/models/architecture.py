@@ -16,6 +16,7 @@ from torch import nn
 from diffusum.models.diffusion import DiffusionStatistic
 from diffusum.models.likelihood_ratio import LikelihoodRatio
 from diffusum.models.matrices import ConstantMatrix, NetworkMatrix
+from diffusum.models.modes import LocalChanges, Mixture
 from diffusum.models.residuals import Residuals
 from diffusum.models.scores.autograd import ModuleScore
 from diffusum.models.scores.energy import NeuralEnergy
@@ -33,6 +34,8 @@ _KINDS: dict[str, Callable[..., nn.Module]] = {
         Statistic,
         KnownChange,
         UnknownChanges,
+        LocalChanges,
+        Mixture,
         Residuals,
         Channels,
         Signals,

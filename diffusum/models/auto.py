@@ -10,8 +10,9 @@ from diffusum.baselines.own import Typical
 from diffusum.detectors.batch_test import NullTable
 from diffusum.detectors.members import Members
 from diffusum.errors import InputError
+from diffusum.inputs.front import Front
 from diffusum.manifest import AUTO_HASH, AUTO_MANIFEST
-from diffusum.models.conditioner import SHORTEST_GAP_LIMIT, Conditioner
+from diffusum.models.conditioner import Conditioner
 from diffusum.models.model import Model
 from diffusum.models.statistic import Statistic
 
@@ -36,12 +37,12 @@ def auto_model(features: tuple[str, ...]) -> Model:
 
 
 @lru_cache(maxsize=MOST_FEATURES)
-def _parts(width: int) -> tuple[Baseline, Conditioner, Statistic, Members, NullTable]:
-    """The conditioner has no more to do than to notice missing values."""
+def _parts(width: int) -> tuple[Front, Baseline, Conditioner, Statistic, Members, NullTable]:
     zero, one, eye, nothing = np.zeros(width), np.ones(width), np.eye(width), np.empty(0)
     return (
+        Front.plain(width),
         Baseline("moving", Typical.gaussian(zero, one, zero), {}, Shape(width, moves=True).blank()[None]),
-        Conditioner(zero, one, zero, np.empty((0, width)), one, eye, eye, np.full(width, SHORTEST_GAP_LIMIT)),
+        Conditioner(zero, one, zero, np.empty((0, width)), one, eye, eye),
         Statistic([], zero, one),
         Members.for_known([], nothing, nothing, nothing),
         NullTable.empty(),

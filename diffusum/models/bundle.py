@@ -16,9 +16,11 @@ from torch import nn
 
 from diffusum.baselines.learned import Baseline
 from diffusum.baselines.own import Typical
+from diffusum.clock import Clock
 from diffusum.detectors.batch_test import NullTable
 from diffusum.detectors.members import Members
 from diffusum.errors import BundleError
+from diffusum.inputs.front import PARTS, Front
 from diffusum.manifest import MANIFEST, Manifest, read_manifest
 from diffusum.models import architecture, torchscript
 from diffusum.models.architecture import Weights
@@ -97,12 +99,30 @@ def _assemble(
     sources = {source: position for position, source in enumerate(manifest.sources)}
     return Model(
         manifest,
+        _front(manifest, weights),
         Baseline(manifest.baseline.kind, typical, sources, np.array(weights["baseline.starts"])),
         _part(Conditioner, "conditioner", weights),
         statistic(weights),
         _part(Members, "members", weights),
         _part(NullTable, "null_table", weights),
         device,
+    )
+
+
+def _front(manifest: Manifest, weights: Weights) -> Front:
+    if manifest.format_version == 1:
+        plain, limits = Front.plain(len(manifest.features)), np.array(weights["conditioner.gap_limits"])
+        return dataclasses.replace(
+            plain, absence=plain.absence._replace(limits=limits, counted=0 * limits), in_format_1=True
+        )
+    parts: Any = (
+        kind(*(np.array(weights[f"{name}.{field}"]) for field in kind._fields)) for name, kind in PARTS.items()
+    )
+    reading = manifest.reading
+    return Front(
+        **dict(zip(PARTS, parts, strict=True)),
+        clock=Clock(reading.timezone, reading.day_first),
+        spacing_s=reading.spacing_s or 0.0,
     )
 
 
@@ -142,7 +162,9 @@ def _array_weights(model: Model) -> Weights:
     parts = {part: dataclasses.asdict(getattr(model, part)) for part in ("conditioner", "members", "null_table")}
     if model.manifest.format_version == 1:
         del parts["members"]["normal_spread"]
+        parts["conditioner"]["gap_limits"] = model.front.absence.limits
     else:
+        parts |= {name: getattr(model.front, name)._asdict() for name in PARTS}
         parts |= {"typical": model.baseline.typical._asdict(), "baseline": {"starts": model.baseline.starts}}
     return {
         f"{part}.{name}": np.ascontiguousarray(array)
@@ -162,7 +184,7 @@ def _at(statistic: nn.Module, path: str) -> Any:
 def _content_hash(manifest: Manifest, weights: Weights) -> str:
     decisive = [manifest.features, manifest.change_names, manifest.calibration, manifest.architecture]
     if manifest.format_version > 1:
-        decisive += [manifest.baseline.kind, manifest.sources]
+        decisive += [manifest.baseline.kind, manifest.sources, manifest.reading]
     digest = hashlib.sha256(msgspec.json.encode(decisive, order="sorted"))
     for name in sorted(weights):
         digest.update(name.encode() + weights[name].tobytes())

@@ -12,11 +12,12 @@ adds evidence nor disturbs the residuals of the features that are correlated wit
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from diffusum.arrays import Floats, Ints, compiled
+from diffusum.arrays import Flags, Floats, compiled
 from diffusum.detectors import state as word
 from diffusum.detectors.cusum import Segments
 
@@ -25,16 +26,16 @@ PLANES = 4
 
 # In standard deviations. Fourth powers of this still fit in float32.
 LIMIT = 1e6
-SHORTEST_GAP_LIMIT = 30
 
 
-class Conditioned(NamedTuple):
-    planes: Floats
-    """[n, 4, d]"""
-    gaps: Ints
-    """(row, feature, length, ended) for each gap that reached its limit, or that ended after it."""
-    missing_cells: Floats
-    """[segments] the owner's count after each segment."""
+class _Fit(NamedTuple):
+    centre: Floats
+    scale: Floats
+    intercept: Floats
+    lag_weights: Floats
+    innovation_scale: Floats
+    level_precision: Floats
+    innovation_precision: Floats
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,6 @@ class Conditioner:
     innovation_scale: Floats  # [d]
     level_precision: Floats  # [d, d]
     innovation_precision: Floats  # [d, d]
-    gap_limits: Ints  # [d] missing rows in a row at which a feature raises its own alarm
 
     @property
     def lags(self) -> int:
@@ -57,32 +57,20 @@ class Conditioner:
         """Rows that a stream remembers; the step needs one even where there are no lags."""
         return max(self.lags, 1)
 
-    def apply(self, rows: Floats, states: Floats, segments: Segments) -> Conditioned:
-        """Condition `rows`, advancing the runs and the last rows at the end of each state."""
-        missing_cells = np.empty(len(segments.owners))
+    @cached_property
+    def _fit(self) -> _Fit:
+        return _Fit(*(getattr(self, name) for name in _Fit._fields))
+
+    def apply(self, rows: Floats, breaks: Flags, states: Floats, segments: Segments) -> Floats:
+        """Planes [n, 4, d], advancing the runs and the last rows at the end of each state. No lag crosses a break."""
         planes = np.empty((len(rows), PLANES, len(self.centre)))
-        gaps = _condition(
-            rows,
-            states,
-            segments.bounds,
-            segments.owners,
-            self.centre,
-            self.scale,
-            self.intercept,
-            self.lag_weights,
-            self.innovation_scale,
-            self.level_precision,
-            self.innovation_precision,
-            self.gap_limits,
-            planes,
-            missing_cells,
-        )
-        return Conditioned(planes, gaps, missing_cells)
+        _condition(rows, breaks, states, segments, self._fit, planes)
+        return planes
 
     def apply_to_run(self, rows: Floats) -> Floats:
         """The planes of one run of rows that has no past."""
         state = np.zeros((1, word.Layout(0, len(self.centre), self.depth).words))
-        return self.apply(np.ascontiguousarray(rows), state, Segments.whole(len(rows))).planes
+        return self.apply(np.ascontiguousarray(rows), np.zeros(len(rows), np.bool_), state, Segments.whole(len(rows)))
 
 
 @compiled
@@ -129,27 +117,13 @@ def fill_rows(rows: Floats, presence: Floats, precision: Floats) -> None:
 
 
 @compiled
-def _condition(
-    rows: Floats,
-    states: Floats,
-    bounds: Ints,
-    owners: Ints,
-    centre: Floats,
-    scale: Floats,
-    intercept: Floats,
-    lag_weights: Floats,
-    innovation_scale: Floats,
-    level_precision: Floats,
-    innovation_precision: Floats,
-    gap_limits: Ints,
-    planes: Floats,
-    missing_cells: Floats,
-) -> Ints:
+def _condition(rows: Floats, breaks: Flags, states: Floats, segments: Segments, fit: _Fit, planes: Floats) -> None:
+    centre, scale, intercept, lag_weights, innovation_scale, level_precision, innovation_precision = fit
+    bounds, owners = segments
     width = len(centre)
     remembered = max(len(lag_weights), width)
     depth = remembered // width
     forecast = np.empty(width)
-    gaps = [0][:0]
     for segment in range(len(owners)):
         state = states[owners[segment]]
         past = state[len(state) - remembered :]
@@ -168,14 +142,8 @@ def _condition(
                     runs[j] = min(runs[j], 0) - 1
                     planes[t, PRESENCE, j] = planes[t, STEP, j] = 0.0
                     missing += 1
-                    if -runs[j] == gap_limits[j]:
-                        for entry in (t, j, gap_limits[j], 0):
-                            gaps.append(entry)
                     continue
-                if -runs[j] >= gap_limits[j]:
-                    for entry in (t, j, int(-runs[j]), 1):
-                        gaps.append(entry)
-                runs[j] = min(max(runs[j], 0) + 1, depth + 1)
+                runs[j] = 1 if breaks[t] else min(max(runs[j], 0) + 1, depth + 1)
                 complete = runs[j] > depth
                 incomplete += not complete
                 level = _clip((rows[t, j] - centre[j]) / scale[j])
@@ -184,7 +152,6 @@ def _condition(
                 planes[t, STEP, j] = level - past[j] if complete else 0.0
                 planes[t, PRESENCE, j] = 2.0 if complete else 1.0
             if missing:
-                state[word.MISSING_CELLS] += missing
                 _fill(planes[t, LEVEL], planes[t, PRESENCE], 1.0, level_precision)
             if missing or incomplete:
                 _fill(planes[t, INNOVATION], planes[t, PRESENCE], 2.0, innovation_precision)
@@ -196,8 +163,3 @@ def _condition(
                     past[j] = planes[t, LEVEL, j]
                 else:
                     past[j] = _clip(forecast[j] + planes[t, INNOVATION, j] * innovation_scale[j])
-        missing_cells[segment] = state[word.MISSING_CELLS]
-    found = np.empty((len(gaps) // 4, 4), np.int64)
-    for i in range(len(gaps)):
-        found[i // 4, i % 4] = gaps[i]
-    return found

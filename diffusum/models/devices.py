@@ -63,7 +63,8 @@ def host_scorer(statistic: nn.Module, architecture: Any, needs_autograd: bool) -
             return CompiledBank(member)
         if description["kind"] == "Residuals":
             return on_host(member)
-        forward, pair = member.forward, CompiledPair(member) if CompiledPair.suits(description) else None
+        is_pair = description["kind"] == "KnownChange" and CompiledPair.suits(description)
+        forward, pair = member.forward, CompiledPair(member) if is_pair else None
 
         def score(planes: Floats) -> Floats:
             if pair and len(planes) <= pair.most_rows:

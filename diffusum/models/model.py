@@ -1,5 +1,6 @@
 """A trained model in memory."""
 
+import zlib
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -17,6 +18,8 @@ from diffusum.detectors.state import INCIDENT_WORDS, Layout
 from diffusum.detectors.thresholds import threshold_for
 from diffusum.errors import InputError
 from diffusum.events import OnAlarm
+from diffusum.inputs import forms
+from diffusum.inputs.front import Front
 from diffusum.manifest import Manifest
 from diffusum.models.conditioner import Conditioner
 from diffusum.models.devices import Score, Scorer, by_batch_size, host_scorer
@@ -25,6 +28,7 @@ from diffusum.models.devices import Score, Scorer, by_batch_size, host_scorer
 @dataclass(frozen=True)
 class Model:
     manifest: Manifest
+    front: Front
     baseline: Baseline
     conditioner: Conditioner
     statistic: nn.Module
@@ -38,18 +42,35 @@ class Model:
         if self.device is None or not self.accelerated:
             return host
         device = Scorer(self.statistic, self.manifest.needs_autograd, self.device)
-        return by_batch_size(host, device, len(self.manifest.features))
+        return by_batch_size(host, device, self.front.width)
 
     @property
     def accelerated(self) -> bool:
         return self.device is not None and self.device.type != "cpu"
 
     @cached_property
+    def learned_features(self) -> tuple[str, ...]:
+        """A name for each watched feature that says how it is read. What a stream learned holds while these do."""
+        front, shapes = self.front, self.front.forms
+        habits = front.expectation.habits.tobytes() + front.context.terms.tobytes() if front.habit_terms else b""
+        names = []
+        for j in range(front.width if self.manifest.features else 0):
+            origin = shapes.origins[j] if shapes.forms[j] in (forms.IS, forms.SINE) else 0
+            how = (
+                int(shapes.forms[j] * (shapes.forms[j] != forms.DESPIKED)),
+                float(origin),
+                bool(front.expectation.floors[j]),
+                zlib.crc32(habits),
+            )
+            names.append(self.manifest.features[shapes.columns[j]] + (f"\0{how}" if any(how) else ""))
+        return tuple(names)
+
+    @cached_property
     def watch(self) -> excursions.Watch | None:
         """The signals whose ranges a `moving` stream keeps. None under the other baselines, which run CUSUM."""
         if self.baseline.kind != "moving":
             return None
-        width, members = len(self.manifest.features), self.members
+        width, members = self.front.width, self.members
         groups = np.where(members.change >= FIRST_KNOWN, width + members.change - FIRST_KNOWN, members.feature)
         min_rows = self.manifest.calibration.min_rows
         return excursions.Watch.of(width, groups, min_rows + self.conditioner.depth if min_rows > 1 else 1)
@@ -61,16 +82,16 @@ class Model:
 
     @cached_property
     def layout(self) -> Layout:
-        width, depth = len(self.manifest.features), self.conditioner.depth
+        width, depth, front = self.front.width, self.conditioner.depth, self.front.words
         if self.watch:
-            return Layout(width + len(self.manifest.changes), width, depth, excursions.INCIDENT_WORDS)
+            return Layout(width + len(self.manifest.changes), width, depth, excursions.INCIDENT_WORDS, front)
         incident_words = INCIDENT_WORDS + followups.TABLE_ROWS * len(self.members) if self.traits.size else 0
-        return Layout(len(self.members), width, depth, incident_words)
+        return Layout(len(self.members), width, depth, incident_words, front)
 
     @cached_property
     def shape(self) -> Shape:
         moves = self.watch is not None
-        return Shape(len(self.manifest.features), moves, len(self.members) if moves else 0)
+        return Shape(self.front.width, moves, len(self.members) if moves else 0, self.front.habit_terms)
 
     @cached_property
     def evidence_rows(self) -> int:

@@ -8,7 +8,7 @@ import msgspec
 
 from diffusum.service.problems import Problem
 from diffusum.service.rows import clean_row
-from diffusum.service.wire import NamedRow, Observations, Seq, StreamObservation, Time, Value
+from diffusum.service.wire import Dedupe, NamedRow, Observations, Seq, StreamObservation, Time, Value
 
 _Body = TypeVar("_Body")
 
@@ -35,11 +35,13 @@ class _Report(msgspec.Struct, forbid_unknown_fields=True, gc=False):
     model: str | None = None
     seq: Seq | None = None
     time: Time | None = None
+    dedupe: Dedupe | None = None
 
 
 class Fleet(msgspec.Struct, forbid_unknown_fields=True):
     observations: list[_Report]
     model: str | None = None
+    dedupe: Dedupe | None = None
 
 
 def decode_fleet(body: bytes) -> Fleet | None:
@@ -63,7 +65,6 @@ def decode_entries(body: bytes) -> list[StreamObservation | tuple[str | None, Pr
     try:
         request = msgspec.json.decode(body, type=Observations)
         entries: list[StreamObservation | tuple[str | None, Problem]] = [*request.observations]
-        model = request.model
     except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
         loose = _lenient(body)
         loose = {"observations": loose} if isinstance(loose, list) else loose
@@ -71,12 +72,14 @@ def decode_entries(body: bytes) -> list[StreamObservation | tuple[str | None, Pr
             raise Problem(
                 "invalid", 'The body must be {"observations": [{"stream", "x"}, ...]}.', field="observations"
             ) from None
-        model = _convert(loose | {"observations": []}, Observations).model
+        request = _convert(loose | {"observations": []}, Observations)
         entries = [_entry(entry) for entry in loose["observations"]]
-    if model is not None:
-        for entry in entries:
-            if isinstance(entry, StreamObservation) and entry.model is None:
-                entry.model = model
+    for entry in entries:
+        if isinstance(entry, StreamObservation):
+            entry.model, entry.dedupe = (
+                request.model if entry.model is None else entry.model,
+                entry.dedupe or request.dedupe,
+            )
     return entries
 
 

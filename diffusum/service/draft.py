@@ -15,7 +15,7 @@ from diffusum.models.model import Model
 from diffusum.service.catalogue import Catalogue
 from diffusum.service.jobs import Accept, CheckSilence, Configure, Delete, Reset
 from diffusum.service.problems import Problem
-from diffusum.service.records import Record, Setup, timestamp
+from diffusum.service.records import NEVER, Record, Setup, timestamp
 from diffusum.service.wire import StreamState
 
 
@@ -58,12 +58,12 @@ class Draft:
         same_model = old is not None and old.setup.model_hash == manifest.content_hash
         learned = None
         if manifest.features:
-            learned = model.carried(stream, _learned_of(old, manifest.features), same_model)
+            learned = model.carried(stream, _learned_of(old, model.learned_features), same_model)
         origin = (old.setup.generation, old.setup.created) if old else (secrets.token_hex(8), self.now)
         setup = Setup(
             *origin, name, manifest.content_hash, manifest.created, count,
             manifest.calibration.arl if arl is None else arl, arl is not None,
-            features=() if learned is None else tuple(manifest.features),
+            features=() if learned is None else model.learned_features,
         )  # fmt: skip
         if old:
             old = self.end_incidents(stream, old, "alarm", reason)
@@ -74,7 +74,9 @@ class Draft:
             else:
                 self.moved.append((stream, name))
         words, learned_words = pack(state[None], model.layout)[0], b"" if learned is None else learned.tobytes()
-        record = self.written[stream] = Record(setup, old.last_seen if old else 0.0, words, learned_words)
+        record = self.written[stream] = Record(
+            setup, old.last_seen if old else 0.0, words, learned_words, old.last_time if old else NEVER
+        )
         return record
 
     def restart(self, stream: str, record: Record, model: Model, reason: str) -> Record:
@@ -91,9 +93,9 @@ class Draft:
             record = self.restart(stream, record, model, "accepted")
         record = self.end_incidents(stream, record, "alarm", "accepted")
         state, learned = engine.accept(model, unpack([record.words], model.layout)[0], record.baseline)
-        setup = replace(record.setup, features=tuple(model.manifest.features))
+        setup = replace(record.setup, features=model.learned_features)
         words = pack(state[None], model.layout)[0]
-        record = self.written[stream] = Record(setup, record.last_seen, words, learned.tobytes())
+        record = self.written[stream] = Record(setup, record.last_seen, words, learned.tobytes(), record.last_time)
         return record
 
     def emit(self, record: Record, event: Event) -> Record:

@@ -14,7 +14,9 @@ class Observe(msgspec.Struct, gc=False):
     count: int
     model: str | None = None
     seq: int | None = None
-    time: Time | list[Time] | None = None
+    time: Time | list[Time | None] | None = None
+    by_time: bool = False
+    """Whether rows at or before the stream's last time are duplicates."""
     followers: "list[Observe] | None" = None
     """The request's later entries for this stream, which are taken or refused along with this one."""
     refusal: Problem | None = None

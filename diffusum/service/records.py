@@ -3,12 +3,13 @@
 version     16 bytes, unique to the commit that wrote it; all that the Lua script reads
 format      uint8
 last_seen   float64, seconds since 1970; 0 before the first row
+last_time   float64, the latest time that its rows have had; −∞ if none
 lengths     uint32 each, of the next two
 setup       MessagePack: the fields of Setup, in order
 learned     float64 words, as `diffusum.baselines.learned` lays them out; none on a shared normal
 state       float64 words, as `diffusum.detectors.packing` lays them out
 
-Format 1 has no `learned`, nor its length.
+Format 1 has no `last_time`, and no `learned` nor its length.
 """
 
 import struct
@@ -32,7 +33,8 @@ from diffusum.service.wire import Accepted, Status, StreamState
 FORMAT = 2
 VERSION_BYTES = 16
 ABSENT = bytes(VERSION_BYTES)
-_HEAD = struct.Struct(f"<{VERSION_BYTES}sBdII")
+NEVER = -np.inf
+_HEAD = struct.Struct(f"<{VERSION_BYTES}sBddII")
 _HEAD_1 = struct.Struct(f"<{VERSION_BYTES}sBdI")
 _pack_head = _HEAD.pack
 _HEADER = struct.Struct(f"<{word.HEADER_WORDS}d")
@@ -59,7 +61,10 @@ class Setup(msgspec.Struct, array_like=True, frozen=True, gc=False):
     incidents: tuple[Event, ...] = ()
     """The alarms and the silence that no `cleared` has ended yet."""
     features: tuple[str, ...] = ()
-    """Those of the stream's own baseline. Under the built-in model, its first row has fixed them."""
+    """Those of the stream's own baseline, as `Model.learned_features` names them.
+
+    Under the built-in model, its first row has fixed them.
+    """
 
     @property
     def status(self) -> Status:
@@ -77,6 +82,7 @@ class Record(msgspec.Struct, gc=False):
     last_seen: float
     words: bytes
     learned: bytes = b""
+    last_time: float = NEVER
     version: bytes = ABSENT
 
     @classmethod
@@ -88,10 +94,16 @@ class Record(msgspec.Struct, gc=False):
                     f"Stream {stream!r} is stored in format {stored[VERSION_BYTES]} and this diffusum reads up to "
                     f"{FORMAT}; upgrade this replica.",
                 )
-            head = _HEAD_1 if stored[VERSION_BYTES] == 1 else _HEAD
-            version, _, last_seen, *lengths = head.unpack_from(stored)
-            middle, end = head.size + lengths[0], head.size + sum(lengths)
-            return cls(_decode_setup(stored[head.size : middle]), last_seen, stored[end:], stored[middle:end], version)
+            if stored[VERSION_BYTES] == 1:
+                version, _, last_seen, setup_bytes = _HEAD_1.unpack_from(stored)
+                start, last_time, learned_bytes = _HEAD_1.size, NEVER, 0
+            else:
+                version, _, last_seen, last_time, setup_bytes, learned_bytes = _HEAD.unpack_from(stored)
+                start = _HEAD.size
+            middle, end = start + setup_bytes, start + setup_bytes + learned_bytes
+            return cls(
+                _decode_setup(stored[start:middle]), last_seen, stored[end:], stored[middle:end], last_time, version
+            )
         except (IndexError, struct.error, msgspec.DecodeError):
             raise Problem("internal", f"The stored state of stream {stream!r} is damaged.") from None
 
@@ -99,7 +111,7 @@ class Record(msgspec.Struct, gc=False):
         """What is stored, by the commit whose `version` the record now takes."""
         self.version, setup = version, _encode_setup(self.setup)
         return (
-            _pack_head(version, FORMAT, self.last_seen, len(setup), len(self.learned))
+            _pack_head(version, FORMAT, self.last_seen, self.last_time, len(setup), len(self.learned))
             + setup
             + self.learned
             + self.words

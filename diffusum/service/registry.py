@@ -21,6 +21,7 @@ from diffusum.service.metrics import Metrics
 from diffusum.service.problems import Problem
 from diffusum.service.records import Record
 from diffusum.service.store.leases import Leases
+from diffusum.tables import Chunk
 
 log = logging.getLogger(__name__)
 
@@ -122,8 +123,10 @@ class Registry:
 def _try_out(model: Model) -> Model:
     """A trial run proves that it works, and takes the first call's cost away from the first request."""
     trial = Replay(model, "", "", None, "latch")
+    usual = np.zeros(len(model.manifest.features))
+    usual[model.front.forms.columns[: model.front.width]] = model.conditioner.centre
     for rows in (1, MOST_ROWS + 1):
-        trial.feed(np.tile(model.conditioner.centre, (rows, 1)))
+        trial.feed(Chunk(np.tile(usual, (rows, 1))))
     unpack(pack(trial.state[None], model.layout), model.layout)
     return model
 

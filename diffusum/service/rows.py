@@ -12,16 +12,18 @@ from typing import Any
 import numpy as np
 
 from diffusum.arrays import Floats
+from diffusum.manifest import AUTO_HASH, Manifest, Reading
 from diffusum.service.problems import Problem
-from diffusum.tables.cells import is_missing, name_key
-from diffusum.tables.table import CLOCK_NAMES
+from diffusum.tables import units
+from diffusum.tables.cells import code, is_missing, name_key
+from diffusum.tables.times import CLOCK_NAMES
 
 # Rows end to end; or as they came, if they have names, missing values or faults.
 Rows = bytes | list[Any]
 VALUE_BYTES = 8
 _LONGEST_NAME = 200
 
-_SCALARS = frozenset((float, int, bool, type(None)))
+_SCALARS = frozenset((float, int, bool, str, type(None)))
 
 
 @lru_cache(maxsize=64)
@@ -46,24 +48,23 @@ def as_rows(x: Any) -> tuple[Rows, int]:
     return rows, len(rows)
 
 
-def fitted(rows: Rows, count: int, features: Sequence[str], exact: bool = False) -> bytes:
-    """Packed rows of the model's width, with named rows put in the order of its features.
+def fitted(rows: Rows, count: int, manifest: Manifest) -> bytes:
+    """Packed rows of the model's width, with named rows put in the order of its features, and text turned to numbers.
 
-    If `exact`, a named row may hold no other number, since its sender would take that to be watched.
+    Under the built-in model a named row may hold no other number, since its sender would take that to be watched.
     """
+    features = manifest.features
     width = len(features)
     if isinstance(rows, bytes):
-        if len(rows) != count * width * VALUE_BYTES:
-            raise _wrong_width(0, len(rows) // count // VALUE_BYTES, features)
-        return rows
-    if exact:
+        if len(rows) == count * width * VALUE_BYTES:
+            return rows
+        rows = np.frombuffer(rows).reshape(count, -1)[: None if manifest.reading.columns else 1].tolist()
+    if manifest.content_hash == AUTO_HASH:
         _refuse_other_numbers(rows, features)
     if type(rows[0]) is dict:
         with suppress(KeyError, TypeError, struct.error):
             return b"".join(starmap(packer(width), map(itemgetter(*features), rows)))
-    if not all(type(row) is list and len(row) == width for row in rows):
-        rows = [_fitted_row(row, position, features) for position, row in enumerate(rows)]
-    return np.array(rows, np.float64).tobytes()
+    return np.array([_fitted_row(row, position, manifest) for position, row in enumerate(rows)], np.float64).tobytes()
 
 
 def features_of(rows: Rows, count: int) -> tuple[str, ...]:
@@ -104,20 +105,45 @@ def as_array(parts: Sequence[bytes], width: int) -> Floats:
     return np.frombuffer(bytearray().join(parts)).reshape(-1, width)
 
 
-def _fitted_row(row: Any, position: int, features: Sequence[str]) -> list[Any]:
+def _fitted_row(row: Any, position: int, manifest: Manifest) -> list[float | None]:
+    features, reading = manifest.features, manifest.reading
     if not isinstance(row, dict):
         row = clean_row(row, position)
-        if len(row) != len(features):
+        given = (
+            features if len(row) == len(features) else [name for name in features if not _is_optional(name, reading)]
+        )
+        if len(row) != len(given):
             raise _wrong_width(position, len(row), features)
-        return list(row)
+        fields = {name: f"x[{j}]" for j, name in enumerate(given)}
+        row = dict(zip(given, row, strict=True))
+        return [_read(row.get(name), name, reading, position, fields.get(name, name)) for name in features]
     if not all(map(row.__contains__, features)):
         folded = {name_key(key): value for key, value in row.items()}
         for name in features:
-            if name not in row and name_key(name) not in folded:
+            if name not in row and name_key(name) not in folded and not _is_optional(name, reading):
                 detail = f"Row {position} lacks the feature {name!r}; send null if its value is missing."
                 raise Problem("invalid", detail, row=position, field=name)
         row = {name: folded.get(name_key(name)) for name in features} | row
-    return [value if type(value := row[name]) is float else _number(value, position, name) for name in features]
+    return [
+        value if type(value := row[name]) is float else _read(value, name, reading, position, name) for name in features
+    ]
+
+
+def _is_optional(name: str, reading: Reading) -> bool:
+    return name in reading.columns and reading.columns[name].optional
+
+
+def _read(value: Any, name: str, reading: Reading, row: int, field: str) -> float | None:
+    """Text is read as it was in the training file."""
+    if isinstance(value, str):
+        column = reading.columns.get(name)
+        if name_key(value) in map(name_key, reading.missing):
+            return None
+        if column and column.kind == "category":
+            return code(value)
+        if column and column.unit is not None and (number := units.in_unit(value, column.unit)) is not None:
+            return number
+    return _number(value, row, field)
 
 
 def _wrong_width(position: int, found: int, features: Sequence[str]) -> Problem:
@@ -126,14 +152,14 @@ def _wrong_width(position: int, found: int, features: Sequence[str]) -> Problem:
 
 
 def clean_row(row: Any, position: int) -> Any:
+    """Text may be a category, or an extra field that the model never reads, so it is judged when the model is known."""
     if isinstance(row, dict):
-        # Text may be an extra field that the model never reads, so it is judged when the model is known.
         return {key: value if isinstance(value, str) else _number(value, position, key) for key, value in row.items()}
     if not isinstance(row, list):
         raise Problem(
             "invalid", f"Row {position} is {_shown(row)}; a row is a list or an object.", row=position, field="x"
         )
-    return [_number(value, position, f"x[{j}]") for j, value in enumerate(row)]
+    return [value if isinstance(value, str) else _number(value, position, f"x[{j}]") for j, value in enumerate(row)]
 
 
 def _number(value: Any, row: int, field: str) -> float | None:

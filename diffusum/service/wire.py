@@ -11,8 +11,8 @@ from diffusum.events import Event, OnAlarm
 from diffusum.manifest import ModelCard
 from diffusum.service.problems import ProblemDocument
 
-Value = float | bool | None
-NamedRow = dict[str, Value | str]
+Value = float | bool | str | None
+NamedRow = dict[str, Value]
 Rows = Annotated[
     list[Value | list[Value] | NamedRow] | NamedRow,
     Meta(description="One row or a list of rows. A row is a list, or an object by feature name; null is missing."),
@@ -21,6 +21,10 @@ Seq = Annotated[
     int, Meta(ge=0, le=2**53, description="The position in the stream of the first row. It makes a retry safe.")
 ]
 Time = Annotated[str, Meta(max_length=64)] | Annotated[int, Meta(ge=-(2**63), le=2**63 - 1)] | float
+Dedupe = Annotated[
+    Literal["time"],
+    Meta(description="Rows at or before the stream's last time count as duplicates, so a retry is safe."),
+]
 Status = Literal["ok", "alarm", "silent"]
 
 
@@ -30,7 +34,8 @@ class Observation(msgspec.Struct, forbid_unknown_fields=True, gc=False):
     x: Rows
     model: str | None = None
     seq: Seq | None = None
-    time: Time | list[Time] | None = None
+    time: Time | list[Time | None] | None = None
+    dedupe: Dedupe | None = None
 
 
 class StreamObservation(Observation, kw_only=True, forbid_unknown_fields=True, gc=False):
@@ -40,10 +45,11 @@ class StreamObservation(Observation, kw_only=True, forbid_unknown_fields=True, g
 
 
 class Observations(msgspec.Struct, forbid_unknown_fields=True):
-    """Rows for many streams. `model` serves the entries that name none."""
+    """Rows for many streams. `model` and `dedupe` serve the entries that have none."""
 
     observations: list[StreamObservation]
     model: str | None = None
+    dedupe: Dedupe | None = None
 
 
 class StreamOptions(msgspec.Struct, forbid_unknown_fields=True):
@@ -136,7 +142,7 @@ class History(msgspec.Struct):
     incidents: list[Event]
     event_prefix: str
     features: list[str]
-    """Those that the stream has learned a normal for; empty if it shares its model's."""
+    """Under the built-in model, those that the stream's first row fixed; else empty."""
 
 
 class EventPage(msgspec.Struct):

@@ -1,13 +1,18 @@
 """What a cell's text means: a number, a missing value, a time or other text."""
 
+import hashlib
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
 
 _MISSING = frozenset([
     "", "nan", "-nan", "+nan", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "null", "none", "nil", "\\n",
-    "?", "-", "--", "–", "—", ".",
+    "?", "-", "--", "–", "—", ".", "nat", "undefined",
 ])  # fmt: skip
 _TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0, "on": 1.0, "off": 0.0}
 
@@ -20,7 +25,7 @@ _TIME = re.compile(
     r"\d{4}[-/.]\d{1,2}[-/.]\d{1,2}|\d{1,2}[-/.]\d{1,2}[-/.]\d{2,4}(?!\d|[.,]\d)|\d{1,2}:\d{2}|\d{8}T\d"
     r"|(?:\w{3,9},? )?(?:\d{1,2}\.?[- ][^\W\d]{3,9}\.?[- ,]+\d{2,4}|[^\W\d]{3,9}\.? \d{1,2},? \d{2,4})"
 )
-_WITH_UNIT = re.compile(r"[$€£¥]\s?-?\d[\d.,]*|[+-]?\d[\d.,]*\s?[^\d\s.,:/_-][^\d\s]{0,4}|\(\d[\d.,]*\)|\d[\d.,]*-")
+_FIRST_CODE = 2**52  # whole numbers from here on are exact in float64, and are nobody's status code
 
 
 def _tidy(cell: str) -> str:
@@ -51,8 +56,30 @@ def is_time(cell: str) -> bool:
     return bool(_TIME.match(cell.strip()))
 
 
-def has_unit(cell: str) -> bool:
-    return bool(_WITH_UNIT.fullmatch(_tidy(cell)))
+def code(cell: str) -> float:
+    """The number that stands for a category's value: itself if it is one, NaN if missing, else a digest of its text."""
+    number = to_number(cell, ".")
+    if number is not None and not math.isinf(number):
+        return number
+    digest = hashlib.blake2b(name_key(cell).encode(errors="replace"), digest_size=6).digest()
+    return float(_FIRST_CODE + int.from_bytes(digest))
+
+
+def blanker(missing: Iterable[str]) -> Callable[[Any], Any]:
+    """Gives a column, of text or of numbers, with the cells that equal one of `missing` made blank."""
+    words = set(map(_tidy, missing))
+    numbers = [number for word in words if (number := to_number(word, ".")) is not None]
+
+    @lru_cache(maxsize=4096)
+    def is_blank(cell: str) -> bool:
+        return _tidy(cell) in words or (bool(numbers) and to_number(cell, ".") in numbers)
+
+    def blanked(column: Any) -> Any:
+        if isinstance(column, np.ndarray):
+            return np.where(np.isin(column, numbers), np.nan, column)
+        return ["" if is_blank(cell) else cell for cell in column]
+
+    return blanked
 
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:

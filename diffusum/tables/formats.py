@@ -14,20 +14,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from diffusum.errors import InputError
+from diffusum.tables.batches import Batch, Column, rows_a_batch
 from diffusum.tables.grid import table_from_grid
-from diffusum.tables.table import Batch, Column, Table, rows_a_batch
+from diffusum.tables.table import Hints, Table
 from diffusum.tables.text import SAMPLE_LINES, read_text
 
 _BUFFER_BYTES = 2**20
+_NO_HINTS = Hints()
 
 
 @contextmanager
-def open_table(
-    path: Path, *, decimal: str | None = None, encoding: str | None = None, live: bool = False
-) -> Iterator[Table]:
+def open_table(path: Path, hints: Hints = _NO_HINTS, live: bool = False) -> Iterator[Table]:
     """The path `-` is standard input."""
-    if decimal not in (None, ".", ","):
-        raise InputError(f"The decimal mark must be '.' or ',', not {decimal!r}.")
+    if hints.decimal not in (None, ".", ","):
+        raise InputError(f"The decimal mark must be '.' or ',', not {hints.decimal!r}.")
     piped = str(path) == "-"
     name = "standard input" if piped else str(path)
     with ExitStack() as files:
@@ -39,8 +39,8 @@ def open_table(
             raise InputError(f"{name} can't be read: {error.strerror}.") from None
         assert isinstance(stream, io.BufferedReader)
         try:
-            table = _open(name, path, stream, encoding, live, files)
-            table.decimal = decimal
+            table = _open(name, path, stream, hints, live, files).follow(hints)
+            table.live = live
             if stream.seekable() and (size := os.fstat(stream.fileno()).st_size):
                 table.share_read = lambda: stream.tell() / size
             yield table
@@ -48,20 +48,18 @@ def open_table(
             raise InputError(f"{name} is damaged: {error}.") from None
 
 
-def _open(
-    name: str, path: Path, stream: io.BufferedReader, encoding: str | None, live: bool, files: ExitStack
-) -> Table:
+def _open(name: str, path: Path, stream: io.BufferedReader, hints: Hints, live: bool, files: ExitStack) -> Table:
     magic = stream.peek(8)
     if magic.startswith(b"\x1f\x8b"):
-        return read_text(name, io.BufferedReader(gzip.GzipFile(fileobj=stream), _BUFFER_BYTES), encoding, live, files)
+        return read_text(name, io.BufferedReader(gzip.GzipFile(fileobj=stream), _BUFFER_BYTES), hints, live, files)
     readers = {b"PAR1": _parquet, b"\x93NUMPY": _npy, b"PK\x03\x04": _workbook, b"\xd0\xcf\x11\xe0": _workbook}
     for mark, reader in readers.items():
         if magic.startswith(mark):
             if not stream.seekable():
                 raise InputError(f"{name} is a pipe, which can carry text only; give this file by its path.")
             with _damage_named(name):
-                return reader(name, path, stream)
-    return read_text(name, stream, encoding, live, files)
+                return reader(name, path, stream, hints)
+    return read_text(name, stream, hints, live, files)
 
 
 @contextmanager
@@ -74,7 +72,7 @@ def _damage_named(name: str) -> Iterator[None]:
         raise InputError(f"{name} can't be read: {str(error).strip().splitlines()[0].rstrip('.')}.") from error
 
 
-def _parquet(name: str, path: Path, stream: io.BufferedReader) -> Table:
+def _parquet(name: str, path: Path, stream: io.BufferedReader, hints: Hints) -> Table:
     import pyarrow.parquet
 
     file = pyarrow.parquet.ParquetFile(stream)
@@ -90,11 +88,11 @@ def _parquet(name: str, path: Path, stream: io.BufferedReader) -> Table:
     return Table(name, header, batches(), [], "row")
 
 
-def _npy(name: str, path: Path, stream: io.BufferedReader) -> Table:
+def _npy(name: str, path: Path, stream: io.BufferedReader, hints: Hints) -> Table:
     return from_memory(np.load(path, mmap_mode="r", allow_pickle=False), name)
 
 
-def _workbook(name: str, path: Path, stream: io.BufferedReader) -> Table:
+def _workbook(name: str, path: Path, stream: io.BufferedReader, hints: Hints) -> Table:
     from python_calamine import CalamineWorkbook
 
     workbook = CalamineWorkbook.from_filelike(stream)
@@ -105,7 +103,8 @@ def _workbook(name: str, path: Path, stream: io.BufferedReader) -> Table:
         # The exponent keeps 1.234 from being taken for a thousand and more.
         return (f"{cell:.0f}" if cell.is_integer() else f"{cell:.17e}") if isinstance(cell, float) else str(cell)
 
-    table = table_from_grid(name, enumerate(([text(cell) for cell in row] for row in sheets[title]), 1), SAMPLE_LINES)
+    lines = enumerate(([text(cell) for cell in row] for row in sheets[title]), 1)
+    table = table_from_grid(name, lines, hints.missing, SAMPLE_LINES)
     if sum(map(bool, sheets.values())) > 1:
         table.notes.append(f"read sheet {title!r}, which has the most numbers, and no other")
     return table

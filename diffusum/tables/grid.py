@@ -2,24 +2,27 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 
 from diffusum.errors import InputError
-from diffusum.tables import cells
-from diffusum.tables.table import Batch, Table, rows_a_batch
+from diffusum.tables import cells, units
+from diffusum.tables.batches import Batch, rows_a_batch
+from diffusum.tables.table import Table
 
 Line = tuple[int, list[str]]
 
 _UNIT = re.compile(r"[\[(].*[\])]|[°%µ].{0,3}|.{1,4}/.{1,4}|-?|m?bar|psi|[kM]?Pa|rpm|k?Hz|[mk]?[VAW]|[mk]?[gms]")
 
 
-def table_from_grid(name: str, lines: Iterable[Line], sample_size: int, batch_rows: int | None = None) -> Table:
+def table_from_grid(
+    name: str, lines: Iterable[Line], missing: Sequence[str], sample_size: int, batch_rows: int | None = None
+) -> Table:
     """`lines` are (number in the file, cells). The first `sample_size` decide the layout."""
     notes: list[str] = []
     filled = _without_empty(lines, notes)
     sample = list(islice(filled, sample_size))
-    first = _first_data_row(name, sample)
+    first = _first_data_row(name, _plain([row for _, row in sample], missing))
     width = Counter(len(row) for _, row in sample[first:] if not _is_comment(row)).most_common(1)[0][0]
     header_at = _header_row(sample[:first], width)
     header = None
@@ -48,8 +51,14 @@ def _is_comment(row: list[str]) -> bool:
     return row[0].lstrip().startswith("#") and not row[0].lstrip().startswith(("#N", "#DIV", "#VALUE", "#REF"))
 
 
-def _first_data_row(name: str, sample: list[Line]) -> int:
-    rows = [row for _, row in sample]
+def _plain(rows: list[list[str]], missing: Sequence[str]) -> list[list[str]]:
+    """The rows without their words for a missing value, and without the units of columns that have them."""
+    rows = list(map(cells.blanker(missing), rows)) if missing else rows
+    with_units = {j for row in rows[len(rows) // 2 :][-50:] for j, cell in enumerate(row) if units.split(cell)}
+    return [[((j in with_units and units.split(cell)) or [cell])[0] for j, cell in enumerate(row)] for row in rows]
+
+
+def _first_data_row(name: str, rows: list[list[str]]) -> int:
     numeric_rows = [row for row in rows if not _is_comment(row) and any(map(cells.is_number, row))]
     if not numeric_rows:
         raise InputError(f"{name} has no rows of numbers." if rows else f"{name} is empty.")
@@ -72,8 +81,8 @@ def _first_data_row(name: str, sample: list[Line]) -> int:
         words = sum(not cells.is_number(row[j]) and not cells.is_missing(row[j]) for j in numeric)
         words += len(numeric) * sum(not cells.is_time(row[j]) and not cells.is_missing(row[j]) for j in times)
         if numbers == words == 0:
-            units = at > 0 and {cell.strip() for cell in row} <= {"", "-"}
-            return (all(map(cells.is_missing, row)) and not units) or any(cells.is_time(row[j]) for j in times)
+            is_units = at > 0 and {cell.strip() for cell in row} <= {"", "-"}
+            return (all(map(cells.is_missing, row)) and not is_units) or any(cells.is_time(row[j]) for j in times)
         # Half numbers: a faulty row if a header stands above it, else a header with numeric names.
         return numbers > words or (numbers > 0 and at > 0 and len(rows[at - 1]) == width and all(rows[at - 1][1:]))
 
@@ -95,8 +104,8 @@ def _header_row(above: list[Line], width: int) -> int | None:
     last = above[wide[-1]][1]
     if _is_comment(last) and len(_names(last, width)) != width:
         return None
-    units = 2 * sum(bool(_UNIT.fullmatch(cell.strip())) for cell in last) > width or 1 < len(set(last)) < len(last)
-    return wide[-2] if units and len(wide) > 1 and len(above[wide[-2]][1]) == len(last) else wide[-1]
+    is_units = 2 * sum(bool(_UNIT.fullmatch(cell.strip())) for cell in last) > width or 1 < len(set(last)) < len(last)
+    return wide[-2] if is_units and len(wide) > 1 and len(above[wide[-2]][1]) == len(last) else wide[-1]
 
 
 def _names(row: list[str], width: int) -> list[str]:

@@ -14,8 +14,10 @@ from typing import Any
 import charset_normalizer
 
 from diffusum.errors import InputError
+from diffusum.tables.batches import Batch, rows_a_batch
 from diffusum.tables.grid import Line, table_from_grid
-from diffusum.tables.table import Batch, Table, rows_a_batch
+from diffusum.tables.series import read_series
+from diffusum.tables.table import Hints, Table
 
 SAMPLE_LINES = 300
 _BLANKS = " "
@@ -29,9 +31,9 @@ _MARKS = (
 _WESTERN = re.compile(r"[°µ²³€£±–—‘’“”\xa0]|(?<=[A-Za-z])[À-ÿ]{1,2}(?![À-ÿ])|[À-ÿ](?=[A-Za-z])")
 
 
-def read_text(name: str, stream: io.BufferedReader, encoding: str | None, live: bool, files: ExitStack) -> Table:
+def read_text(name: str, stream: io.BufferedReader, hints: Hints, live: bool, files: ExitStack) -> Table:
     """With `live`, each row is handed on as it arrives, and the layout is judged from the first two lines."""
-    guessed = False
+    encoding, guessed = hints.encoding, False
     if encoding is None:
         encoding, guessed = _encoding(name, stream.peek(2**20))
     try:
@@ -41,13 +43,15 @@ def read_text(name: str, stream: io.BufferedReader, encoding: str | None, live: 
     sample_size, batch_rows = (2, 1) if live else (SAMPLE_LINES, None)
     head = list(islice(text, sample_size))
     lines = chain(head, text)
-    if re.match(
+    if not live and (series := read_series(name, head, lines)):
+        table = series
+    elif re.match(
         r"\s*(\{\s*[\"}]|\[\s*([\[{\"\d.-]|null|NaN|true|false))",
         "".join(line for line in head[:9] if not _is_remark(line)),
     ):
         table = _read_json(name, lines, batch_rows)
     else:
-        table = table_from_grid(name, _split(name, lines, _separator(head)), sample_size, batch_rows)
+        table = table_from_grid(name, _split(name, lines, _separator(head)), hints.missing, sample_size, batch_rows)
     if guessed:
         table.notes.append(f"not UTF-8, so read as {encoding}; if a name looks wrong, pass --encoding")
     return table
@@ -156,7 +160,9 @@ def _records(name: str, lines: Iterator[str]) -> Iterator[tuple[int, Any]]:
         try:
             parsed = json.loads(line + "".join(lines) if whole else line)
         except (ValueError, RecursionError) as error:
-            raise InputError(f"{name}, line {number}, is not JSON: {error}.") from None
+            raise InputError(
+                f"{name}, line {number}, is not JSON: {error}; write one row a line, or one array of rows."
+            ) from None
         for position, record in enumerate(parsed, 1) if whole else [(number, parsed)]:
             if not isinstance(record, dict | list):
                 raise InputError(f"{name}, line {position}, must be a JSON object or list, not {record!r}.")

@@ -1,7 +1,7 @@
 """`--baseline auto`: the first kind that keeps the promise when the earlier training rows are run over the later.
 
-Two things rule a kind out without that trial, since it would pass by being dull: `shared` where the
-sources differ, and both it and `own` where the rows follow the time of day.
+Two things rule a kind out without that trial, since it would pass by being dull: `shared` where the sources
+differ, and both it and `own` where the rows follow the calendar but no two days are alike.
 """
 
 from collections.abc import Callable, Iterator
@@ -10,14 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from diffusum.arrays import Flags
+from diffusum.baselines import own
 from diffusum.baselines.learned import Kind
+from diffusum.inputs.calendar import ROWS_A_DAY
 from diffusum.replay import Fleet
+from diffusum.tables import Chunk
 from diffusum.training import sources
-from diffusum.training.datasets import Normal
 from diffusum.training.diagnostics import listed
 from diffusum.training.fitting import fit
+from diffusum.training.inputs.preparation import Prepared
 from diffusum.training.options import FEWEST_NORMAL_ROWS, Options
-from diffusum.training.patterns import follows_a_cycle, follows_the_day
 from diffusum.training.samples import Run, Samples
 
 _EARLIER_SHARES = (0.6, 0.3)
@@ -29,6 +32,7 @@ _ALARMS_DUE = 4
 # from a few hundred rows is itself off by a factor of two, so only more than the second rules a kind out.
 _CHANCE, _TOO_MANY = 3.0, 4.5
 _MANY_FEATURES = 0.25
+_RESTLESS_DAYS, _RESTLESS_ROWS = 1 / 8, 10
 
 
 class Choice(NamedTuple):
@@ -45,15 +49,17 @@ class Trial(NamedTuple):
         return self.alarms / self.due
 
 
-def choose(data: Normal, options: Options, say: Callable[[str], None]) -> Choice:
-    samples, found = data.samples, []
-    daily = follows_the_day(samples) | follows_a_cycle(samples)
-    if daily.mean() >= _MANY_FEATURES:
-        return Choice("moving", f"the rows follow the time of day, in {listed(data.features, daily)}")
+def choose(prepared: Prepared, options: Options, say: Callable[[str], None]) -> Choice:
+    samples, found = prepared.samples, []
+    if (restless := _restless(prepared)).mean() >= _MANY_FEATURES:
+        return Choice("moving", f"the daily pattern of {listed(prepared.names, restless)} differs from day to day")
     kinds: list[Kind] = ["shared", "own"]
-    if len(samples.by_source()) > 1 and (differ := sources.differing(samples)).any():
-        kinds, found = ["own"], [f"one {data.by} differs from another in {listed(data.features, differ)}"]
-    splits = [split for share in _EARLIER_SHARES if (split := _split(data, share))]
+    if len(samples.by_source()) > 1:
+        differ = sources.differing(samples) | (prepared.daily if prepared.front.habit_terms else False)
+        if differ.any() or prepared.front.habit_terms:
+            where = f" in {listed(prepared.names, differ)}" if differ.any() else ""
+            kinds, found = ["own"], [f"one {prepared.data.by} differs from another{where}"]
+    splits = [split for share in _EARLIER_SHARES if (split := _split(samples, share))]
     if not splits:
         return Choice(kinds[0], found[0] if found else "the rows are too few to show that their normal moves")
     worst: dict[Kind, Trial] = {}
@@ -74,27 +80,35 @@ def choose(data: Normal, options: Options, say: Callable[[str], None]) -> Choice
     return Choice("moving", ", and ".join(found))
 
 
-def run_forward(kind: Kind, earlier: Normal, later: Samples, options: Options) -> Trial:
+def _restless(prepared: Prepared) -> Flags:
+    """The features in which what the calendar leaves drifts for hours."""
+    if not prepared.daily.any():
+        return np.zeros(prepared.front.width, bool)
+    typical = sources.fit_typical(prepared.samples, moves=False)
+    hours = max(prepared.front.calendar.cycle[ROWS_A_DAY] * _RESTLESS_DAYS, _RESTLESS_ROWS)
+    return np.asarray(prepared.daily & (typical.inflation[own.LEVEL] > hours))
+
+
+def run_forward(kind: Kind, earlier: Samples, later: Samples, options: Options) -> Trial:
     """Under `restart`, so that a lasting alarm counts for its length; and at an ARL that the later rows can show."""
     arl = min(options.arl, len(later) / _ALARMS_DUE)
-    model = fit(kind, earlier, {}, replace(options, arl=arl, only_known=False), trial=True).model
+    model = fit(kind, Prepared.plain(earlier), {}, replace(options, arl=arl, only_known=False), trial=True).model
     fleet, alarms = Fleet(model, "", "", arl, "restart"), 0
     for run in later.each_run():
         replay = fleet.stream(run.source)
         replay.state = model.fresh_state(arl, "restart")
-        alarms += sum(event.change != "missing" for event in replay.feed(run.rows)[0])
+        alarms += sum(event.change != "missing" for event in replay.feed(Chunk(run.rows, seconds=run.times))[0])
     return Trial(alarms, len(later) / arl)
 
 
-def _split(data: Normal, share: float) -> tuple[Normal, Samples] | None:
+def _split(samples: Samples, share: float) -> tuple[Samples, Samples] | None:
     """The earlier rows and the later, in the features that both have. None if the earlier are too few to train on."""
-    earlier, later = _cut(data.samples, share)
+    earlier, later = _cut(samples, share)
     usable = (~np.isnan(earlier.rows)).sum(0) >= _FEWEST_VALUES * len(earlier.by_source())
     if len(earlier) < 2 * FEWEST_NORMAL_ROWS or not usable.any() or not len(later):
         return None
-    features = [name for name, kept in zip(data.features, usable, strict=True) if kept]
     earlier, later = (replace(part, rows=np.ascontiguousarray(part.rows[:, usable])) for part in (earlier, later))
-    return replace(data, samples=earlier, features=features), later
+    return earlier, later
 
 
 def _cut(samples: Samples, earlier_share: float) -> tuple[Samples, Samples]:

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from diffusum.arrays import Flags, Floats, Ints
+from diffusum.arrays import Flags, Floats
 from diffusum.detectors.dependence import dependence
-from diffusum.models.conditioner import INNOVATION, LEVEL, PLANES, PRESENCE, SHORTEST_GAP_LIMIT, Conditioner
+from diffusum.models.conditioner import INNOVATION, LEVEL, PLANES, PRESENCE, Conditioner
 from diffusum.training.autoregression import Forecast, fit_forecasts
 from diffusum.training.covariance import choose_shrinkage, covariance, precision
 from diffusum.training.imputation import impute
@@ -40,7 +40,7 @@ def fit_conditioning(normal: Samples, seed: int) -> Conditioning:
     level_precision = _precision(level)
     unit = Conditioner(
         np.zeros(width), np.ones(width), final.intercept, final.lag_weights, np.ones(width),
-        level_precision, level_precision, _gap_limits(normal),
+        level_precision, level_precision,
     )  # fmt: skip
     fitted = _held_out_planes(unit, held_out, filled)
     innovation = winsorised(fitted[:, INNOVATION])
@@ -78,16 +78,6 @@ def wandering_columns(level: Floats) -> Flags:
 
 def _precision(x: Floats) -> Floats:
     return precision(covariance(x, choose_shrinkage(x)))
-
-
-def _gap_limits(normal: Samples) -> Ints:
-    """A feature's absence is an alarm once it lasts three times as long as any gap in training."""
-    missing = np.isnan(normal.rows)
-    limits = np.full(missing.shape[1], SHORTEST_GAP_LIMIT)
-    for j in np.flatnonzero(missing.any(0)):
-        longest = np.diff(np.flatnonzero(np.r_[True, ~missing[:, j], True])).max() - 1
-        limits[j] = max(limits[j], 3 * longest)
-    return limits
 
 
 def _held_out_planes(conditioner: Conditioner, forecasts: list[Forecast], samples: Samples) -> Floats:

@@ -1,17 +1,42 @@
 """From tables to the samples that the trainer takes."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 
-from diffusum import clock
+from diffusum.arrays import Ints
 from diffusum.errors import InputError
+from diffusum.manifest import Column, Reading
+from diffusum.reading import located
 from diffusum.tables import Chunk, Table
+from diffusum.tables.long import widened
+from diffusum.tables.ordering import in_order
+from diffusum.training.inputs.kinds import MOST_VALUES, is_category
 from diffusum.training.samples import Run, Samples
 
+Kind = Literal["number", "counter", "angle", "category"]
 FEWEST_ROWS_A_SOURCE = 20
 _MOST_SOURCES_LISTED = 5
+
+
+@dataclass(frozen=True, kw_only=True)
+class Roles:
+    """What the user says the columns are for."""
+
+    ignore: Sequence[str] = ()
+    by: str | None = None
+    skip_short: bool = False
+    context: Sequence[str] = ()
+    kinds: Mapping[str, str] = field(default_factory=dict)
+    numbers_only: bool = False
+
+
+class Origin(NamedTuple):
+    file: str
+    numbers: Ints
+    """Each row's position in it."""
 
 
 @dataclass(frozen=True)
@@ -22,60 +47,100 @@ class Normal:
     unused: dict[str, str]
     """Why each column that is not a feature was left out."""
     by: str | None = None
+    reading: Reading = field(default_factory=Reading)
+    """So far, what the user and the tables have said. A column that isn't `guessed` has the kind that was asked for."""
+    labels: Mapping[str, Mapping[float, str]] = field(default_factory=dict)
+    origins: Sequence[Origin] = ()
+    """One for each run."""
 
     def read_alike(self, tables: Sequence[Table]) -> Samples:
         """Samples of a change, which may or may not say what source they are from."""
-        runs = []
-        for table in tables:
-            by = None if self.by is None else table.find(self.by)
-            runs += _runs(table, table.locate(self.features, self.columns), by)
-        return Samples.of(runs)
+        return Samples.of([run for table in tables for run, _ in _alike(self, table, needs_source=False)])
 
 
-def read_normal(
-    tables: Sequence[Table], ignore: Sequence[str], by: str | None = None, skip_short: bool = False
-) -> Normal:
+def read_normal(tables: Sequence[Table], roles: Roles) -> Normal:
     """The first table decides the features. Each table is one run, or one for each source in column `by`."""
-    first = tables[0]
-    source = first.source_column(by)
-    chosen, unused = first.choose_features(ignore, source)
+    first = widened(tables[0], roles.by)
+    source = first.source_column(roles.by)
+    asked = _asked(first, roles, source)
+    chosen, unused = first.choose_features(roles.ignore, source, asked)
+    texts = [j for j, name in enumerate(first.names) if unused.get(name) == "text" and not roles.numbers_only]
+    texts = [j for j in texts if len(set(first.first_cells(j))) <= 2 * MOST_VALUES]
+    worded = [j for j in asked if asked[j].kind == "category" and first.why_unused(j) in ("text", "time")]
+    first.numbers.labels = {j: {} for j in (*texts, *worded)}
+    chosen = sorted([*chosen, *texts])
     runs = _runs(first, chosen, source)
-    filled = np.any([~np.isnan(run.rows).all(0) for run in runs], axis=0)
-    if not filled.any():
-        raise InputError(f"{first.name} has no values.")
-    unused |= {first.names[j]: "empty" for j, used in zip(chosen, filled, strict=True) if not used}
-    features = [first.names[j] for j, used in zip(chosen, filled, strict=True) if used]
-    runs = runs if filled.all() else [run._replace(rows=run.rows[:, filled]) for run in runs]
+
+    columns, kept = {}, []
+    for position, j in enumerate(chosen):
+        name, values = first.names[j], np.concatenate([run.rows[:, position] for run, _ in runs])
+        if j in texts and (first.mixes_sources == j or not is_category(values)):
+            continue
+        if np.isnan(values).all():
+            unused[name] = "empty"
+            continue
+        kept.append(position)
+        unused.pop(name, None)
+        columns[name] = Column("category", True, optional=True) if j in texts else asked.get(j, Column(guessed=True))
+        columns[name].unit = first.numbers.units.get(j)
+    if all(column.context for column in columns.values()):
+        raise InputError(f"{first.name} has no values{' but its contexts' if columns else ''}.")
+    runs = runs if len(kept) == len(chosen) else [(run._replace(rows=run.rows[:, kept]), at) for run, at in runs]
+
+    hints, by = first.hints, None if source is None else first.names[source]
+    reading = Reading(columns, list(hints.missing), hints.time, hints.timezone, first.clock.day_first)
+    labels = {first.names[j]: found for j, found in first.numbers.labels.items()}
+    data = Normal(Samples.of([runs[0][0]]), list(columns), first.names, unused, by, reading, labels)
     for table in tables[1:]:
-        located = table.locate(features, first.names)
-        extra = [name for j, name in enumerate(table.names) if j not in located and name not in unused]
-        unused |= dict.fromkeys(extra, f"not in {first.name}")
-        runs += _runs(table, located, table.source_column(by))
-    if source is None:
-        return Normal(Samples.of(runs), features, first.names, unused)
-    by = first.names[source]
-    return Normal(Samples.of(_long_enough(runs, by, skip_short, first.notes)), features, first.names, unused, by)
+        runs += _alike(data, table, needs_source=True)
+    runs = runs if by is None else _long_enough(runs, by, roles.skip_short, first.notes)
+    samples, origins = Samples.of([run for run, _ in runs]), [origin for _, origin in runs]
+    return Normal(samples, data.features, first.names, unused, by, reading, labels, origins)
 
 
-def _runs(table: Table, chosen: Sequence[int], by: int | None) -> list[Run]:
-    # Labels are turned into seconds piece by piece, since a million strings would outweigh the rows.
-    parts: dict[str | None, list[Run]] = {}
-    for chunk in table.chunks(chosen, by):
-        for source, _, part in chunk.by_source():
-            parts.setdefault(source, []).append(Run(part.rows, _seconds(part), source))
-    return [
-        Run(np.concatenate([run.rows for run in runs]), np.concatenate([run.times for run in runs]), source)
-        for source, runs in parts.items()
-    ]
+def _asked(table: Table, roles: Roles, source: int | None) -> dict[int, Column]:
+    asked: dict[int, Column] = {}
+    for name, kind in roles.kinds.items():
+        if kind not in get_args(Kind):
+            raise InputError(f"The kind of {name!r} must be number, counter, angle or category, not {kind!r}.")
+        asked[table.named(name, "for --kind")] = Column(kind)  # type: ignore[arg-type]
+    for j in (table.named(name, "for --context") for name in roles.context):
+        column = asked.setdefault(j, Column("category" if table.why_unused(j) == "text" else "number", guessed=True))
+        column.context = True
+        if column.kind in ("counter", "angle"):
+            raise InputError(f"A context is a number or a category, and {table.names[j]!r} was given another kind.")
+    for j in asked.keys() & {source, *(table.find(name) for name in roles.ignore)}:
+        raise InputError(
+            f"Column {table.names[j or 0]!r} is given both to --by or --ignore and to --context or --kind."
+        )
+    return asked
 
 
-def _seconds(chunk: Chunk) -> np.ndarray:
-    return clock.seconds(chunk.times) if chunk.times else np.full(len(chunk.rows), np.nan)
+def _alike(data: Normal, table: Table, needs_source: bool) -> list[tuple[Run, Origin]]:
+    table = widened(table, data.by, data.features)
+    source = table.source_column(data.by if needs_source else None, data.by)
+    chosen = located(table, data.features, data.columns, data.reading, source)
+    if needs_source:
+        extra = [name for j, name in enumerate(table.names) if j not in chosen and name not in data.unused]
+        data.unused.update(dict.fromkeys(extra, "not in the first file"))
+    return _runs(table, chosen, source)
 
 
-def _long_enough(runs: list[Run], by: str, skip_short: bool, notes: list[str]) -> list[Run]:
+def _runs(table: Table, chosen: Sequence[int], by: int | None) -> list[tuple[Run, Origin]]:
+    whole = Chunk.joined(list(in_order(table, table.chunks(chosen, by), whole=True)))._replace(times=None)
+    runs = []
+    for source, _, part in whole.by_source():
+        assert part.numbers is not None
+        seconds = np.full(len(part.rows), np.nan) if part.seconds is None else part.seconds
+        runs.append((Run(part.rows, seconds, source), Origin(table.name, part.numbers)))
+    return runs
+
+
+def _long_enough(
+    runs: list[tuple[Run, Origin]], by: str, skip_short: bool, notes: list[str]
+) -> list[tuple[Run, Origin]]:
     rows: dict[str | None, int] = {}
-    for run in runs:
+    for run, _ in runs:
         rows[run.source] = rows.get(run.source, 0) + len(run.rows)
     short = [f"{source!r} has {count}" for source, count in rows.items() if count < FEWEST_ROWS_A_SOURCE]
     if not short:
@@ -88,4 +153,4 @@ def _long_enough(runs: list[Run], by: str, skip_short: bool, notes: list[str]) -
     if not skip_short:
         raise InputError(f"{problem}; pass --skip-short to train without such a one, and it will learn when served.")
     notes.append(f"left out each {by} with fewer than {FEWEST_ROWS_A_SOURCE} rows: {listed}")
-    return [run for run in runs if rows[run.source] >= FEWEST_ROWS_A_SOURCE]
+    return [(run, origin) for run, origin in runs if rows[run.source] >= FEWEST_ROWS_A_SOURCE]

@@ -9,8 +9,11 @@ from diffusum.arrays import Floats
 from diffusum.baselines import own
 from diffusum.detectors.dependence import block_lengths
 from diffusum.detectors.thresholds import run_lengths
+from diffusum.inputs import forms
+from diffusum.inputs.calendar import COUNTS_ROWS, ROWS_A_DAY
 from diffusum.models.model import Model
 from diffusum.replay import Replay
+from diffusum.tables import Chunk
 from diffusum.training.samples import Run, Samples
 
 _STEP_SIZES = (1, 3)
@@ -28,31 +31,38 @@ def known_delay(z: Floats, threshold: float, evidence_rows: int) -> float | None
     return round(float(lengths.mean()), 1) if len(lengths) >= 20 else None
 
 
-def step_delays(model: Model, normal: Samples, moving: list[int], seed: int) -> dict[str, float | None]:
-    """The median delay after a step is added to one feature of the normal rows; None if most are missed."""
-    rng, run = np.random.default_rng(seed), _longest(normal)
+def step_delays(model: Model, normal: Samples, varying: list[int], seed: int) -> dict[str, float | None]:
+    """The median delay after a step is added to one plain number of the normal rows; None if most are missed."""
+    rng, run, front = np.random.default_rng(seed), _longest(normal), model.front
     scale = model.conditioner.scale if model.baseline.kind == "shared" else _own_scale(model, run)
-    if not moving or not _horizon(model, run):
+    varying = [j for j in varying if front.forms.forms[j] in (forms.PLAIN, forms.DESPIKED)]
+    if not varying or not _horizon(model, run):
         return {}
+
+    def stepped(j: int, step: float, rows: Floats) -> Floats:
+        column = rows[:, front.forms.columns[j]]
+        column += column * np.expm1(step) if front.expectation.floors[j] else step
+        return rows
+
     delays: dict[str, float | None] = {}
     for size in _STEP_SIZES:
         steps = [
-            (-1) ** trial * size * scale * (np.arange(len(scale)) == j)
-            for trial, j in enumerate(rng.choice(moving, _TRIALS))
+            partial(stepped, j, (-1) ** trial * size * scale[j]) for trial, j in enumerate(rng.choice(varying, _TRIALS))
         ]
-        delays[f"{size}σ"] = _median([_delay(model, run, rng, partial(np.add, step)) for step in steps])
+        delays[f"{size}σ"] = _median([_delay(model, run, rng, step) for step in steps])
     return delays
 
 
 def spliced_delay(model: Model, normal: Samples, changed: Floats, seed: int) -> float | None:
-    """The median delay when a stream's normal rows give way to `changed`, which are rows of the typical unit."""
-    rng, run = np.random.default_rng(seed), _longest(normal)
-    if not _horizon(model, run):
+    """The median delay when a stream's normal rows give way to `changed`, which are rows of the typical unit.
+
+    With kinds or a context, such rows can't be turned back into raw ones, and the delay is not measured.
+    """
+    rng, run, typical = np.random.default_rng(seed), _longest(normal), model.baseline.typical
+    if not _horizon(model, run) or model.front.forms.forms.any() or len(model.front.context.terms):
         return None
     words = model.shape.own(_start(model, run))
-    own_rows = words[:, own.MEAN] + (changed - model.baseline.typical.centre) * own.sizes(
-        words, model.baseline.typical, True
-    )
+    own_rows = words[:, own.MEAN] + (changed - typical.centre) * own.sizes(words, typical, True)
 
     def spliced(rows: Floats) -> Floats:
         return own_rows[(rng.integers(len(own_rows)) + np.arange(len(rows))) % len(own_rows)]
@@ -82,14 +92,18 @@ def _horizon(model: Model, run: Run) -> int:
 
 def _delay(model: Model, run: Run, rng: np.random.Generator, change: Callable[[Floats], Floats]) -> float:
     past, horizon = model.conditioner.depth, _horizon(model, run)
+    if model.front.calendar.cycle[COUNTS_ROWS]:  # it must find its place in the cycle first
+        past = max(past, min(int(model.front.calendar.cycle[ROWS_A_DAY]), len(run.rows) // 4))
     spare = len(run.rows) - horizon - past
     # A moving stream starts where its training rows ended, so only their last are still its normal.
     start = spare - 1 - int(rng.integers(min(spare, _RECENT_ROWS))) if model.watch else int(rng.integers(spare))
     rows = run.rows[start : start + past + horizon].copy()
     rows[past:] = change(rows[past:])
-    times = run.times[start : start + len(rows)].tolist()
-    events, _ = Replay(model, "", run.source or "", None, "latch").feed(rows, times)
-    return events[0].index - past + 1 if events else np.inf
+    chunk = Chunk(rows, seconds=run.times[start : start + len(rows)])
+    events, _ = Replay(model, "", run.source or "", None, "restart").feed(chunk)
+    return next(
+        (event.index - past + 1 for event in events if event.index >= past and event.change != "missing"), np.inf
+    )
 
 
 def _median(delays: list[float]) -> float | None:

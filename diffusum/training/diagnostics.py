@@ -7,23 +7,30 @@ import numpy as np
 from diffusum.arrays import Flags, Floats
 from diffusum.detectors.dependence import dependence
 from diffusum.detectors.thresholds import reach
-from diffusum.manifest import Manifest
+from diffusum.inputs import forms
 from diffusum.models.conditioner import INNOVATION, LEVEL
+from diffusum.models.model import Model
 from diffusum.training.conditioning import Conditioning
-from diffusum.training.patterns import periods_of
+from diffusum.training.inputs.cycles import periods_of
 
 _STEP_SCORE = 5.5  # the largest of many scanned t statistics stays below this by chance
 
 
-def diagnose(manifest: Manifest, conditioning: Conditioning) -> list[str]:
-    return list(_warnings(manifest, conditioning))
+def diagnose(model: Model, conditioning: Conditioning) -> list[str]:
+    return list(_warnings(model, conditioning))
 
 
-def _warnings(manifest: Manifest, conditioning: Conditioning) -> Iterator[str]:
-    rows, arl, names = manifest.training.rows, manifest.calibration.arl, manifest.features
+def _warnings(model: Model, conditioning: Conditioning) -> Iterator[str]:
+    manifest, shapes, width = model.manifest, model.front.forms, model.front.width
+    rows, arl, names = (
+        manifest.training.rows,
+        manifest.calibration.arl,
+        [manifest.features[j] for j in shapes.columns[:width]],
+    )
+    constant = conditioning.constant & (shapes.forms[:width] != forms.OTHER)
     level = conditioning.complete[LEVEL]
     if manifest.baseline.kind == "moving":  # which makes no use of a steady level, and needs no long record
-        yield from _constant(names, conditioning)
+        yield from _constant(names, constant)
         return
     if arl > rows and reach(manifest.calibration.table):
         yield (
@@ -47,16 +54,16 @@ def _warnings(manifest: Manifest, conditioning: Conditioning) -> Iterator[str]:
     if (periods := periods_of(level)).any():
         yield (
             f"A seasonal cycle of about {np.median(periods[periods > 0]):,.0f} rows runs through "
-            f"{listed(names, periods > 0)}. Its whole swing counts as normal, and a phase that training never "
-            "saw (a weekend, a winter) will alarm."
+            f"{listed(names, periods > 0)}. It is no daily or weekly pattern that could be learned, so its "
+            "whole swing counts as normal."
         )
-    yield from _constant(names, conditioning)
+    yield from _constant(names, constant)
 
 
-def _constant(names: Sequence[str], conditioning: Conditioning) -> Iterator[str]:
-    if conditioning.constant.any():
+def _constant(names: Sequence[str], constant: Flags) -> Iterator[str]:
+    if constant.any():
         yield (
-            f"The value of {listed(names, conditioning.constant)} is constant, so any move there is an alarm; "
+            f"The value of {listed(names, constant)} is constant, so any move there is an alarm; "
             "if that is a label or a setting, leave it out with --ignore."
         )
 
@@ -79,11 +86,13 @@ def _stepped(level: Floats, innovation: Floats) -> tuple[Flags, int] | None:
             inflation = dependence(flat[:, None])[0][0]
             large = abs(after.mean() - before.mean()) > 0.5 * flat.std()
             score = contrast.max() / (flat.std() * np.sqrt(inflation) + 1e-9)
-            if large and min(len(before), len(after)) > 10 * inflation and score > scores[j]:
+            # Rare counts have a high kurtosis, and a short stretch may hold several of them by chance.
+            kurtosis = np.mean(flat**4) / (3 * flat.var() ** 2 + 1e-300)
+            if large and min(len(before), len(after)) > 10 * inflation * max(kurtosis, 1) ** 1.5 and score > scores[j]:
                 scores[j], places[j] = score, split
     return (scores > _STEP_SCORE, int(places[scores.argmax()])) if scores.max() > _STEP_SCORE else None
 
 
 def listed(names: Sequence[str], chosen: Flags) -> str:
-    picked = [name for name, wanted in zip(names, chosen, strict=True) if wanted]
+    picked = list(dict.fromkeys(name for name, wanted in zip(names, chosen, strict=True) if wanted))
     return ", ".join(picked) if len(picked) <= 6 else f"{', '.join(picked[:5])} and {len(picked) - 5} more"

@@ -1,6 +1,7 @@
 """Fits a model with a given kind of baseline: the conditioner, the members, and the threshold."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from datetime import UTC, datetime
 from typing import NamedTuple
 
@@ -8,13 +9,14 @@ import numpy as np
 from torch import nn
 
 from diffusum.arrays import Floats, Floats32, Ints
-from diffusum.baselines.learned import Baseline, Kind
+from diffusum.baselines.learned import Baseline, Kind, Shape
 from diffusum.detectors.batch_test import NullTable
 from diffusum.detectors.cusum import drain_for
 from diffusum.detectors.dependence import block_lengths
 from diffusum.detectors.members import FIRST_KNOWN, Members
 from diffusum.detectors.thresholds import SELF_CALIBRATED, calibrate, threshold_for
 from diffusum.errors import TrainingError
+from diffusum.findings import by_column
 from diffusum.manifest import BaselineChoice, Calibration, Change, Manifest, Training
 from diffusum.models import bundle
 from diffusum.models.conditioner import INNOVATION, LEVEL
@@ -22,12 +24,13 @@ from diffusum.models.model import Model, evidence_rows
 from diffusum.models.statistic import KnownChange, Statistic
 from diffusum.training import known, moving, sources
 from diffusum.training.conditioning import Conditioning, fit_conditioning
-from diffusum.training.datasets import Normal
 from diffusum.training.delays import known_delay
-from diffusum.training.options import KnownSamples, Options
-from diffusum.training.samples import folds
+from diffusum.training.inputs.preparation import Prepared
+from diffusum.training.options import FEWEST_CHANGED_ROWS, KnownSamples, Options
+from diffusum.training.samples import Samples, folds
 from diffusum.training.signature import signature
 from diffusum.training.unknown.bank import fit_bank
+from diffusum.training.unknown.modes import fit_modes
 
 # Calibration holds some 20 values of Z for each cell. With more cells it takes stretches from all through the rows.
 _MOST_CALIBRATION_CELLS = 3_000_000
@@ -43,26 +46,33 @@ class Fitted(NamedTuple):
 
 def fit(
     kind: Kind,
-    data: Normal,
+    prepared: Prepared,
     changes: Mapping[str, KnownSamples],
     options: Options,
     say: Callable[[str], None] = lambda _: None,
     trial: bool = False,
 ) -> Fitted:
-    """A `trial` model is only run forward once, so it is calibrated roughly and has no batch test."""
+    """A `trial` model is only run forward once, so it is calibrated roughly and has no modes and no batch test."""
     say("Fitting the normal rows")
-    normal, moves, notes = data.samples, kind == "moving", list[str]()
-    typical = sources.fit_typical(normal, moves)
-    samples = {name: change.samples for name, change in changes.items() if change.samples}
-    baseline = Baseline(kind, typical, {}, np.empty((0, 0)))
-    if kind != "shared":
-        baselined = sources.self_start(normal, typical, moves)
-        normal, baseline = baselined.samples, sources.baseline_of(kind, typical, baselined.learned)
+    data, front, moves, notes = prepared.data, prepared.front, kind == "moving", list[str]()
+    normal, typical = prepared.samples, sources.fit_typical(prepared.samples, moves)
+    given = {name: list(prepared.read(change.samples)) for name, change in changes.items() if change.samples}
+    if kind == "shared":
+        baseline = Baseline(kind, typical, {}, np.empty((0, 0)))
+        samples = {name: Samples.of([run for run, _ in runs]) for name, runs in given.items()}
+    else:
+        baselined = sources.self_start(
+            prepared.for_baselines(), Shape(front.width, False, 0, front.habit_terms), typical, moves
+        )
+        normal, baseline = baselined.samples, sources.baseline_of(kind, typical, baselined)
         samples = {
-            name: sources.against_own_normal(name, changed, baselined, typical, moves, notes)
-            for name, changed in samples.items()
+            name: sources.against_own_normal(name, runs, baselined, typical, moves, notes)
+            for name, runs in given.items()
         }
-    conditioning = fit_conditioning(normal, options.seed)
+    if kind != "shared":
+        front = replace(front, absence=front.absence._replace(shares=np.nan * front.absence.shares))
+    samples = {name: _judged(name, changed.unbroken(front.spacing_s)) for name, changed in samples.items()}
+    conditioning = fit_conditioning(normal.unbroken(front.spacing_s), options.seed)
     planes = {
         name: conditioning.condition(samples[name]) if name in samples else conditioning.planes[:0] for name in changes
     }
@@ -76,29 +86,34 @@ def fit(
     conditioner = conditioning.conditioner
     evidence = evidence_rows(options.min_rows, conditioner)
     modules, members, z, blocks = _known_members(list(learned.values()), conditioning)
-    table, null_table = SELF_CALIBRATED, NullTable.empty()
+    table, null_table, modes = SELF_CALIBRATED, NullTable.empty(), None
     if moves:
         modules, members = moving.with_residuals(modules, members, conditioning, options.only_known)
     else:
         if not options.only_known:
             say("Building the bank for unknown changes")
             rows = _calibration_rows(*conditioning.complete[LEVEL].shape)
-            bank = fit_bank(
-                conditioning, conditioning.planes[rows], options.arl, may_drift=len(baseline.sources) < _MANY_SOURCES
-            )
+            modes = None if trial else fit_modes(conditioning, options.seed)
+            bank = fit_bank(conditioning, modes, rows, options.arl, may_drift=len(baseline.sources) < _MANY_SOURCES)
             z = np.hstack([z[rows], bank.normal]) if modules else bank.normal
-            modules, members, blocks = [*modules, bank.module], members.joined(bank.members), np.r_[blocks, bank.blocks]
+            modules, members, blocks = (
+                [*modules, *bank.modules],
+                members.joined(bank.members),
+                np.r_[blocks, bank.blocks],
+            )
         say("Calibrating the threshold")
         table = calibrate(z, blocks, evidence, options.seed, rough=trial)
         if not trial:
             null_table = NullTable.tabulate(z, members.normal_mean, float(blocks.max()), options.seed)
 
-    threshold, features = threshold_for(table, options.arl), data.features
+    threshold, names = threshold_for(table, options.arl), prepared.names
     described = [
         Change(
             name,
             len(planes[name]),
-            signature(conditioning.planes[:, LEVEL], planes[name][:, LEVEL], features) if len(planes[name]) else [],
+            by_column(signature(conditioning.planes[:, LEVEL], planes[name][:, LEVEL], names))
+            if len(planes[name])
+            else [],
             None if moves else known_delay(np.stack([member.changed for member in group], axis=1), threshold, evidence),
             [member.record for member in group],
         )
@@ -106,7 +121,7 @@ def fit(
     ]
     manifest = Manifest(
         created=datetime.now(UTC).isoformat(timespec="microseconds"),
-        features=list(features),
+        features=data.features,
         columns=data.columns,
         lags=conditioner.lags,
         members=len(members),
@@ -115,14 +130,24 @@ def fit(
         calibration=Calibration(float(options.arl), options.min_rows, float(blocks.max(initial=1)), table),
         training=Training(len(data.samples), len(data.samples.sources), options.seed, {}, notes, data.unused),
         baseline=BaselineChoice(kind, "", data.by, len(baseline.sources)),
+        reading=data.reading,
+        modes=len(modes.mixture.means) if modes else 1,
         sources=list(baseline.sources),
     )
     statistic = Statistic(modules, conditioner.centre, conditioner.scale)
-    model = bundle.sealed(Model(manifest, baseline, conditioner, statistic, members, null_table))
+    model = bundle.sealed(Model(manifest, front, baseline, conditioner, statistic, members, null_table))
     if moves:
         say("Learning each stream's ranges")
-        model = bundle.sealed(moving.warmed(model, data.samples))
+        model = bundle.sealed(moving.warmed(model, prepared.raw()))
     return Fitted(model, conditioning, {name: changed.rows for name, changed in samples.items()})
+
+
+def _judged(name: str, changed: Samples) -> Samples:
+    if len(changed) < FEWEST_CHANGED_ROWS / 2:
+        raise TrainingError(
+            f"Only {len(changed)} rows of {name!r} have values, in a context that the normal rows have."
+        )
+    return changed
 
 
 def _known_members(

@@ -1,6 +1,6 @@
 """What a user asks of training, and the checks that it can be done."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal, get_args
 
@@ -10,6 +10,7 @@ from torch import nn
 from diffusum.detectors.thresholds import DEFAULT_ARL, Point, threshold_for
 from diffusum.errors import InputError
 from diffusum.models import DiffusionStatistic, LikelihoodRatio
+from diffusum.training.datasets import Normal
 from diffusum.training.samples import Samples
 
 BaselineOption = Literal["auto", "shared", "own", "moving"]
@@ -20,7 +21,12 @@ FEWEST_CHANGED_ROWS = 20
 @dataclass(frozen=True, kw_only=True)
 class Options:
     arl: float = DEFAULT_ARL
+    false_alarm_every: str | None = None
+    """In place of `arl`."""
     baseline: BaselineOption = "auto"
+    keep_outliers: bool = False
+    as_given: bool = False
+    """A ready statistic reads the rows as they are, so no kind and no calendar is looked for."""
     only_known: bool = False
     min_rows: int = 1
     network: bool = False
@@ -34,7 +40,8 @@ class KnownSamples:
     """A ready statistic of raw rows, to use in place of a learned one."""
 
 
-def check(normal: Samples, changes: Mapping[str, KnownSamples], features: Sequence[str], options: Options) -> None:
+def check(data: Normal, changes: Mapping[str, KnownSamples], options: Options) -> None:
+    normal, features = data.samples, data.features
     threshold_for([Point(1, 1, False)], options.arl)
     if options.baseline not in get_args(BaselineOption):
         raise InputError(f"The baseline must be auto, shared, own or moving, not {options.baseline!r}.")
@@ -49,6 +56,8 @@ def check(normal: Samples, changes: Mapping[str, KnownSamples], features: Sequen
             raise InputError(
                 f"A statistic must be a DiffusionStatistic or LikelihoodRatio of {len(features)} features."
             )
+        if any(column.context or column.kind != "number" for column in data.reading.columns.values()):
+            raise InputError("A given statistic reads the rows as they are, so it can't have a context or kinds.")
     if not all(changes):
         raise InputError("A change needs a name; write NAME=FILE.")
     sides = [("normal", normal, FEWEST_NORMAL_ROWS)]

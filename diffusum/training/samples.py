@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from diffusum.arrays import Flags, Floats, Ints
+from diffusum.inputs import gaps
 
 FOLDS = 5
 _WINSOR_RANGES = 2.0
@@ -49,6 +50,18 @@ class Samples:
         for run, source in zip(self.runs(), self.sources, strict=True):
             found.setdefault(source, []).append(run)
         return found
+
+    def unbroken(self, spacing_s: float) -> "Samples":
+        """Without its empty rows, and cut into further runs at those and at gaps in time."""
+        kept = ~np.isnan(self.rows).all(1)
+        begins = np.concatenate([gaps.in_one_run(self.times[run], spacing_s).breaks for run in self.runs()])
+        begins[self.bounds[:-1]] = True
+        begins = (begins | ~np.roll(kept, 1))[kept]
+        if kept.all() and begins.sum() == len(self.sources):
+            return self
+        runs = np.searchsorted(self.bounds, np.flatnonzero(kept)[begins], "right") - 1
+        bounds = np.r_[np.flatnonzero(begins), len(begins)]
+        return Samples(self.rows[kept], bounds, self.times[kept], [self.sources[run] for run in runs])
 
     def ages(self) -> Ints:
         """Each row's position in its run."""

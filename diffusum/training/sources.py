@@ -1,5 +1,6 @@
 """Fits the typical unit of a fleet, and passes each source's rows through a baseline of its own."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,14 +8,15 @@ from scipy import stats
 
 from diffusum.arrays import Flags, Floats
 from diffusum.baselines import own
+from diffusum.baselines.habits import Habits
 from diffusum.baselines.learned import LEARNING, OWN, Baseline, Kind, Shape
-from diffusum.baselines.own import Typical
+from diffusum.baselines.own import Given, Typical
 from diffusum.detectors.cusum import Segments
 from diffusum.detectors.dependence import dependence
 from diffusum.errors import InputError
 from diffusum.training.conditioning import standardisation, wandering_columns
 from diffusum.training.covariance import choose_shrinkage, covariance, precision
-from diffusum.training.samples import Samples, winsorised
+from diffusum.training.samples import Run, Samples, winsorised
 
 _MOST_PRIOR_ROWS = 200.0
 _MOST_CELLS = 1_000_000
@@ -114,48 +116,53 @@ def differing(samples: Samples) -> Flags:
 class Baselined:
     samples: Samples
     """As each stream's baseline would have passed them on, without its first rough rows."""
+    shape: Shape
     learned: dict[str | None, Floats]
     """What each source's baseline held at the end."""
 
 
-def self_start(samples: Samples, typical: Typical, moves: bool) -> Baselined:
-    shape, runs, learned = Shape(len(typical.centre), False), [], dict[str | None, Floats]()
-    for run in samples.each_run():
+def self_start(given_runs: Iterable[tuple[Run, Given]], shape: Shape, typical: Typical, moves: bool) -> Baselined:
+    runs, learned = [], dict[str | None, Floats]()
+    for run, given in given_runs:
         rough = 0 if run.source in learned else min(own.LEARNING_ROWS, max(len(run.rows) // 4, own.FIRST_ROWS))
         words = learned.setdefault(run.source, shape.blank())
-        result = own.standardise(run.rows, words[None], OWN, Segments.whole(len(run.rows)), typical, moves)
+        result = own.standardise(run.rows, given, words[None], OWN, Segments.whole(len(run.rows)), typical, moves)
         words[LEARNING] = result.learning[0]
         shape.break_run(words)
         runs.append(run._replace(rows=result.rows[rough:], times=run.times[rough:]))
-    return Baselined(Samples.of(runs), learned)
+    return Baselined(Samples.of(runs), shape, learned)
 
 
-def baseline_of(kind: Kind, typical: Typical, learned: dict[str | None, Floats]) -> Baseline:
+def baseline_of(kind: Kind, typical: Typical, normal: Baselined) -> Baseline:
     """If training had one source, every stream is taken to be that one. Else a stream that it didn't know is new."""
-    named = {source: words for source, words in learned.items() if source is not None}
-    other = learned.get(None, Shape(len(typical.centre), False).blank())
+    named = {source: words for source, words in normal.learned.items() if source is not None}
+    other = normal.learned.get(None, normal.shape.blank())
     return Baseline(kind, typical, {source: at for at, source in enumerate(named)}, np.array([*named.values(), other]))
 
 
 def against_own_normal(
-    name: str, changed: Samples, normal: Baselined, typical: Typical, moves: bool, notes: list[str]
+    name: str, changed: Iterable[tuple[Run, Given]], normal: Baselined, typical: Typical, moves: bool, notes: list[str]
 ) -> Samples:
     """Samples of a change, each as the settled baseline of its source would pass it on."""
-    shape = Shape(len(typical.centre), False)
-    frames = {
-        source: (shape.own(words)[:, own.MEAN], own.sizes(shape.own(words), typical, moves))
-        for source, words in normal.learned.items()
-    }
+    shape, frames = normal.shape, normal.learned
 
-    def distance(rows: Floats, source: str | None) -> float:
-        mean, size = frames[source]
-        return float(np.nansum(_mean(np.abs(rows - mean)) / size / typical.scale + np.log(size)))
+    def size(source: str | None) -> Floats:
+        return own.sizes(shape.own(frames[source]), typical, moves)
+
+    def offsets(rows: Floats, habits: Habits, source: str | None) -> Floats:
+        rows = rows - shape.own(frames[source])[:, own.MEAN]
+        if shape.habit_terms:
+            rows = (rows - habits.terms @ shape.habits(frames[source])[:, shape.habit_terms :]) / habits.spreads
+        return rows / size(source)
+
+    def distance(rows: Floats, habits: Habits, source: str | None) -> float:
+        return float(np.nansum(_mean(np.abs(offsets(rows, habits, source))) / typical.scale + np.log(size(source))))
 
     runs = []
-    for run in changed.each_run():
+    for run, given in changed:
         source = run.source
         if source is None and source not in frames:
-            source = min(frames, key=lambda other: distance(run.rows, other))
+            source = min(frames, key=lambda other: distance(run.rows, given.habits, other))
             if len(frames) > 1:
                 notes.append(
                     f"The rows of {name!r} don't say which source they are from, so they were taken to be from "
@@ -166,8 +173,7 @@ def against_own_normal(
                 f"The rows of {name!r} are from {source!r}, which has no normal rows to compare them with; "
                 "add some of its normal rows."
             )
-        mean, size = frames[source]
-        runs.append(run._replace(rows=typical.centre + (run.rows - mean) / size))
+        runs.append(run._replace(rows=typical.centre + offsets(run.rows, given.habits, source)))
     return Samples.of(runs)
 
 

@@ -5,6 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from diffusum import durations
+from diffusum.detectors.thresholds import LARGEST_ARL, SMALLEST_ARL
+from diffusum.errors import InputError
 from diffusum.models.model import Model
 from diffusum.training import sources
 from diffusum.training.choice import Choice, choose
@@ -12,6 +15,8 @@ from diffusum.training.datasets import Normal
 from diffusum.training.delays import spliced_delay, step_delays
 from diffusum.training.diagnostics import diagnose
 from diffusum.training.fitting import fit
+from diffusum.training.inputs.listing import listed
+from diffusum.training.inputs.preparation import explained, shaped
 from diffusum.training.options import KnownSamples, Options, check
 from diffusum.training.threads import one_thread
 
@@ -20,27 +25,49 @@ from diffusum.training.threads import one_thread
 def train(
     data: Normal, changes: Mapping[str, KnownSamples], options: Options, say: Callable[[str], None] = lambda _: None
 ) -> Model:
-    check(data.samples, changes, data.features, options)
+    check(data, changes, options)
+    say("Looking at the columns, the times and the odd rows")
+    if options.baseline in ("own", "moving"):
+        data = _with_runs_told_apart(data)
+    columns = shaped(data, options)
+    if options.false_alarm_every is not None:
+        options = replace(options, arl=_arl(options.false_alarm_every, columns.front.spacing_s))
+    prepared = explained(columns, options, moves=options.baseline == "moving")
     if options.baseline != "auto":
         choice = Choice(options.baseline, "it was asked for")
-        data = data if choice.kind == "shared" else _with_runs_told_apart(data)
-    elif data.by is None and any(change.statistic is not None for change in changes.values()):
+    elif data.by is None and options.as_given:
         choice = Choice("shared", "the given statistic is of one normal")
-    else:
-        choice = choose(data, options, say)
-    model, conditioning, changed = fit(choice.kind, data, changes, options, say)
+    elif (choice := choose(prepared, options, say)).kind == "moving":
+        prepared = explained(columns, options, moves=True)
+    del columns
+    model, conditioning, changed = fit(choice.kind, prepared, changes, options, say)
 
     say("Checking the rows and the result")
-    manifest = model.manifest
+    manifest, training = model.manifest, model.manifest.training
     manifest.baseline.reason = choice.reason
-    manifest.training.warnings += diagnose(manifest, conditioning)
+    training.rows_left_out, training.left_out = listed(prepared)
+    training.warnings += diagnose(model, conditioning)
     if not options.only_known:
         varying = np.flatnonzero(~conditioning.constant).tolist()
-        manifest.training.step_delays = step_delays(model, data.samples, varying, options.seed)
+        training.step_delays = step_delays(model, prepared.raw(), varying, options.seed)
     for change in manifest.changes if model.watch else ():
         if change.name in changed:
-            change.expected_delay = spliced_delay(model, data.samples, changed[change.name], options.seed)
+            change.expected_delay = spliced_delay(model, prepared.raw(), changed[change.name], options.seed)
     return model
+
+
+def _arl(every: str, spacing_s: float) -> float:
+    seconds = durations.parse(every)
+    if not spacing_s:
+        raise InputError(
+            "The rows have no times to count --false-alarm-every in; name their column with --time, or give --arl."
+        )
+    if not SMALLEST_ARL <= seconds / spacing_s <= LARGEST_ARL:
+        raise InputError(
+            f"The rows are {durations.describe(spacing_s)} apart, so {every} is {seconds / spacing_s:g} of them; "
+            f"it must be from {SMALLEST_ARL:g} to {LARGEST_ARL:g}."
+        )
+    return seconds / spacing_s
 
 
 def _with_runs_told_apart(data: Normal) -> Normal:

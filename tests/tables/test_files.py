@@ -11,8 +11,8 @@ import pandas
 import pytest
 
 from diffusum import InputError
-from diffusum.tables import open_table
-from diffusum.training.datasets import read_normal
+from diffusum.tables import Hints, open_table
+from diffusum.training.datasets import Roles, read_normal
 
 NAMES = ["Durchfluß", "temp °C", "load"]
 VALUES = np.array([[1234.5 + 7 * i % 5, -0.25 * (i % 7), i * i % 11] for i in range(30)])
@@ -24,8 +24,8 @@ TIMES = pandas.date_range("2026-01-01", periods=30, freq="min")
 
 
 def read(path, ignore=(), **options):
-    with open_table(path, **options) as table:
-        return read_normal([table], ignore), table.notes
+    with open_table(path, Hints(**options)) as table:
+        return read_normal([table], Roles(ignore=ignore)), table.notes
 
 
 def saved(tmp_path, content):
@@ -144,7 +144,8 @@ def test_one_column_with_decimal_commas(tmp_path):
         (CLEAN + CLEAN, "line 32"),
         (TEXTS["timestamps"] + "Total,1,2,3\n", "line 32.*not a time"),
         ("a;b\n1,234;5\n2,345;7\n", "decimals or for thousands"),
-        ("a,b\n1,5%\n3,7%\n", "unit or sign attached"),
+        ("a,b\n1,(5)\n3,(7)\n", "sign attached"),
+        ("a,b\n1,5%\n2,6%\n3,7 ms\n", "'7 ms' is not in %"),
         ("a,a\n1,5\n3,7\n", "2 columns named 'a'"),
         ('{"a": 1}\n{"a": \n', "line 2, is not JSON"),
     ],
@@ -163,7 +164,7 @@ def test_an_option_settles_what_is_ambiguous(tmp_path):
 
 
 def test_a_long_file_is_never_whole_in_memory(tmp_path, monkeypatch):
-    monkeypatch.setattr("diffusum.tables.table._CELLS_A_BATCH", 3000)
+    monkeypatch.setattr("diffusum.tables.batches._CELLS_A_BATCH", 3000)
     path = saved(tmp_path, HEADER + "\n" + BODY.replace(".5", ".5" + "0" * 200) * 2000)
     tracemalloc.start()
     with open_table(path) as table:

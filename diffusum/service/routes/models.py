@@ -6,7 +6,6 @@ from fastapi import APIRouter, Request, Response
 
 from diffusum.detectors.batch_test import TestResult
 from diffusum.manifest import ModelCard
-from diffusum.models.auto import is_auto
 from diffusum.replay import run_tests
 from diffusum.service import wire
 from diffusum.service.catalogue import Catalogue
@@ -52,7 +51,7 @@ def _test(models: Catalogue, name: str, body: bytes, max_rows: int) -> wire.Test
     check_times(request.time, count)
     model = models.for_rows(name, (), given, count)[1]
     features = model.manifest.features
-    chunk = Chunk(as_array([fitted(given, count, features, is_auto(model))], len(features)), request.time)
+    chunk = Chunk(as_array([fitted(given, count, model.manifest)], len(features)), request.time)
 
     def tested(batch_size: int | None) -> list[TestResult]:
         return list(run_tests(model, [chunk], request.alpha, batch_size, request.stream))

@@ -5,6 +5,7 @@ from typing import Annotated
 from fastapi import APIRouter, Depends, Path, Query, Request, Response
 
 from diffusum.detectors.state import TRACE_SPAN_ROWS, recent_statistic
+from diffusum.manifest import AUTO_HASH
 from diffusum.service import wire
 from diffusum.service.batcher import Batcher
 from diffusum.service.decoding import check_stream_id, decode
@@ -67,7 +68,10 @@ def stream_routes(streams: Streams, batcher: Batcher) -> APIRouter:
         record = await stored(stream)
         rows, spans = (recent_statistic(record.head, coarse) for coarse in (False, True))
         incidents, prefix = list(record.setup.incidents), record.setup.generation
-        state, features = record.view(stream), list(record.setup.features)
+        state, features = (
+            record.view(stream),
+            list(record.setup.features) if record.setup.model_hash == AUTO_HASH else [],
+        )
         return json_response(wire.History(state, rows, spans, TRACE_SPAN_ROWS, incidents, prefix, features))
 
     @router.put("/{stream}", **bodies(wire.StreamState, wire.StreamOptions))

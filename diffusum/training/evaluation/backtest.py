@@ -6,7 +6,9 @@ import msgspec
 import numpy as np
 from scipy import stats
 
+from diffusum import durations
 from diffusum.arrays import Flags, Floats
+from diffusum.clock import usual_spacing
 from diffusum.detectors.thresholds import LARGEST_ARL, SMALLEST_ARL
 from diffusum.events import Event, Feature, OnAlarm
 from diffusum.models.model import Model
@@ -47,6 +49,8 @@ class Score(msgspec.Struct):
     incidents: list[Incident]
     time_in_alarm: float
     """The share of the normal rows during which an alarm was open."""
+    spacing_s: float | None
+    """The usual time between a stream's rows, if they have times."""
 
 
 class Backtest(msgspec.Struct):
@@ -82,9 +86,10 @@ def backtest(
         return [_pages(Replay(model, "", name, at, on_alarm), *part) for name, part in parts.items()]
 
     streams = run(arl)
-    score = _score(streams, arl, model.threshold(arl))
+    spacing_s = usual_spacing([part.seconds for part, _ in parts.values() if part.seconds is not None])
+    score = _score(streams, arl, model.threshold(arl), spacing_s)
     others = [arl * factor for factor in _ARL_FACTORS if sweep and 5 * SMALLEST_ARL <= arl * factor <= LARGEST_ARL]
-    scores = [score, *(_score(run(at), at, model.threshold(at)) for at in others)]
+    scores = [score, *(_score(run(at), at, model.threshold(at), spacing_s) for at in others)]
     return Backtest(
         score,
         sorted(scores, key=lambda other: other.arl),
@@ -96,7 +101,7 @@ def backtest(
 
 
 def _pages(replay: Replay, part: Chunk, changed: Flags) -> _Pages:
-    events, path = replay.feed(part.rows, part.times)
+    events, path = replay.feed(part)
     alarms = [event for event in events if event.type == "alarm"]
     positions = np.array([alarm.index for alarm in alarms], dtype=int)
     normal, incidents = np.ones(len(changed), dtype=bool), []
@@ -118,7 +123,7 @@ def _in_alarm(events: Sequence[Event], rows: int) -> Flags:
     return np.cumsum(steps) > 0
 
 
-def _score(streams: list[_Pages], arl: float, threshold: float) -> Score:
+def _score(streams: list[_Pages], arl: float, threshold: float, spacing_s: float | None) -> Score:
     incidents = [incident for pages in streams for incident in pages.incidents]
     delays = [incident.delay for incident in incidents if incident.delay]
     normal_rows = sum(pages.normal_rows for pages in streams)
@@ -137,6 +142,7 @@ def _score(streams: list[_Pages], arl: float, threshold: float) -> Score:
         mean_delay=float(np.mean(delays)) if delays else None,
         incidents=incidents,
         time_in_alarm=rows_in_alarm / max(normal_rows, 1),
+        spacing_s=spacing_s,
     )
 
 
@@ -146,11 +152,13 @@ def verdict(score: Score) -> list[str]:
     if score.promise_broken:
         judgement = "That is more than chance allows: these rows differ from training, or hold an unlabelled change."
     due = f"{score.false_alarms_due:,.{1 if score.false_alarms_due >= 1 else 2}f} were due at one in {score.arl:,.0f}"
+    due += durations.aside(score.arl, score.spacing_s)
     lines = [
         f"False alarms: {score.false_alarms:,} in {score.normal_rows:,} normal rows, where {due}; "
         f"{score.time_in_alarm:.1%} of those rows were spent in alarm. {judgement}"
     ]
     if score.incidents:
         delay = "" if score.mean_delay is None else f", with a mean delay of {score.mean_delay:.1f} rows"
+        delay += durations.aside(score.mean_delay, score.spacing_s) if score.mean_delay else ""
         lines.append(f"Incidents: {score.caught} of {len(score.incidents)} caught{delay}.")
     return lines

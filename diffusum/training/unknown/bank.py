@@ -7,15 +7,18 @@ signal's long-run variance, for the member's own peaks, and for the peaks of its
 from dataclasses import dataclass
 
 import numpy as np
+from torch import nn
 
 from diffusum.arrays import Floats, Floats32, Ints, compiled
 from diffusum.detectors.cusum import drain_for
 from diffusum.detectors.dependence import SHORT_BLOCK, block_lengths
 from diffusum.detectors.members import Members
+from diffusum.models.modes import LocalChanges
 from diffusum.models.unknown import UnknownChanges
 from diffusum.training.conditioning import Conditioning
 from diffusum.training.samples import FOLDS, folds
-from diffusum.training.unknown.catalogue import catalogue
+from diffusum.training.unknown.catalogue import catalogue, local_catalogue
+from diffusum.training.unknown.modes import Modes
 from diffusum.training.unknown.signals import fit_signals
 
 _TYPICAL_THRESHOLD = 10.0
@@ -30,20 +33,25 @@ _COLUMNS_AT_ONCE = 64
 
 @dataclass(frozen=True)
 class Bank:
-    module: UnknownChanges
+    modules: list[nn.Module]
     members: Members
     normal: Floats32
     """[n, K] Z on held-out rows, before the allowance for drift."""
     blocks: Floats
 
 
-def fit_bank(conditioning: Conditioning, planes: Floats, arl: float, may_drift: bool) -> Bank:
+def fit_bank(
+    conditioning: Conditioning, modes: Modes | None, chosen: slice | Ints, arl: float, may_drift: bool
+) -> Bank:
     """Rows of many sources, each against its own baseline, hold their drift already, and need no allowance for it."""
-    fitted = fit_signals(conditioning, planes)
-    signals, rows = fitted.held_out, len(planes)
+    fitted = fit_signals(conditioning, conditioning.planes[chosen])
+    rows, first_local = fitted.held_out.shape
+    signals = np.hstack([fitted.held_out, modes.held_out[chosen]]) if modes else fitted.held_out
     parts = [_describe(signals[:, at : at + _COLUMNS_AT_ONCE]) for at in range(0, signals.shape[1], _COLUMNS_AT_ONCE)]
     means, variances, inflations, blocks = (np.concatenate(part, axis=-1) for part in zip(*parts, strict=True))
     alternatives = list(catalogue(fitted.layout, conditioning, means, variances))
+    whole, local = slice(len(alternatives)), slice(len(alternatives), None)
+    alternatives += local_catalogue(first_local, modes.read.tolist()) if modes else ()
     source, slope, allowance, family, change, direction, feature, partner = map(
         np.array, zip(*alternatives, strict=True)
     )
@@ -61,12 +69,20 @@ def fit_bank(conditioning: Conditioning, planes: Floats, arl: float, may_drift: 
     # Where a column wanders the process is not steady, so beyond the training rows even white signals drift.
     unsteady = min(1.0, arl / rows) * conditioning.wandering.any()
     drift = may_drift * _DRIFT_ERRORS * np.abs(slope) * spread * np.sqrt((inflation[-1] - 1 + unsteady) / rows)
-    needs = fitted.layout.needs()
-    module = UnknownChanges(fitted.channels, fitted.signals, source, needs, scale * slope, scale * (intercept - drift))
+    slopes, intercepts, needs = scale * slope, scale * (intercept - drift), fitted.layout.needs()
+    modules: list[nn.Module] = [
+        UnknownChanges(fitted.channels, fitted.signals, source[whole], needs, slopes[whole], intercepts[whole])
+    ]
+    if modes:
+        modules.append(
+            LocalChanges(
+                modes.mixture, modes.read, modes.signals, source[local] - first_local, slopes[local], intercepts[local]
+            )
+        )
     normal_mean = -scale * (np.abs(slope) * allowance + drift)
     normal_spread = scale * np.abs(slope) * spread
     members = Members(change, feature, partner, direction, drain_for(normal_mean), normal_mean, normal_spread)
-    return Bank(module, members, z, blocks[source])
+    return Bank(modules, members, z, blocks[source])
 
 
 def _describe(signals: Floats32) -> tuple[Floats, Floats, Floats, Floats]:

@@ -59,6 +59,15 @@ def catalogue(layout: Layout, conditioning: Conditioning, means: Floats, varianc
                 yield Alternative(source, slope, allowance, f"calm {width}", change, direction, j)
 
 
+def local_catalogue(first: int, read: Sequence[int]) -> Iterator[Alternative]:
+    """A mixture's signals begin at `first`: a channel for each feature `read`, a distance, and their squares."""
+    distance = first + len(read)
+    for source, j in enumerate(read, first):
+        yield from _shifts(source, (0.7, 1.5, 4), "local", j)
+        yield from _widenings(source + len(read) + 1, (2,), "local spread", j)
+    yield from (Alternative(distance, size, size / 2, f"local distance {size}", SPREAD, WIDER) for size in (1, 3))
+
+
 def _of_feature(layout: Layout, plane: int, j: int, wandering: bool) -> Iterator[Alternative]:
     alone, given_others = layout.alone(plane) + j, layout.given_others(plane) + j
     if plane == LEVEL:

@@ -93,7 +93,7 @@ def fit_signals(conditioning: Conditioning, planes: Floats) -> FittedSignals:
     abrupt = np.zeros(layout.channels, dtype=bool)
     if INNOVATION in read:
         abrupt[layout.alone(INNOVATION) : layout.given_others(INNOVATION)] = abrupt[-1] = True
-    squashes = [_squash(values[c, seen[needs[c]]].numpy(), abrupt[c]) for c in range(layout.channels)]
+    squashes = [squash(values[c, seen[needs[c]]].numpy(), abrupt[c]) for c in range(layout.channels)]
 
     steps = np.abs(planes[:, STEP]).sum(0) / np.maximum((planes[:, PRESENCE] == 2).sum(0), 1)
     calm = 1 / np.outer(CALM_WIDTHS, np.maximum(1.25 * steps, 1e-9))
@@ -137,7 +137,7 @@ def _in_units_of(final: Floats, blind: Floats, layout: Layout) -> torch.Tensor:
     return torch.from_numpy(factors[:, None])
 
 
-def _squash(values: Floats, abrupt: bool) -> tuple[float, float, float, float]:
+def squash(values: Floats, abrupt: bool) -> tuple[float, float, float, float]:
     """(centre, tail, gain, mean) that give one channel mean 0, variance 1, and tails as near Gaussian as is allowed.
 
     An `abrupt` channel exists to rank jumps by their size, so its tails are left nearly alone.

@@ -1,0 +1,114 @@
+"""Missing values: counts them, and notices a column that stays away or that drops out more often than it did.
+
+The second is a Bernoulli CUSUM against odds four times the usual. Only the first rows of an outage count
+towards it, so that one outage is a matter for the first rule alone.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from diffusum.arrays import Flags, Floats, Ints, compiled
+from diffusum.detectors import state as word
+from diffusum.detectors.cusum import Segments
+from diffusum.inputs.notices import AWAY, PATCHY, as_notices
+
+# A stream's words are these two, then a table with a column for each of the model's.
+ROWS, LEARNS = range(2)
+RUN, SUM, AGE, OPEN, MISSED, SEEN = range(6)
+_TABLE_ROWS = 6
+
+SHORTEST_LIMIT = 30
+FEWEST_COUNTED = 3
+_LEAST_SHARE = 0.01
+_ODDS = 4.0
+_LEAST_THRESHOLD = 9.0
+_FIRST_ROWS = 50  # in which a stream that learns its own share only learns
+_DRAIN = 3.0
+
+
+class Absence(NamedTuple):
+    """All are [columns]."""
+
+    limits: Ints
+    """Missing rows in a row that raise an alarm."""
+    shares: Floats
+    """The usual share of rows that count as missing. NaN where each stream learns its own."""
+    counted: Ints
+    """How many rows of an outage count."""
+    optional: Flags
+    """A column that isn't missed by a stream that never had it."""
+
+    @classmethod
+    def untrained(cls, width: int) -> "Absence":
+        every = np.ones(width, np.int64)
+        return cls(SHORTEST_LIMIT * every, np.full(width, np.nan), FEWEST_COUNTED * every, every == 0)
+
+    @property
+    def words(self) -> int:
+        return 2 + _TABLE_ROWS * len(self.limits)
+
+
+def accepted(words: Floats) -> None:
+    """A column that is missing may stay so, and the usual share is learned anew."""
+    words[ROWS], words[LEARNS] = 0, 1
+    words[2:].reshape(_TABLE_ROWS, -1)[[SUM, AGE, OPEN, MISSED]] = 0
+
+
+@compiled
+def _patchy(table: Floats, j: int, usual: float, missing: bool, threshold: float) -> bool:
+    """Advance one column's sum. True if that opens an alarm or ends one."""
+    usual = min(max(usual, _LEAST_SHARE), 1 - _LEAST_SHARE)
+    present = -np.log(1 + (_ODDS - 1) * usual)
+    step = present + np.log(_ODDS) if missing else present * (_DRAIN if table[OPEN, j] else 1.0)
+    total = table[SUM, j] = min(max(table[SUM, j] + step, 0.0), threshold)
+    turned = total == (0.0 if table[OPEN, j] else threshold)
+    table[OPEN, j] = abs(table[OPEN, j] - turned)
+    return bool(turned)
+
+
+@compiled
+def scan(
+    rows: Floats, states: Floats, words: Floats, at: int, segments: Segments, absence: Absence, cells: Floats
+) -> Ints:
+    """Advance `words[:, at:]`, and give the notices. `cells` gets each owner's count of missing values."""
+    width, found = rows.shape[1], [0][:0]
+    for segment, owner in enumerate(segments.owners):
+        state, head = states[owner], words[owner, at : at + 2]
+        table = words[owner, at + 2 : at + 2 + _TABLE_ROWS * width].reshape(_TABLE_ROWS, width)
+        threshold = max(state[word.THRESHOLD], _LEAST_THRESHOLD) + np.log(3.0 * width)
+        for t in range(segments.bounds[segment], segments.bounds[segment + 1]):
+            head[ROWS] += 1
+            for j in range(width):
+                missing, run = np.isnan(rows[t, j]), table[RUN, j]
+                if absence.optional[j]:
+                    table[SEEN, j] = max(table[SEEN, j], not missing)
+                    missing &= table[SEEN, j] > 0
+                if not (missing or run or table[SUM, j]):
+                    continue
+                state[word.MISSING_CELLS] += missing
+                table[RUN, j] = run + 1 if missing else 0.0
+                if run + 1 == absence.limits[j] if missing else run >= absence.limits[j]:
+                    for entry in (t, j, AWAY, int(run), int(not missing)):
+                        found.append(entry)
+                if not absence.counted[j]:
+                    continue
+                learns = head[LEARNS] or np.isnan(absence.shares[j])
+                counts = not missing or run < absence.counted[j]
+                if counts and not (learns and head[ROWS] <= _FIRST_ROWS):
+                    usual = (table[MISSED, j] + 1) / head[ROWS] if learns else absence.shares[j]
+                    if _patchy(table, j, usual, missing, threshold):
+                        for entry in (t, j, PATCHY, int(table[AGE, j]), int(not missing)):
+                            found.append(entry)
+                table[AGE, j] = table[AGE, j] + 1 if table[SUM, j] else 0.0
+                if learns and missing and counts and not table[OPEN, j]:
+                    table[MISSED, j] += 1
+        cells[segment] = state[word.MISSING_CELLS]
+    return as_notices(found)
+
+
+def in_format_1(runs: Floats) -> Floats:
+    """Such a stream has no words for this. All it knows is in its conditioner's runs, which count absence down."""
+    words = np.zeros((len(runs), 2 + _TABLE_ROWS * runs.shape[1]))
+    words[:, 2 : 2 + runs.shape[1]] = (-runs).clip(0)
+    return words

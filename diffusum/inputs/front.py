@@ -1,0 +1,166 @@
+"""All that a model does to a row before any baseline sees it.
+
+times and gaps → missing values → the form of each kind of column → less what context and calendar explain
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from diffusum.arrays import Flags, Floats, Ints
+from diffusum.baselines.habits import Habits
+from diffusum.clock import Clock
+from diffusum.detectors import state as word
+from diffusum.detectors.cusum import Segments
+from diffusum.inputs import absence, calendar, context, forms, gaps
+from diffusum.inputs.absence import Absence
+from diffusum.inputs.calendar import COUNTS_ROWS, Calendar, Search
+from diffusum.inputs.context import Context
+from diffusum.inputs.expectation import Expectation
+from diffusum.inputs.forms import Forms
+
+PARTS: dict[str, Any] = {
+    "absence": Absence,
+    "forms": Forms,
+    "context": Context,
+    "calendar": Calendar,
+    "expectation": Expectation,
+}
+_LARGEST = 1e300
+
+
+class Read(NamedTuple):
+    rows: Floats
+    """[n, d]. A row that can't be judged is all NaN."""
+    breaks: Flags
+    """[n] whether a gap in time lies before the row."""
+    wall_seconds: Floats
+    habits: Habits
+    notices: Ints
+    missing_cells: Floats
+    """[segments] the owner's count after each segment."""
+
+
+class _Places(NamedTuple):
+    gaps: int
+    absence: int
+    forms: int
+    context: int
+    calendar: int
+    end: int
+
+
+@dataclass(frozen=True)
+class Front:
+    absence: Absence
+    forms: Forms
+    context: Context
+    calendar: Calendar
+    expectation: Expectation
+    clock: Clock
+    spacing_s: float = 0.0
+    in_format_1: bool = False
+    """Such a bundle reads no times, and its streams have no words for any of this."""
+
+    @classmethod
+    def plain(cls, width: int) -> "Front":
+        parts = Forms.plain(width), Context.none(width), Calendar.none(width), Expectation.none(width)
+        return cls(Absence.untrained(width), *parts, Clock())
+
+    @cached_property
+    def width(self) -> int:
+        """How many features it gives."""
+        return len(self.expectation.centres)
+
+    @cached_property
+    def words(self) -> int:
+        return 0 if self.in_format_1 else self._at.end
+
+    @cached_property
+    def habit_terms(self) -> int:
+        if not len(self.expectation.habits):
+            return 0
+        return int(self.expectation.terms(np.zeros(1), np.zeros((1, len(self.context.terms)))).shape[1])
+
+    @cached_property
+    def _at(self) -> _Places:
+        sizes = gaps.WORDS, self.absence.words, self.forms.words, self.context.words, self.calendar.words
+        return _Places(*accumulate(sizes, initial=0))
+
+    @cached_property
+    def _reshapes(self) -> bool:
+        return bool(self.forms.forms.any() or len(self.forms.forms) > self.width)
+
+    @cached_property
+    def _explains(self) -> bool:
+        return bool(len(self.context.terms) or len(self.calendar.means))
+
+    def read(self, rows: Floats, times: Floats | None, states: Floats, at: int, segments: Segments) -> Read:
+        """Advance `states[:, at:]`."""
+        cells, rows = np.empty(len(segments.owners)), self.forms.without_sentinels(rows)
+        if self.in_format_1:
+            words = absence.in_format_1(states[:, at : at + self.width])
+            notices = absence.scan(rows, states, words, 0, segments, self.absence, cells)
+            return Read(rows, np.zeros(len(rows), np.bool_), np.empty(0), Habits.none(), notices, cells)
+        timeline = gaps.follow(times, states, at + self._at.gaps, segments, self.spacing_s)
+        notices = absence.scan(rows, states, states, at + self._at.absence, segments, self.absence, cells)
+        wall_seconds = self.clock.on_the_wall(timeline.seconds)
+        if self._reshapes:
+            rows = forms.shaped(rows, states, at + self._at.forms, segments, self.forms, timeline, self.spacing_s)
+        read = Read(rows, timeline.breaks, wall_seconds, Habits.none(), notices, cells)
+        return self._explained(read, timeline.positions, states, at, segments) if self._explains else read
+
+    def read_run(self, rows: Floats, times: Floats) -> Read:
+        """Rows that have no past."""
+        states = np.zeros((1, word.HEADER_WORDS + self.words))
+        return self.read(np.ascontiguousarray(rows), times, states, word.HEADER_WORDS, Segments.whole(len(rows)))
+
+    def shape_run(self, rows: Floats, times: Floats) -> Floats:
+        """Their features and contexts in the form of their kinds, and no more."""
+        timeline, state = gaps.in_one_run(times, self.spacing_s), np.zeros((1, self.forms.words))
+        return forms.shaped(
+            np.ascontiguousarray(rows), state, 0, Segments.whole(len(rows)), self.forms, timeline, self.spacing_s
+        )
+
+    def accepted(self, words: Floats) -> Floats:
+        """A stream's words after an operator's `accept`."""
+        words = words.copy()
+        if self.words:
+            absence.accepted(words[self._at.absence : self._at.forms])
+        return words
+
+    def _explained(self, read: Read, positions: Floats, states: Floats, at: int, segments: Segments) -> Read:
+        expectation, notices = self.expectation, read.notices
+        rows = expectation.curved(read.rows[:, : self.width].clip(-_LARGEST, _LARGEST))
+        basis, spreads = np.empty((len(rows), 0)), np.ones_like(rows)
+        if len(self.context.terms):
+            contexts, usable = read.rows[:, self.width :].copy(), np.empty(len(rows), np.bool_)
+            unseen = context.check(contexts, states, at + self._at.context, segments, self.context, usable)
+            unseen[:, 1] = self.forms.columns[self.width + unseen[:, 1]]
+            notices = np.vstack([notices, unseen])
+            basis = context.basis_of(np.where(usable[:, None], contexts, 0), self.context.terms)
+            rows[~usable], spreads = np.nan, self.context.spreads(basis)
+        places = calendar.places_of(read.wall_seconds)
+        if self.calendar.cycle[COUNTS_ROWS]:
+            places[:] = np.nan
+        if len(expectation.habits):
+            return read._replace(rows=rows, habits=self._habits(places, positions, basis, spreads), notices=notices)
+        rows = (rows - expectation.centres - context.weighed(basis, self.context.means)) / spreads
+        if len(self.calendar.means):
+            search = Search(self.calendar, expectation.scales, self.calendar.words)
+            calendar.locate(rows, places, positions, states, at + self._at.calendar, segments, search)
+            means, spreads = calendar.tables_at(self.calendar, places)
+            rows = (rows - means) / spreads
+        return read._replace(rows=rows + expectation.centres, notices=notices)
+
+    def _habits(self, places: Floats, positions: Floats, basis: Floats, spreads: Floats) -> Habits:
+        """A stream without times counts its days from its first row, so what training knew of it doesn't hold."""
+        untimed, daily = np.isnan(places), bool(len(self.calendar.means))
+        if daily:
+            places = np.where(untimed, positions / self.calendar.cycle[calendar.ROWS_A_DAY] % 7, places)
+            spreads = spreads * calendar.tables_at(self.calendar, places)[1] ** ~untimed[:, None]
+        terms = self.expectation.terms(np.nan_to_num(places), basis)
+        return Habits(terms, spreads, untimed & (positions == 0) & daily)

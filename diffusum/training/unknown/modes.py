@@ -1,0 +1,117 @@
+"""Fits a mixture of Gaussians to the normal rows, where held-out rows show that it sees far more sharply than one."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from diffusum.arrays import Floats, Floats32, Ints
+from diffusum.models.conditioner import LEVEL, PRESENCE
+from diffusum.models.modes import Mixture
+from diffusum.models.unknown import Signals
+from diffusum.training.conditioning import Conditioning
+from diffusum.training.samples import FOLDS, folds, outside
+from diffusum.training.unknown.signals import squash
+
+_COMPONENTS = (3, 6, 12, 24)
+_MOST_ROWS, _MOST_FEATURES = 8000, 64
+_FEWEST_ROWS = 1000
+_ROWS_A_PARAMETER = 3
+_LEAST_VARIANCE = 1e-7
+_LEAST_GAIN = 0.05  # in nats a row
+# How much smaller the typical unexplained part of some feature must get. A heavy tail alone gives about 1.5.
+_PROMISING, _SHARPER = 1.3, 1.8
+_ROWS_AT_ONCE = 8192
+
+
+@dataclass(frozen=True)
+class Modes:
+    mixture: Mixture
+    read: Ints
+    signals: Signals
+    held_out: Floats32
+    """[n, 2 (len(read) + 1)] g and g², NaN where a value is missing."""
+
+
+def fit_modes(conditioning: Conditioning, seed: int) -> Modes | None:
+    """A column that truly wanders leaves every mode in time. A machine that seldom changes its load only seems to."""
+    varying = ~conditioning.constant
+    for chosen in [varying, *([varying & ~conditioning.wandering] if conditioning.wandering.any() else [])]:
+        read = np.flatnonzero(chosen)
+        if len(conditioning.planes) >= _FEWEST_ROWS and 0 < len(read) <= _MOST_FEATURES:
+            x = _dithered(conditioning.complete[LEVEL][:, read], seed)
+            if fits := _mixtures(x, seed):
+                return _described(conditioning.planes, read, [_as_module(fit) for fit in fits])
+    return None
+
+
+def _dithered(x: Floats, seed: int) -> Floats:
+    """Or a component would settle on one step of a coarse sensor, and take the next step for a gross change."""
+    steps = np.array([np.median(np.diff(np.unique(column))) if np.ptp(column) else 0 for column in x.T])
+    return np.asarray(x + steps * np.random.default_rng(seed).uniform(-0.5, 0.5, x.shape))
+
+
+def _mixtures(x: Floats, seed: int) -> list[Any]:
+    """One for each fold, fitted without it, and one of all rows; none unless every fold is better for it."""
+    rows, width = x.shape
+    tried = np.arange(rows) * 4 * FOLDS // rows % FOLDS == 2
+    single = best = _fit(x[~tried], 1, seed)
+    tested = _thinned(x[tried])
+    for count in _COMPONENTS:
+        if count * width * (width + 3) / 2 * _ROWS_A_PARAMETER > min(rows, _MOST_ROWS) * width:
+            break
+        fit = _fit(x[~tried], count, seed)
+        if fit.score(tested) < best.score(tested) + _LEAST_GAIN:
+            break
+        best = fit
+        if _sharpening(best, single, tested) < _PROMISING:
+            return []
+    if best is single or _sharpening(best, single, tested) < _SHARPER:
+        return []
+    fits, whole = [], _fit(x, best.n_components, seed, best)
+    for fold in folds(rows):
+        others, tested = x[outside(fold, rows)], _thinned(x[fold])
+        fits.append(_fit(others, best.n_components, seed, whole))
+        if np.median(fits[-1].score_samples(tested) - _fit(others, 1, seed).score_samples(tested)) < _LEAST_GAIN:
+            return []
+    return [*fits, whole]
+
+
+def _fit(x: Floats, count: int, seed: int, start: Any = None) -> Any:
+    """Fits from one `start` end near each other, so the held-out folds speak for the fit that is kept."""
+    from sklearn.exceptions import ConvergenceWarning
+    from sklearn.mixture import GaussianMixture
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # held-out rows judge it, converged or not
+        mixture = GaussianMixture(count, reg_covar=_LEAST_VARIANCE, tol=3e-3, max_iter=40, random_state=seed)
+        if start is not None:
+            mixture.set_params(weights_init=start.weights_, means_init=start.means_, precisions_init=start.precisions_)
+        return mixture.fit(_thinned(x))
+
+
+def _thinned(x: Floats) -> Floats:
+    return x[:: -(-len(x) // _MOST_ROWS)]
+
+
+def _sharpening(mixture: Any, single: Any, x: Floats) -> float:
+    local = np.einsum("kjj->kj", mixture.precisions_)[mixture.predict(x)]
+    return float(np.sqrt(np.median(local, axis=0) / single.precisions_[0].diagonal()).max())
+
+
+def _as_module(fit: Any) -> Mixture:
+    return Mixture(np.log(fit.weights_), fit.means_, fit.precisions_)
+
+
+def _described(planes: Floats, read: Ints, mixtures: list[Mixture]) -> Modes:
+    parts = []
+    for fold, mixture in zip(folds(len(planes)), mixtures, strict=False):
+        level = torch.from_numpy(np.ascontiguousarray(planes[fold, LEVEL][:, read]))
+        parts += [mixture.channels(part) for part in torch.split(level, _ROWS_AT_ONCE)]
+    channels, seen = torch.cat(parts).T, planes[:, PRESENCE][:, read].min(1) > 0
+    centre, tail, gain, mean = np.array([squash(values[seen], abrupt=False) for values in channels.numpy()]).T
+    signals = Signals(centre, tail, gain, mean, np.empty((2, 0)), np.empty((0, len(read))))
+    values = signals(channels, torch.zeros(4, len(read), len(planes), dtype=torch.float64)).numpy().T
+    return Modes(mixtures[-1], read, signals, np.where(seen[:, None], values, np.nan).astype(np.float32))
