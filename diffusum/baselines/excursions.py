@@ -41,7 +41,7 @@ _SETTLED_SPAN = 16  # whose average is about as steady as the mean of an inciden
 
 
 class Watch(NamedTuple):
-    """A model's signals: five for each of `width` features, then what training added."""
+    """A model's signals: six for each of `width` features, then what training added."""
 
     plan: Plan
     groups: Ints
@@ -189,8 +189,8 @@ def _scan(
             ranges.observe(row, signals, table, plan, ratios)
             largest[:] = _LEAST_RATIO
             for c in range(count_signals):
-                if watch.groups[c] >= watch.width:
-                    ratios[c] = max(ratios[c], 0.0)  # a low Z is evidence against its change
+                if watch.groups[c] >= watch.width or c // watch.width == signal.STILL:
+                    ratios[c] = max(ratios[c], 0.0)  # a low Z is evidence against its change, and moving again is good
                 largest[watch.groups[c]] = max(largest[watch.groups[c]], abs(ratios[c]))
             score = _score(largest)
             result.path[t] = state[word.STATISTIC] = statistic = bar.surprise(head, score)

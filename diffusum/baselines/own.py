@@ -235,6 +235,9 @@ def _standardise(
                 fewest = min(fewest, own[j, ROWS])
                 if own[j, ROWS] < FIRST_ROWS:
                     _gather(own, j, value)
+                    if terms:  # they stay 0 until the first rows are in
+                        own[j, STEP] /= given.habits.spreads[t, j]
+                        own[j, DEVIATION] /= given.habits.spreads[t, j]
                     rows[t, j] = typical.centre[j]
                     continue
                 size = _size(own, j, typical, moves)

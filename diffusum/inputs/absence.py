@@ -24,7 +24,7 @@ _LEAST_SHARE = 0.01
 _ODDS = 4.0
 _LEAST_THRESHOLD = 9.0
 _FIRST_ROWS = 50  # in which a stream that learns its own share only learns
-_DRAIN = 3.0
+_DRAIN = 0.06  # in nats a row, so that an alarm ends some 150 rows after its cause
 
 
 class Absence(NamedTuple):
@@ -60,7 +60,7 @@ def _patchy(table: Floats, j: int, usual: float, missing: bool, threshold: float
     """Advance one column's sum. True if that opens an alarm or ends one."""
     usual = min(max(usual, _LEAST_SHARE), 1 - _LEAST_SHARE)
     present = -np.log(1 + (_ODDS - 1) * usual)
-    step = present + np.log(_ODDS) if missing else present * (_DRAIN if table[OPEN, j] else 1.0)
+    step = present + np.log(_ODDS) if missing else present - _DRAIN * table[OPEN, j]
     total = table[SUM, j] = min(max(table[SUM, j] + step, 0.0), threshold)
     turned = total == (0.0 if table[OPEN, j] else threshold)
     table[OPEN, j] = abs(table[OPEN, j] - turned)

@@ -11,14 +11,15 @@ from typing import NamedTuple
 import numpy as np
 
 from diffusum.arrays import Flags
-from diffusum.baselines import own
 from diffusum.baselines.learned import Kind
-from diffusum.inputs.calendar import ROWS_A_DAY
+from diffusum.baselines.signals import HOURS
+from diffusum.inputs.calendar import DAY_S, ROWS_A_DAY
 from diffusum.replay import Fleet
 from diffusum.tables import Chunk
 from diffusum.training import sources
 from diffusum.training.diagnostics import listed
 from diffusum.training.fitting import fit
+from diffusum.training.inputs.cycles import level_of, periods_of
 from diffusum.training.inputs.preparation import Prepared
 from diffusum.training.options import FEWEST_NORMAL_ROWS, Options
 from diffusum.training.samples import Run, Samples
@@ -32,7 +33,7 @@ _ALARMS_DUE = 4
 # from a few hundred rows is itself off by a factor of two, so only more than the second rules a kind out.
 _CHANCE, _TOO_MANY = 3.0, 4.5
 _MANY_FEATURES = 0.25
-_RESTLESS_DAYS, _RESTLESS_ROWS = 1 / 8, 10
+_PARTS_A_DAY, _FEWEST_ROWS_A_PART = 8, 12
 
 
 class Choice(NamedTuple):
@@ -52,7 +53,10 @@ class Trial(NamedTuple):
 def choose(prepared: Prepared, options: Options, say: Callable[[str], None]) -> Choice:
     samples, found = prepared.samples, []
     if (restless := _restless(prepared)).mean() >= _MANY_FEATURES:
-        return Choice("moving", f"the daily pattern of {listed(prepared.names, restless)} differs from day to day")
+        return Choice(
+            "moving",
+            f"the rows follow the time of day, but no two days are alike in {listed(prepared.names, restless)}",
+        )
     kinds: list[Kind] = ["shared", "own"]
     if len(samples.by_source()) > 1:
         differ = sources.differing(samples) | (prepared.daily if prepared.front.habit_terms else False)
@@ -81,12 +85,23 @@ def choose(prepared: Prepared, options: Options, say: Callable[[str], None]) -> 
 
 
 def _restless(prepared: Prepared) -> Flags:
-    """The features in which what the calendar leaves drifts for hours."""
-    if not prepared.daily.any():
-        return np.zeros(prepared.front.width, bool)
-    typical = sources.fit_typical(prepared.samples, moves=False)
-    hours = max(prepared.front.calendar.cycle[ROWS_A_DAY] * _RESTLESS_DAYS, _RESTLESS_ROWS)
-    return np.asarray(prepared.daily & (typical.inflation[own.LEVEL] > hours))
+    """Where rows follow the day: the features whose level or spread differs more between days than their hours explain."""
+    runs = sorted((run.rows for run in prepared.samples.each_run()), key=len, reverse=True)[:_STRETCHES]
+    periods, spacing_s = periods_of(level_of(runs[0])), prepared.front.spacing_s
+    day = DAY_S / spacing_s if spacing_s else prepared.front.calendar.cycle[ROWS_A_DAY] or periods.max()
+    # A pattern that no calendar could be fitted to is still in the rows.
+    unlearned = (np.abs(periods - day) < 0.1 * day) & (periods >= HOURS)
+    part = max(round(day / _PARTS_A_DAY), _FEWEST_ROWS_A_PART)
+    levels = [level_of(rows) for rows in runs if len(rows) >= 3 * _PARTS_A_DAY * part]
+    if not (levels and prepared.daily.any()):
+        return np.asarray(unlearned)
+    restless = unlearned
+    for series in (levels, [np.abs(np.diff(level, axis=0, prepend=level[:1])) for level in levels]):
+        whole = (values[: len(values) - len(values) % (_PARTS_A_DAY * part)] for values in series)
+        means = np.concatenate([(x - x.mean(0)).reshape(-1, _PARTS_A_DAY, part, x.shape[1]).mean(2) for x in whole])
+        by_chance = max(1 + 4 * np.sqrt(2 / len(means)), 2) * means.var((0, 1)) / _PARTS_A_DAY
+        restless = restless | (means.mean(1).var(0) > by_chance + 1e-12)
+    return np.asarray(restless)
 
 
 def run_forward(kind: Kind, earlier: Samples, later: Samples, options: Options) -> Trial:

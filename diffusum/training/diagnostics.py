@@ -8,7 +8,7 @@ from diffusum.arrays import Flags, Floats
 from diffusum.detectors.dependence import dependence
 from diffusum.detectors.thresholds import reach
 from diffusum.inputs import forms
-from diffusum.models.conditioner import INNOVATION, LEVEL
+from diffusum.models.conditioner import LEVEL
 from diffusum.models.model import Model
 from diffusum.training.conditioning import Conditioning
 from diffusum.training.inputs.cycles import periods_of
@@ -40,7 +40,7 @@ def _warnings(model: Model, conditioning: Conditioning) -> Iterator[str]:
         )
     if rows < 10 * len(names):
         yield f"{rows:,} rows are too few to learn how {len(names)} features move together; aim for ten a feature."
-    if stepped := _stepped(level, conditioning.complete[INNOVATION]):
+    if stepped := _stepped(level):
         columns, row = stepped
         yield (
             f"The normal rows seem to hold a change near row {row:,}, in {listed(names, columns)}. It is being "
@@ -68,7 +68,7 @@ def _constant(names: Sequence[str], constant: Flags) -> Iterator[str]:
         )
 
 
-def _stepped(level: Floats, innovation: Floats) -> tuple[Flags, int] | None:
+def _stepped(level: Floats) -> tuple[Flags, int] | None:
     """The columns whose mean or spread differs between two parts of the record, and the clearest split.
 
     The long-run variance is taken with the step removed; otherwise a step would pass for wandering.
@@ -77,7 +77,7 @@ def _stepped(level: Floats, innovation: Floats) -> tuple[Flags, int] | None:
     splits = np.arange(max(rows // 50, 10), rows - max(rows // 50, 10))
     weights = np.sqrt(rows / (splits * (rows - splits.astype(float))))
     scores, places = np.zeros(level.shape[1]), np.zeros(level.shape[1], dtype=int)
-    for series in (level, np.abs(innovation)):
+    for series in (level, np.abs(np.diff(level, axis=0, prepend=level[:1]))):
         for j, column in enumerate(series.T):
             contrast = np.abs(np.cumsum(column - column.mean())[splits - 1]) * weights
             split = int(splits[contrast.argmax()])

@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks import baselines
+from benchmarks.contexts import DAY, WEEK, alarms, delay, stamps, traffic
 from diffusum import Detector, InputError
 from tests.support.fleet import KINDS, LEAK, stepped, story, unit
 from tests.support.plant import decisions, plant
@@ -159,6 +160,12 @@ def test_the_built_in_model_learns_the_day_where_there_are_times(rng):
     x = load + 0.5 * rng.normal(size=len(times))
     timed, untimed = (Detector.load("auto").update_many(x, time=time) for time in (times, None))
     assert (288 * 14 + 144 < timed[0].index < 288 * 14 + 216, untimed) == (True, [])
+
+
+def test_the_built_in_model_tells_a_quiet_wednesday_from_a_weekend(rng):
+    x, at = traffic(rng, 4 * WEEK), 3 * WEEK + 2 * DAY + 100
+    x[at:] *= 1 - 0.4 * np.arange(len(x) - at).clip(max=24)[:, None] / 24
+    assert delay(alarms(Detector.load("auto"), x, stamps(len(x))), 2 * WEEK) - (at - 2 * WEEK) in range(1, 40)
 
 
 def test_the_built_in_model_sees_a_sensor_stick_within_its_range():

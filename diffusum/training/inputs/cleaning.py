@@ -16,7 +16,7 @@ from diffusum.inputs.calendar import DAY_S
 from diffusum.training.covariance import covariance, precision
 from diffusum.training.samples import Samples
 
-GROSS, PLAIN = 100.0, 4.5  # in standard deviations: the least that a glitch lies out
+ABSURD, GROSS, PLAIN = 1e4, 100.0, 4.5  # in standard deviations: the least that a glitch lies out
 _NINES = re.compile(r"(9{3,}|9{2,}\.9+|9\.9+e\+\d+|3\.4\d*e\+38)")
 _LIMITS = {2.0**bits + edge for bits in (15, 16, 31, 32, 63, 64) for edge in (-1, 0)} | {1e30, 1e37, 1e38, 1e99}
 _MOST_GLITCHES, _LONGEST_INCIDENTS = 0.03, 0.1  # as shares of the rows

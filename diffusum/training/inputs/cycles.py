@@ -5,10 +5,18 @@ from scipy import fft
 
 from diffusum.arrays import Floats
 
-_REPEATS = 0.3
-_SHORTEST_ROWS = 6
+_REPEATS, _STANDARD_ERRORS = 0.3, 4.5
+_SHORTEST_ROWS = 20  # a shorter cycle is within reach of the lags
 _NEARLY = 0.6
 _MOST_ROWS = 200_000
+
+
+def level_of(rows: Floats) -> Floats:
+    """About 0 and within ±1, with no missing value, and without lone spikes, which would drown a gentle swing."""
+    rows = np.where(np.isnan(rows[:_MOST_ROWS]).all(0), 0, rows[:_MOST_ROWS])
+    level = np.nan_to_num(rows - np.nanmedian(rows, axis=0))
+    limit = np.quantile(np.abs(level), 0.995, axis=0).clip(1e-300)
+    return np.asarray(level.clip(-limit, limit) / limit)
 
 
 def periods_of(level: Floats) -> Floats:
@@ -20,20 +28,19 @@ def periods_of(level: Floats) -> Floats:
         rho = covariances / (covariances[0] + 1e-30)
         # A weekly swing may keep it above zero all day, so it has turned once it has risen far from its lowest.
         rises = (rho - np.minimum.accumulate(rho))[: rows // 4 + 1]
-        if len(rises) > _SHORTEST_ROWS and rises.max() > _REPEATS:
+        if len(rises) and rises.max() > _REPEATS:
             first = int((rises > _NEARLY * rises.max()).argmax())
             period = first + int(rises[first : first * 3 // 2 + 1].argmax())
-            if 2 * period < len(rho) and rho[period] > _REPEATS and rho[2 * period] > _REPEATS / 2:
+            # A slow series has few independent stretches, and some of them match by chance (Bartlett's formula).
+            enough = max(_REPEATS, _STANDARD_ERRORS * np.sqrt((rho < 1 / np.e).argmax() / rows))
+            if 2 * period < len(rho) and min(rho[period], 1.5 * rho[2 * period]) > enough * (1 - 2 * period / rows):
                 periods[j] = period
     return periods
 
 
 def cycle_rows(rows: Floats) -> float | None:
     """A whole number, unless a fraction fits clearly better."""
-    rows = rows[:_MOST_ROWS]
-    rows = rows[:, (~np.isnan(rows)).any(0)]
-    level = np.nan_to_num(rows - np.nanmedian(rows, axis=0))
-    level /= np.abs(level).max(0).clip(1e-300)
+    level = level_of(rows)
     periods = periods_of(level)
     if not (periods >= _SHORTEST_ROWS).any():
         return None

@@ -28,6 +28,8 @@ from diffusum.training.samples import Run, Samples
 Why = Literal["sentinel", "glitch", "incident"]
 _FITS_AS_WELL = 1.05
 _RECURRING_SPIKES = 5
+_MOST_EPISODES, _LONE_ROWS = 10, 2
+_FINER: tuple[Why, ...] = ("glitch", "incident")
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,7 @@ class Prepared:
 
 
 def shaped(data: Normal, options: Options) -> Prepared:
-    """Features and then contexts, each in the form of its kind, without sentinels and gross glitches."""
+    """Features and then contexts, each in the form of its kind, without sentinels."""
     data = replace(data, reading=msgspec.convert(msgspec.to_builtins(data.reading), Reading))
     columns, samples, left_out = list(data.reading.columns.values()), data.samples, list[tuple[Why, Stretch]]()
     for j, column in enumerate(columns if not options.keep_outliers else ()):
@@ -93,25 +95,15 @@ def shaped(data: Normal, options: Options) -> Prepared:
         samples = replace(
             samples, rows=np.concatenate([front.shape_run(run.rows, run.times) for run in samples.each_run()])
         )
-    prepared = Prepared(data, front, samples, left_out)
-    if options.keep_outliers:
-        return prepared
-    return _without(prepared, "glitch", cleaning.glitches(samples, _graded(prepared), cleaning.GROSS))
+    return Prepared(data, front, samples, left_out)
 
 
 def explained(prepared: Prepared, options: Options, moves: bool) -> Prepared:
     """Less what context and calendar explain. A `moving` stream has its own pattern, and its own way with incidents."""
-    result = _explain(prepared, options, moves)
-    if not (moves or options.keep_outliers):
-        graded = _graded(prepared)[_graded(prepared) < prepared.front.width]
-        for why in ("glitch", "incident"):
-            left = replace(prepared.samples, rows=result.rows)
-            found = (
-                cleaning.glitches(left, graded, cleaning.PLAIN) if why == "glitch" else cleaning.incidents(left, graded)
-            )
-            if found:
-                prepared = _without(prepared, why, found)
-                result = _explain(prepared, options, moves)
+    if options.keep_outliers:
+        result = _explain(prepared, options, moves)
+    else:
+        prepared, result = _cleaned(prepared, options, moves)
     reading, front = prepared.data.reading, result.front
     columns = {name: msgspec.structs.replace(column) for name, column in reading.columns.items()}
     for name, daily, weekly in zip(prepared.names, result.daily, result.weekly, strict=True):
@@ -131,6 +123,33 @@ def explained(prepared: Prepared, options: Options, moves: bool) -> Prepared:
         replace(prepared.samples, rows=np.ascontiguousarray(result.rows)),
     )
     return Prepared(data, front, samples, prepared.left_out, result.daily)
+
+
+def _cleaned(given: Prepared, options: Options, moves: bool) -> tuple[Prepared, Explained]:
+    """Gross glitches go first, since they would bend the calendar against which the others are found."""
+    graded, least = _graded(given), cleaning.ABSURD if moves else cleaning.GROSS
+    rough = prepared = _without(given, "glitch", cleaning.glitches(given.samples, graded, least))
+    first = result = _explain(prepared, options, moves)
+    for why in () if moves else _FINER:
+        left, watched = replace(given.samples, rows=result.rows), graded[graded < given.front.width]
+        found = (
+            cleaning.glitches(left, watched, cleaning.PLAIN) if why == "glitch" else cleaning.incidents(left, watched)
+        )
+        if found:
+            prepared = _without(prepared, why, found)
+            if _is_a_habit(prepared):
+                return rough, first
+            result = _explain(prepared, options, moves)
+    return prepared, result
+
+
+def _is_a_habit(prepared: Prepared) -> bool:
+    """What has come this often, and for more than a row, will come again."""
+    flagged = np.zeros(len(prepared.samples), bool)
+    for why, (start, stop, _) in prepared.left_out:
+        flagged[start:stop] |= why != "sentinel"
+    lengths = np.array([stop - start for start, stop, _ in cleaning.stretches(flagged, 0)])
+    return bool((lengths > _LONE_ROWS).sum() > _MOST_EPISODES * len(prepared.samples.by_source()))
 
 
 def _despiking(prepared: Prepared) -> Forms:

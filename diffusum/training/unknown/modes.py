@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from diffusum.arrays import Floats, Floats32, Ints
+from diffusum.arrays import Flags, Floats, Floats32, Ints
 from diffusum.models.conditioner import LEVEL, PRESENCE
 from diffusum.models.modes import Mixture
 from diffusum.models.unknown import Signals
@@ -17,10 +17,10 @@ from diffusum.training.unknown.signals import squash
 
 _COMPONENTS = (3, 6, 12, 24)
 _MOST_ROWS, _MOST_FEATURES = 8000, 64
-_FEWEST_ROWS = 1000
+_FEWEST_ROWS, _FEWEST_VALUES = 1000, 20
 _ROWS_A_PARAMETER = 3
 _LEAST_VARIANCE = 1e-7
-_LEAST_GAIN = 0.05  # in nats a row
+_LEAST_GAIN, _WORST_LOSS = 0.05, 5.0  # in nats a row
 # How much smaller the typical unexplained part of some feature must get. A heavy tail alone gives about 1.5.
 _PROMISING, _SHARPER = 1.3, 1.8
 _ROWS_AT_ONCE = 8192
@@ -41,8 +41,10 @@ def fit_modes(conditioning: Conditioning, seed: int) -> Modes | None:
     for chosen in [varying, *([varying & ~conditioning.wandering] if conditioning.wandering.any() else [])]:
         read = np.flatnonzero(chosen)
         if len(conditioning.planes) >= _FEWEST_ROWS and 0 < len(read) <= _MOST_FEATURES:
-            x = _dithered(conditioning.complete[LEVEL][:, read], seed)
-            if fits := _mixtures(x, seed):
+            x = conditioning.complete[LEVEL][:, read]
+            # A switch or a code always looks sharper in a mixture, and gains nothing by it.
+            graded = np.array([len(np.unique(column)) > _FEWEST_VALUES for column in _thinned(x).T])
+            if graded.any() and (fits := _mixtures(_dithered(x, seed), graded, seed)):
                 return _described(conditioning.planes, read, [_as_module(fit) for fit in fits])
     return None
 
@@ -53,7 +55,7 @@ def _dithered(x: Floats, seed: int) -> Floats:
     return np.asarray(x + steps * np.random.default_rng(seed).uniform(-0.5, 0.5, x.shape))
 
 
-def _mixtures(x: Floats, seed: int) -> list[Any]:
+def _mixtures(x: Floats, graded: Flags, seed: int) -> list[Any]:
     """One for each fold, fitted without it, and one of all rows; none unless every fold is better for it."""
     rows, width = x.shape
     tried = np.arange(rows) * 4 * FOLDS // rows % FOLDS == 2
@@ -63,18 +65,18 @@ def _mixtures(x: Floats, seed: int) -> list[Any]:
         if count * width * (width + 3) / 2 * _ROWS_A_PARAMETER > min(rows, _MOST_ROWS) * width:
             break
         fit = _fit(x[~tried], count, seed)
-        if fit.score(tested) < best.score(tested) + _LEAST_GAIN:
+        if _gain(fit, best, tested) < _LEAST_GAIN:
             break
         best = fit
-        if _sharpening(best, single, tested) < _PROMISING:
+        if _sharpening(best, single, tested)[graded].max() < _PROMISING:
             return []
-    if best is single or _sharpening(best, single, tested) < _SHARPER:
+    if best is single or _sharpening(best, single, tested)[graded].max() < _SHARPER:
         return []
     fits, whole = [], _fit(x, best.n_components, seed, best)
     for fold in folds(rows):
         others, tested = x[outside(fold, rows)], _thinned(x[fold])
         fits.append(_fit(others, best.n_components, seed, whole))
-        if np.median(fits[-1].score_samples(tested) - _fit(others, 1, seed).score_samples(tested)) < _LEAST_GAIN:
+        if _gain(fits[-1], _fit(others, 1, seed), tested) < _LEAST_GAIN:
             return []
     return [*fits, whole]
 
@@ -92,13 +94,18 @@ def _fit(x: Floats, count: int, seed: int, start: Any = None) -> Any:
         return mixture.fit(_thinned(x))
 
 
+def _gain(fit: Any, other: Any, x: Floats) -> float:
+    """A held-out stretch may have a load that no other has, which must not decide alone."""
+    return float((fit.score_samples(x) - other.score_samples(x)).clip(-_WORST_LOSS).mean())
+
+
 def _thinned(x: Floats) -> Floats:
     return x[:: -(-len(x) // _MOST_ROWS)]
 
 
-def _sharpening(mixture: Any, single: Any, x: Floats) -> float:
+def _sharpening(mixture: Any, single: Any, x: Floats) -> Floats:
     local = np.einsum("kjj->kj", mixture.precisions_)[mixture.predict(x)]
-    return float(np.sqrt(np.median(local, axis=0) / single.precisions_[0].diagonal()).max())
+    return np.asarray(np.sqrt(np.median(local, axis=0) / single.precisions_[0].diagonal()))
 
 
 def _as_module(fit: Any) -> Mixture:
