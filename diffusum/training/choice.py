@@ -85,7 +85,7 @@ def choose(prepared: Prepared, options: Options, say: Callable[[str], None]) -> 
 
 
 def _restless(prepared: Prepared) -> Flags:
-    """Where rows follow the day: the features whose level or spread differs more between days than their hours explain."""
+    """If rows follow the day: the features whose level or spread differs more between days than hours explain."""
     runs = sorted((run.rows for run in prepared.samples.each_run()), key=len, reverse=True)[:_STRETCHES]
     periods, spacing_s = periods_of(level_of(runs[0])), prepared.front.spacing_s
     day = DAY_S / spacing_s if spacing_s else prepared.front.calendar.cycle[ROWS_A_DAY] or periods.max()
