@@ -12,7 +12,7 @@ import pytest
 import yaml
 
 from benchmarks.processes import Process, Redis, Replica, clean_environment, free_port, wait_until
-from diffusum.service.access import Keyring
+from diffusum.service.api.access import Keyring
 from diffusum.service.settings import Settings
 from tests.support import needs
 from tests.support.plant import eventful

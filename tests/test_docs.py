@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from benchmarks.processes import Replica, clean_environment, free_port
-from diffusum.service.metrics import Metrics
+from diffusum.service.runtime.metrics import Metrics
 from diffusum.service.settings import Settings
 from tests.support import needs
 

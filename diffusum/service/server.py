@@ -17,11 +17,11 @@ from threadpoolctl import threadpool_limits
 
 from diffusum.errors import InputError
 from diffusum.models.devices import resolve_device
-from diffusum.service.access import Keyring
-from diffusum.service.app import running_app
+from diffusum.service.api.access import Keyring
+from diffusum.service.api.app import running_app
 from diffusum.service.logs import configure_logging
-from diffusum.service.metrics import Metrics
-from diffusum.service.registry import Registry
+from diffusum.service.runtime.metrics import Metrics
+from diffusum.service.runtime.registry import Registry
 from diffusum.service.settings import Settings
 from diffusum.service.store.embedded import embedded_server
 from diffusum.service.store.opening import open_store

@@ -8,14 +8,14 @@ from importlib import resources
 import msgspec
 
 from diffusum.events import Event
-from diffusum.service.draft import Draft
 from diffusum.service.problems import Problem
-from diffusum.service.records import ABSENT
 from diffusum.service.settings import Settings
 from diffusum.service.store.connection import Connection, Script, together
 from diffusum.service.store.durability import Durability
 from diffusum.service.store.events import EVENT_FORMAT, Cursor, Mark
 from diffusum.service.store.keys import Keys
+from diffusum.service.streams.draft import Draft
+from diffusum.service.streams.records import ABSENT
 
 CONFLICT = Problem("overloaded", "Another replica wrote to this stream first.")
 _STREAMS_A_CALL = 2000  # Lua's unpack stops at 8,000 values, and Redis does nothing else meanwhile

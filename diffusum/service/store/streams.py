@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from functools import partial
 
 from diffusum.service.problems import Problem
-from diffusum.service.records import Record
 from diffusum.service.store.connection import Connection, Script, together
 from diffusum.service.store.keys import Keys, ShardKeys
+from diffusum.service.streams.records import Record
 
 _STREAMS_A_CALL = 2000
 _SEARCH = Script("""#!lua flags=no-writes

@@ -1,0 +1,1 @@
+"""Speaks HTTP: routes, access, and bodies in and out."""

@@ -1,0 +1,100 @@
+"""Puts the service together from its parts."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from functools import cache
+
+import httpx
+from fastapi import FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
+from fastapi_offline import FastAPIOffline
+from starlette.exceptions import HTTPException
+from starlette.types import ASGIApp
+
+import diffusum
+from diffusum.service.api.access import Access, Keyring
+from diffusum.service.api.ingest import Ingest
+from diffusum.service.api.responses import problem_response
+from diffusum.service.api.routes import openapi
+from diffusum.service.api.routes.alarms import alarm_routes
+from diffusum.service.api.routes.dashboard import add_dashboard
+from diffusum.service.api.routes.models import model_routes
+from diffusum.service.api.routes.observations import Observations
+from diffusum.service.api.routes.operations import operation_routes
+from diffusum.service.api.routes.streams import stream_routes
+from diffusum.service.problems import Problem
+from diffusum.service.runtime.batcher import Batcher
+from diffusum.service.runtime.delivery.courier import Courier
+from diffusum.service.runtime.feed import Feed
+from diffusum.service.runtime.metrics import Metrics
+from diffusum.service.runtime.registry import Registry
+from diffusum.service.runtime.upkeep import Upkeep
+from diffusum.service.settings import Settings
+from diffusum.service.store.opening import Store
+
+_DELIVERY_TIMEOUT_S = 10
+
+
+@asynccontextmanager
+async def running_app(
+    settings: Settings, store: Store, registry: Registry, keyring: Keyring, metrics: Metrics
+) -> AsyncIterator[ASGIApp]:
+    """The app, with its background work running for as long as the block does."""
+    batcher = Batcher(store, registry, metrics, settings)
+    feed = Feed(store.events)
+    upkeep = Upkeep(store, registry, batcher, metrics, settings.stream_expiry_s)
+
+    api = _api(metrics)
+    api.include_router(stream_routes(store.streams, batcher))
+    api.include_router(alarm_routes(feed, metrics, settings))
+    api.include_router(model_routes(registry, settings))
+    api.include_router(operation_routes(upkeep, metrics))
+    add_dashboard(api)
+    ways_in = Observations(api, Ingest(batcher, settings), metrics, settings.max_body_bytes)
+
+    http = httpx.AsyncClient(timeout=_DELIVERY_TIMEOUT_S)
+    courier = Courier(settings, store, http, metrics)
+    await courier.join()
+
+    # If one of these dies the group ends the process, which is better than serving without it.
+    async with http, asyncio.TaskGroup() as group:
+        tasks = [group.create_task(work) for work in (batcher.run(), feed.run(), upkeep.run(), *courier.chores())]
+        yield Access(ways_in, keyring, settings, metrics)
+        while not all(task.done() for task in tasks):
+            for task in tasks:
+                task.cancel()  # again if need be: a cancellation that lands as a Redis reply does can be lost
+            await asyncio.wait(tasks, timeout=0.1)
+
+
+def _api(metrics: Metrics) -> FastAPI:
+    api: FastAPI = FastAPIOffline(
+        title="diffusum", version=diffusum.__version__, redoc_url=None, static_url="/static/docs",
+        redirect_slashes=False, swagger_ui_parameters={"validatorUrl": None},
+    )  # fmt: skip
+    api.openapi = cache(lambda: openapi.document(api))  # type: ignore[method-assign]
+
+    async def render(request: Request, error: Exception) -> Response:
+        problem = _as_problem(request, error)
+        metrics.refusals.labels(problem.reason).inc()
+        response = problem_response(problem)
+        if isinstance(error, HTTPException):
+            response.headers.update(error.headers or {})
+        return response
+
+    for kind in (Problem, HTTPException, RequestValidationError, Exception):
+        api.add_exception_handler(kind, render)
+    return api
+
+
+def _as_problem(request: Request, error: Exception) -> Problem:
+    if isinstance(error, Problem):
+        return error
+    if isinstance(error, RequestValidationError):
+        first = error.errors()[0]
+        return Problem("invalid", f"{first['loc'][-1]}: {first['msg']}.", field=str(first["loc"][-1]))
+    if isinstance(error, HTTPException):
+        if error.status_code == 405:
+            return Problem("method_not_allowed", f"This route doesn't take {request.method}; /docs lists what it does.")
+        return Problem("not_found", "There is no such route; /docs lists them. A stream's id can't hold '/'.")
+    return Problem("internal", "The service failed on this request; see its log.")

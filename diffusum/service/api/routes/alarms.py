@@ -1,0 +1,105 @@
+"""Reading events: by page, and as they happen."""
+
+import asyncio
+from contextlib import suppress
+from typing import Annotated
+
+from fastapi import APIRouter, Query, Response, WebSocket, WebSocketDisconnect
+
+from diffusum.service.api import wire
+from diffusum.service.api.responses import close_with, encode, json_response, send_problem
+from diffusum.service.api.routes.openapi import bodies
+from diffusum.service.problems import Problem
+from diffusum.service.runtime.feed import Feed
+from diffusum.service.runtime.metrics import Metrics
+from diffusum.service.settings import Settings
+from diffusum.service.store.events import Cursor
+
+_GAP = "Some events after your cursor are no longer kept; this continues from the oldest that is."
+_CLOSE_WITHIN_S = 60
+
+
+def alarm_routes(feed: Feed, metrics: Metrics, settings: Settings) -> APIRouter:
+    router = APIRouter(prefix="/v1/alarms", tags=["events"])
+    subscribers: set[int] = set()
+    metrics.subscribers.set_function(lambda: len(subscribers))
+
+    @router.get("", **bodies(wire.EventPage))
+    async def list_events(
+        after: Annotated[
+            str, Query(description="A cursor. Without one, the page starts at the oldest event kept.")
+        ] = "",
+        stream: str = "",
+        limit: Annotated[int, Query(ge=1, le=10_000)] = 1000,
+        last: Annotated[
+            int, Query(ge=0, le=10_000, description="Without `after`: start this many events from the end.")
+        ] = 0,
+    ) -> Response:
+        """A page shorter than `limit` is the end of the log for now."""
+        if after:
+            cursor = Cursor.decode(after, feed.shards)
+        else:
+            cursor = await feed.before_last(last) if last else Cursor.unknown(feed.shards)
+        answer, more = wire.EventPage([], "", False), True
+        while more and len(answer.events) < limit:
+            events, cursor, gap, more = await feed.read(cursor, limit - len(answer.events), stream or None)
+            answer.events += events
+            answer.gap |= gap
+        answer.cursor = cursor.encode()
+        return json_response(answer)
+
+    @router.websocket("/ws")
+    async def follow_events(socket: WebSocket, after: str = "", stream: str = "") -> None:
+        try:
+            if len(subscribers) >= settings.max_subscribers:
+                detail = f"This replica has {settings.max_subscribers} subscribers; raise DIFFUSUM_MAX_SUBSCRIBERS."
+                raise Problem("too_many_subscribers", detail)
+            subscribers.add(id(socket))
+            # Taken before the handshake ends, so that nothing committed after it is missed.
+            cursor = Cursor.decode(after, feed.shards) if after else await feed.head()
+        except Problem as problem:
+            subscribers.discard(id(socket))
+            metrics.refusals.labels(problem.reason).inc()
+            return await send_problem(socket.scope, socket.send, problem)
+        try:
+            await socket.accept(headers=[(b"diffusum-cursor", cursor.encode().encode())])
+            # Without a reader, a subscriber that left would go unnoticed and hold up shutdown.
+            tasks = [asyncio.create_task(call) for call in (_until_closed(socket), send_events(socket, cursor, stream))]
+            try:
+                await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+            finally:
+                for task in tasks:
+                    task.cancel()
+        finally:
+            subscribers.discard(id(socket))
+        return None
+
+    async def send_events(socket: WebSocket, cursor: Cursor, stream: str) -> None:
+        with suppress(WebSocketDisconnect, RuntimeError, TimeoutError):
+            while True:
+                changed = feed.changed
+                try:
+                    page = await feed.read(cursor, 500, stream or None, live=True)
+                except Problem as problem:
+                    if problem.reason != "store_unavailable":
+                        return await close_with(socket.send, problem)
+                    await asyncio.sleep(0.5)
+                    continue
+                try:
+                    for message in [*([{"type": "gap", "detail": _GAP}] if page.gap else []), *page.events]:
+                        async with asyncio.timeout(settings.subscriber_timeout_s):
+                            await socket.send_text(encode(message).decode())
+                except TimeoutError:
+                    metrics.slow_subscribers.inc()
+                    reason = "Too slow: reconnect with after= the cursor of the last event you read."
+                    return await asyncio.wait_for(socket.close(1008, reason), _CLOSE_WITHIN_S)
+                cursor = page.cursor
+                await (asyncio.sleep(0) if page.more else changed.wait())
+        return None
+
+    return router
+
+
+async def _until_closed(socket: WebSocket) -> None:
+    while (await socket.receive())["type"] != "websocket.disconnect":
+        pass

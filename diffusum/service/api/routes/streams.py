@@ -1,0 +1,99 @@
+"""Creating, reading, listing, resetting, accepting and deleting streams."""
+
+from typing import Annotated
+
+from fastapi import APIRouter, Depends, Path, Query, Request, Response
+
+from diffusum.detectors.state import TRACE_SPAN_ROWS, recent_statistic
+from diffusum.manifest import AUTO_HASH
+from diffusum.service.api import wire
+from diffusum.service.api.decoding import check_stream_id, decode
+from diffusum.service.api.responses import json_response, read_body
+from diffusum.service.api.routes.openapi import STREAM_ID_SCHEMA, bodies
+from diffusum.service.problems import Problem
+from diffusum.service.runtime.batcher import Batcher
+from diffusum.service.store.streams import Streams
+from diffusum.service.streams import views
+from diffusum.service.streams.draft import unknown_stream
+from diffusum.service.streams.jobs import Accept, Configure, Delete, Job, Reset
+from diffusum.service.streams.records import Record
+
+_MOST_OPTIONS_BYTES = 2**16
+
+
+async def _stream_id(stream: Annotated[str, Path(json_schema_extra=dict(STREAM_ID_SCHEMA))]) -> str:
+    return check_stream_id(stream)
+
+
+StreamId = Annotated[str, Depends(_stream_id)]
+
+
+def stream_routes(streams: Streams, batcher: Batcher) -> APIRouter:
+    router = APIRouter(prefix="/v1/streams", tags=["streams"])
+
+    async def done(job: Job) -> Response:
+        (result,) = await batcher.submit([job])
+        if isinstance(result, Problem):
+            raise result
+        return json_response(result) if result else Response(status_code=204)
+
+    async def stored(stream: str) -> Record:
+        record = await streams.get(stream)
+        if record is None:
+            raise unknown_stream(stream)
+        return record
+
+    @router.get("", **bodies(wire.StreamPage))
+    async def list_streams(
+        after: str = "",
+        limit: Annotated[int, Query(ge=1, le=1000)] = 100,
+        search: Annotated[str, Query(max_length=200, description="Only ids that contain this.")] = "",
+        alerting: Annotated[bool, Query(description="Only streams in alarm or silent.")] = False,
+    ) -> Response:
+        ids = await streams.page(after, limit + 1, search, alerting)
+        records, failures = await streams.load(ids[:limit])
+        if failures:
+            raise next(iter(failures.values()))
+        states = [record.view(stream) for stream in ids[:limit] if (record := records[stream])]
+        return json_response(
+            wire.StreamPage(states, ids[limit - 1] if len(ids) > limit else None, *await streams.counts())
+        )
+
+    @router.get("/{stream}", **bodies(views.StreamState))
+    async def get_stream(stream: StreamId) -> Response:
+        return json_response((await stored(stream)).view(stream))
+
+    @router.get("/{stream}/history", **bodies(wire.History))
+    async def get_history(stream: StreamId) -> Response:
+        """The recent statistic, for plotting: good to 1/64 of the threshold, and cut off at four times it."""
+        record = await stored(stream)
+        rows, spans = (recent_statistic(record.head, coarse) for coarse in (False, True))
+        incidents, prefix = list(record.setup.incidents), record.setup.generation
+        state, features = (
+            record.view(stream),
+            list(record.setup.features) if record.setup.model_hash == AUTO_HASH else [],
+        )
+        return json_response(wire.History(state, rows, spans, TRACE_SPAN_ROWS, incidents, prefix, features))
+
+    @router.put("/{stream}", **bodies(views.StreamState, views.StreamOptions))
+    async def put_stream(stream: StreamId, request: Request) -> Response:
+        """Create or change a stream. Another model, `arl` or `on_alarm` zeroes its sums and keeps its count."""
+        body = await read_body(request.scope, request.receive, _MOST_OPTIONS_BYTES)
+        return await done(Configure(stream, decode(body, views.StreamOptions)))
+
+    @router.post("/{stream}/reset", **bodies(views.StreamState))
+    async def reset_stream(stream: StreamId) -> Response:
+        """Zero the sums and end any incident. The count stays, and so does what the stream has learned."""
+        return await done(Reset(stream))
+
+    @router.post("/{stream}/accept", **bodies(views.StreamState))
+    async def accept_stream(stream: StreamId) -> Response:
+        """Make what the stream does now its normal, as after a repair or a deployment, and clear its alarms."""
+        return await done(Accept(stream))
+
+    @router.delete("/{stream}", status_code=204, **bodies(None))
+    async def delete_stream(stream: StreamId) -> Response:
+        """Forget the stream. Its events stay in the log."""
+        return await done(Delete(stream))
+
+    return router

@@ -1,0 +1,120 @@
+"""The bodies of requests and answers. The same definitions decode requests and make the OpenAPI document."""
+
+from typing import Annotated, Literal
+
+import msgspec
+from msgspec import Meta
+
+from diffusum.detectors.batch_test import TestResult
+from diffusum.events import Event
+from diffusum.manifest import ModelCard
+from diffusum.service.problems import ProblemDocument
+from diffusum.service.streams.views import Accepted, StreamState
+
+Value = float | bool | str | None
+NamedRow = dict[str, Value]
+Rows = Annotated[
+    list[Value | list[Value] | NamedRow] | NamedRow,
+    Meta(description="One row or a list of rows. A row is a list, or an object by feature name; null is missing."),
+]
+Seq = Annotated[
+    int, Meta(ge=0, le=2**53, description="The position in the stream of the first row. It makes a retry safe.")
+]
+Time = Annotated[str, Meta(max_length=64)] | Annotated[int, Meta(ge=-(2**63), le=2**63 - 1)] | float
+Dedupe = Annotated[
+    Literal["time"],
+    Meta(description="Rows at or before the stream's last time count as duplicates, so a retry is safe."),
+]
+
+
+class Observation(msgspec.Struct, forbid_unknown_fields=True, gc=False):
+    """Rows for one stream. `time`, one value or one for each row, is repeated in their events."""
+
+    x: Rows
+    model: str | None = None
+    seq: Seq | None = None
+    time: Time | list[Time | None] | None = None
+    dedupe: Dedupe | None = None
+
+
+class StreamObservation(Observation, kw_only=True, forbid_unknown_fields=True, gc=False):
+    """Rows for the stream that it names."""
+
+    stream: str
+
+
+class Observations(msgspec.Struct, forbid_unknown_fields=True):
+    """Rows for many streams. `model` and `dedupe` serve the entries that have none."""
+
+    observations: list[StreamObservation]
+    model: str | None = None
+    dedupe: Dedupe | None = None
+
+
+class TestRequest(msgspec.Struct, forbid_unknown_fields=True):
+    """Rows to test: as one batch, or `batch_size` at a time. `stream` names a source that training knew."""
+
+    x: Rows
+    time: list[Time] | None = None
+    stream: str = ""
+    alpha: Annotated[float, Meta(ge=0.0005, lt=1)] = 0.05
+    batch_size: Annotated[int, Meta(ge=1, le=2**31)] | None = None
+
+
+class TestAnswer(msgspec.Struct):
+    """`reject`, `p_value` and `statistic` are those of all the rows as one batch."""
+
+    reject: bool
+    p_value: float
+    statistic: float
+    batches: list[TestResult]
+
+
+class Results(msgspec.Struct):
+    """A result for each entry, in order. A refusal has a `reason`."""
+
+    results: list[Accepted | ProblemDocument]
+
+
+class StreamPage(msgspec.Struct):
+    """Streams in order of id. Pass `cursor` as `after` for the next page; it is null on the last."""
+
+    streams: list[StreamState]
+    cursor: str | None
+    total: int
+    alerting: int
+
+
+class History(msgspec.Struct):
+    """[row, statistic] for the last rows, and [first row, peak] for the last spans of `span_rows` rows.
+
+    `incidents` are those still open. This stream's event ids, and no earlier namesake's, start with `event_prefix`.
+    """
+
+    state: StreamState
+    rows: list[tuple[int, float]]
+    spans: list[tuple[int, float]]
+    span_rows: int
+    incidents: list[Event]
+    event_prefix: str
+    features: list[str]
+    """Under the built-in model, those that the stream's first row fixed; else empty."""
+
+
+class EventPage(msgspec.Struct):
+    """Events, oldest first. `gap` says that some after the given cursor are no longer kept."""
+
+    events: list[Event]
+    cursor: str
+    gap: bool
+
+
+class ModelList(msgspec.Struct):
+    """The models being served, and why any folder was refused."""
+
+    models: list[ModelCard]
+    refused: dict[str, str]
+
+
+class Health(msgspec.Struct):
+    status: Literal["ok"] = "ok"

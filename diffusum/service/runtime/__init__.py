@@ -1,0 +1,1 @@
+"""Tasks and time: the batcher, the models, upkeep, the feed and delivery."""

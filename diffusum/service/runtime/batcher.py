@@ -1,0 +1,196 @@
+"""Gathers whatever requests are waiting into one forward pass and one commit. It never waits to fill a batch."""
+
+import asyncio
+import logging
+import random
+import time
+from collections import deque
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from diffusum.service.problems import Problem
+from diffusum.service.runtime.cache import Cache
+from diffusum.service.runtime.metrics import Metrics
+from diffusum.service.runtime.registry import Registry
+from diffusum.service.settings import Settings
+from diffusum.service.store.commits import CONFLICT
+from diffusum.service.store.opening import Store
+from diffusum.service.streams.draft import Draft
+from diffusum.service.streams.jobs import Job, Observe, Result
+from diffusum.service.streams.planning import plan
+from diffusum.service.streams.records import Record
+
+log = logging.getLogger(__name__)
+
+_ENOUGH_JOBS = 1000
+_MOST_JOBS = 8000
+_OVERLAP_JOBS = 500
+_MOST_BYTES = 4 * 2**20
+# Rows times members. More than this goes to a thread, so that the event loop stays responsive.
+_INLINE_WORK = 1_000_000
+_INLINE_ROWS = 8192
+_MOST_ATTEMPTS = 40
+
+
+class _Request(NamedTuple):
+    jobs: Sequence[Job]
+    size_bytes: int
+    answer: asyncio.Future[list[Result]]
+
+
+class Batcher:
+    """One batch at a time is in flight for a stream, so its jobs take effect in the order they were submitted."""
+
+    def __init__(self, store: Store, registry: Registry, metrics: Metrics, settings: Settings) -> None:
+        self._store, self._registry, self._metrics, self._settings = store, registry, metrics, settings
+        self._cache = Cache(settings.cache_bytes)
+        self._cache_is_fresh = True
+        self._queue: deque[_Request] = deque()
+        self._queued_bytes = 0
+        self._arrived = asyncio.Event()
+        metrics.queue_depth.set_function(lambda: len(self._queue))
+
+    def submit(self, jobs: Sequence[Job], size_bytes: int = 0) -> asyncio.Future[list[Result]]:
+        """The jobs are done even if the caller stops waiting."""
+        limits = self._settings
+        full = (
+            len(self._queue) >= limits.max_queued_requests or self._queued_bytes + size_bytes > limits.max_queued_bytes
+        )
+        if full and self._queue:
+            raise Problem("overloaded", "The service has more waiting than its queue holds; retry shortly.")
+        answer: asyncio.Future[list[Result]] = asyncio.get_running_loop().create_future()
+        self._queue.append(_Request(jobs, size_bytes, answer))
+        self._queued_bytes += size_bytes
+        self._arrived.set()
+        return answer
+
+    async def run(self) -> None:
+        """While Redis commits a large batch, the next is computed if it shares no stream with it."""
+        async with asyncio.TaskGroup() as group:
+            earlier: asyncio.Task[None] | None = None
+            busy: set[str] = set()
+            while True:
+                if not self._queue:
+                    self._arrived.clear()
+                    await self._arrived.wait()
+                requests = self._take()
+                jobs = [job for request in requests for job in request.jobs]
+                streams = {job.stream for job in jobs} if earlier or len(jobs) >= _OVERLAP_JOBS else set()
+                if earlier and not busy.isdisjoint(streams):
+                    await earlier
+                if len(jobs) < _OVERLAP_JOBS:
+                    await self._answer(requests, jobs)
+                    current = None
+                else:
+                    alone = not (self._queue or (earlier and not earlier.done()))
+                    current = group.create_task(self._answer(requests, jobs, alone and len(streams) == len(jobs)))
+                if earlier:
+                    await earlier
+                earlier, busy = current, streams
+
+    async def _answer(self, requests: list[_Request], jobs: list[Job], halves: bool = False) -> None:
+        results = await (self._settle_in_halves(jobs) if halves else self._settle(jobs))
+        start = 0
+        for request in requests:
+            if not request.answer.done():
+                request.answer.set_result(results[start : start + len(request.jobs)])
+            start += len(request.jobs)
+
+    def _take(self) -> list[_Request]:
+        """A request for streams that the batch already has couldn't overlap its commit, so it shares that commit."""
+        requests: list[_Request] = []
+        firsts: set[str] = set()
+        jobs = size_bytes = 0
+        while self._queue and jobs < _MOST_JOBS and size_bytes < _MOST_BYTES:
+            request = self._queue[0]
+            first = request.jobs[0].stream if request.jobs else ""
+            if jobs >= _ENOUGH_JOBS and first not in firsts:
+                break
+            requests.append(self._queue.popleft())
+            firsts.add(first)
+            jobs += len(request.jobs)
+            size_bytes += request.size_bytes
+        self._queued_bytes -= size_bytes
+        return requests
+
+    async def _settle_in_halves(self, jobs: list[Job]) -> list[Result]:
+        """With no other batch to overlap, one half is computed while the other is committed. They share no stream."""
+        middle = len(jobs) // 2
+        first, second = await asyncio.gather(self._settle(jobs[:middle]), self._settle(jobs[middle:]))
+        return first + second
+
+    async def _settle(self, jobs: list[Job]) -> list[Result]:
+        """Compute and commit; where another replica wrote first, reload and compute again."""
+        results: list[Result] = [Problem("overloaded", "Other replicas keep writing to this stream; retry.")]
+        results *= len(jobs)
+        positions: Sequence[int] = range(len(jobs))
+        for attempt in range(_MOST_ATTEMPTS):
+            try:
+                outcomes, failures = await self._attempt([jobs[at] for at in positions] if attempt else jobs)
+            except Exception:
+                log.exception("batch failed")
+                failed = Problem("internal", "The service failed on this request; see its log.")
+                outcomes, failures = [failed] * len(positions), {}
+            if not failures and not attempt:
+                return outcomes
+            again = []
+            for position, outcome in zip(positions, outcomes, strict=True):
+                failure = failures.get(jobs[position].stream)
+                if failure is CONFLICT:
+                    again.append(position)
+                else:
+                    results[position] = failure or outcome
+            if not again:
+                break
+            positions = again
+            if attempt > 1:
+                await asyncio.sleep(random.uniform(0, 0.001 * attempt))
+        return results
+
+    async def _attempt(self, jobs: list[Job]) -> tuple[list[Result], dict[str, Problem]]:
+        stored, failures = await self._load(jobs)
+        models = self._registry.catalogue
+        draft = Draft(stored, models, await self._registry.versions_for(stored.values()), time.time())
+        ready = [job for job in jobs if job.stream in stored] if failures else jobs
+        rows = sum([job.count for job in ready if type(job) is Observe])
+
+        started = time.perf_counter()
+        if rows > _INLINE_ROWS or (
+            rows * self._registry.most_members > _INLINE_WORK and _work(ready, draft) > _INLINE_WORK
+        ):
+            results = await asyncio.to_thread(plan, ready, draft)
+        else:
+            results = plan(ready, draft)
+        scored = time.perf_counter()
+        refusals = await self._store.commits.commit(draft)
+        self._metrics.record_batch(draft, results, refusals, rows, scored - started, time.perf_counter() - scored)
+
+        self._cache.update(draft.written)
+        self._cache.update(dict.fromkeys(refusals))
+        for refusal in refusals.values():
+            self._cache_is_fresh &= refusal is not CONFLICT
+        if failures:
+            answers = iter(results)
+            results = [next(answers) if job.stream in stored else None for job in jobs]
+        return results, failures | refusals
+
+    async def _load(self, jobs: list[Job]) -> tuple[dict[str, Record | None], dict[str, Problem]]:
+        """While other replicas write to the same streams, reading first is cheaper than computing twice."""
+        cached = self._cache.get([job.stream for job in jobs])
+        wanted = [stream for stream, record in cached.items() if record is None or not self._cache_is_fresh]
+        if not wanted:
+            return cached, {}
+        loaded, failures = await self._store.streams.load(wanted)
+        compared = [(cached[stream], record) for stream, record in loaded.items() if cached[stream]]
+        if compared:
+            self._cache_is_fresh = all(old and new and old.version == new.version for old, new in compared)
+        for stream in failures:
+            del cached[stream]
+        return cached | loaded, failures
+
+
+def _work(jobs: list[Job], draft: Draft) -> int:
+    """At most how many values of Z the batch needs."""
+    names = {record.setup.model if record else None for record in draft.stored.values()}
+    members = [len(model.members) for name, model in draft.models.loaded.items() if name in names or None in names]
+    return max(members, default=0) * sum([job.count for job in jobs if type(job) is Observe])

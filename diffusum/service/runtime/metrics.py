@@ -1,0 +1,105 @@
+"""Prometheus metrics. They are labelled by model and never by stream."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from typing import get_args
+
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
+
+from diffusum.detectors import state as word
+from diffusum.service.problems import Problem, Reason
+from diffusum.service.store.commits import CONFLICT
+from diffusum.service.streams.draft import Draft
+from diffusum.service.streams.jobs import Result
+from diffusum.service.streams.views import Accepted
+
+_SECONDS = (0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5)
+
+
+class Metrics:
+    def __init__(self) -> None:
+        self.registry = registry = CollectorRegistry()
+        ProcessCollector(registry=registry)
+
+        def counter(name: str, text: str, *labels: str) -> Counter:
+            return Counter(f"diffusum_{name}", text, labels, registry=registry)
+
+        def gauge(name: str, text: str, *labels: str) -> Gauge:
+            return Gauge(f"diffusum_{name}", text, labels, registry=registry)
+
+        def histogram(name: str, text: str, buckets: Iterable[float] = _SECONDS) -> Histogram:
+            return Histogram(f"diffusum_{name}", text, buckets=tuple(buckets), registry=registry)
+
+        self.observations = counter("observations", "Rows committed.", "model")
+        self.duplicates = counter("duplicate_rows", "Rows skipped because they were already counted.", "model")
+        self.missing = counter("missing_values", "Missing values in committed rows.", "model")
+        self.events = {
+            "alarm": counter("alarms", "Alarms raised.", "model"),
+            "cleared": counter("cleared", "Incidents ended.", "model"),
+            "silent": counter("silences", "Streams that fell silent.", "model"),
+        }
+        self.model_moves = counter("model_moves", "Streams that took up another model or version.", "model")
+        self.refusals = counter("refusals", "Requests or entries refused.", "reason")
+        self.conflicts = counter("conflicts", "Streams computed again because another replica wrote first.")
+        self.batch_rows = histogram("batch_rows", "Rows in one batch.", (4**power for power in range(9)))
+        self.scoring_seconds = histogram("scoring_seconds", "Time to score and scan one batch.")
+        self.commit_seconds = histogram("commit_seconds", "Time to commit one batch.")
+        self.request_seconds = histogram("request_seconds", "Time from an observation's arrival to its answer.")
+        self.queue_depth = gauge("queue_depth", "Requests waiting for a batch.")
+        self.subscribers = gauge("subscribers", "Open event subscriptions.")
+        self.slow_subscribers = counter("slow_subscribers", "Subscribers cut off for not reading.")
+        self.ready = gauge("ready", "1 while the store takes writes.")
+        self.streams = gauge("streams", "Streams in the store; every replica reports the same.")
+        self.alerting = gauge("streams_alerting", "Streams in alarm or silent; every replica reports the same.")
+        self.models = gauge("models", "Models being served.")
+        self.refused_models = gauge("models_refused", "Model folders that could not be loaded.")
+        self.deliveries = counter("deliveries", "Events that a sink took.", "sink")
+        self.delivery_failures = counter("delivery_failures", "Attempts that a sink refused or never answered.", "sink")
+        self.deliveries_lost = counter(
+            "deliveries_lost", "Events trimmed from the log before a sink took them.", "sink"
+        )
+        self.delivery_lag = gauge("delivery_lag_events", "Events that a sink has yet to take.", "sink")
+        for reason in get_args(Reason):
+            self.refusals.labels(reason)
+
+    def declare_model(self, name: str) -> None:
+        """A series that starts at zero lets `increase` see its first event."""
+        for counter in (self.observations, self.duplicates, self.missing, self.model_moves, *self.events.values()):
+            counter.labels(name)
+
+    def record_batch(
+        self,
+        draft: Draft,
+        results: list[Result],
+        refusals: Mapping[str, Problem],
+        rows: int,
+        scoring_s: float,
+        commit_s: float,
+    ) -> None:
+        if rows:
+            self.batch_rows.observe(rows)
+            self.scoring_seconds.observe(scoring_s)
+        self.commit_seconds.observe(commit_s)
+        accepted: dict[str, int] = defaultdict(int)
+        incomplete = {}
+        for result in results:
+            if type(result) is Accepted and result.stream not in refusals:
+                accepted[result.model] += result.accepted
+                if result.duplicates:
+                    self.duplicates.labels(result.model).inc(result.duplicates)
+                if result.missing:
+                    incomplete[result.stream] = result
+        for model, count in accepted.items():
+            self.observations.labels(model).inc(count)
+        for stream, result in incomplete.items():
+            before = draft.stored[stream]
+            if (added := result.missing - (before.header[word.MISSING_CELLS] if before else 0)) > 0:
+                self.missing.labels(result.model).inc(added)
+        for event in draft.events:
+            if event.stream not in refusals:
+                self.events[event.type].labels(event.model).inc()
+        for stream, model in draft.moved:
+            if stream not in refusals:
+                self.model_moves.labels(model).inc()
+        if refusals:
+            self.conflicts.inc(sum(refusal is CONFLICT for refusal in refusals.values()))

@@ -1,0 +1,143 @@
+"""The models being served, kept in step with the operator's folder."""
+
+import asyncio
+import logging
+from collections.abc import Iterable, Set
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from diffusum.detectors.packing import pack, unpack
+from diffusum.errors import BundleError, DiffusumError
+from diffusum.manifest import AUTO, MANIFEST
+from diffusum.models import bundle
+from diffusum.models.auto import auto_model
+from diffusum.models.compiled_pair import MOST_ROWS
+from diffusum.models.model import Model
+from diffusum.replay import Replay
+from diffusum.service.problems import Problem
+from diffusum.service.runtime.metrics import Metrics
+from diffusum.service.store.leases import Leases
+from diffusum.service.streams.catalogue import Catalogue
+from diffusum.service.streams.records import Record
+from diffusum.tables import Chunk
+
+log = logging.getLogger(__name__)
+
+_Fingerprint = tuple[tuple[str, int, int, int], ...]
+
+
+class Registry:
+    def __init__(self, folder: Path | None, device: torch.device, metrics: Metrics) -> None:
+        self._folder, self._device, self._metrics = folder, device, metrics
+        self._fingerprints: dict[str, _Fingerprint] = {}
+        self._leases: Leases | None = None
+        self.refused: dict[str, str] = {}
+        if folder and not folder.is_dir():
+            raise BundleError(
+                f"There is no folder {folder}; `diffusum train FILE --out {folder}/NAME` makes a model in it."
+            )
+        if folder and (folder / MANIFEST).exists():
+            raise BundleError(
+                f"{folder} is one model; --models takes the folder that holds it, {folder.resolve().parent}."
+            )
+        self.models: dict[str, Model] = {}
+        self._adopt(self._scan())
+        _try_out(auto_model(("x",)))
+        metrics.declare_model(AUTO)
+        if self.refused and not self.models:
+            raise BundleError(next(iter(self.refused.values())))
+        if folder and not self.models:
+            log.warning("no models yet; they will be loaded as they appear", extra={"folder": str(folder)})
+
+    async def announce_through(self, leases: Leases) -> None:
+        self._leases = leases
+        await leases.renew(_versions(self.models))
+
+    async def refresh(self) -> None:
+        """Other replicas must know of a version before any stream here moves to it."""
+        found = await asyncio.to_thread(self._scan)
+        if self._leases:
+            try:
+                await self._leases.renew(_versions(found))
+            except Problem:
+                for name in found.keys() - {name for name, model in self.models.items() if found.get(name) is model}:
+                    del self._fingerprints[name]  # so that it is tried again
+                raise
+        self._adopt(found)
+
+    async def versions_for(self, records: Iterable[Record | None]) -> Set[str]:
+        """The versions that replicas serve now. The store is asked only if a stream is on another than ours."""
+        strange = {
+            f"{record.setup.model}/{record.setup.model_hash}"
+            for record in records
+            if record and self._hashes.get(record.setup.model, record.setup.model_hash) != record.setup.model_hash
+        }
+        try:
+            return await self._leases.live() if strange and self._leases else strange
+        except Problem:
+            return strange
+
+    def _adopt(self, models: dict[str, Model]) -> None:
+        for name, model in models.items():
+            if self.models.get(name) is not model:
+                log.info("model loaded", extra={"model": name, "content_hash": model.manifest.content_hash[:12]})
+                self._metrics.declare_model(name)
+        for name in self.models.keys() - models.keys():
+            log.info("model removed", extra={"model": name})
+        self.models, self.catalogue = models, Catalogue(models, auto_by_default=self._folder is None)
+        self.most_members = max((len(model.members) for model in models.values()), default=1)
+        self._hashes = {name: model.manifest.content_hash for name, model in models.items()}
+        self._metrics.models.set(len(models))
+        self._metrics.refused_models.set(len(self.refused))
+
+    def _scan(self) -> dict[str, Model]:
+        """A folder that can't be loaded leaves its last good model in place."""
+        if self._folder is None:
+            return {}
+        try:
+            folders = [path for path in self._folder.iterdir() if path.is_dir() and not path.name.startswith(".")]
+        except OSError:
+            return self.models
+        models, refused, fingerprints = {}, {}, {}
+        for folder in sorted(folders):
+            name = folder.name
+            fingerprints[name] = _fingerprint(folder)
+            if name in self.models:
+                models[name] = self.models[name]
+            if fingerprints[name] != self._fingerprints.get(name):
+                try:
+                    models[name] = _try_out(bundle.load(folder, self._device))
+                except Exception as error:  # a bundle is code, and may fail in any way
+                    refused[name] = (
+                        str(error) if isinstance(error, DiffusumError) else f"{folder} failed to run: {error!r}."
+                    )
+                    log.error("model refused", extra={"model": name, "cause": refused[name]})
+            elif name in self.refused:
+                refused[name] = self.refused[name]
+        self.refused, self._fingerprints = refused, fingerprints
+        return models
+
+
+def _try_out(model: Model) -> Model:
+    """A trial run proves that it works, and takes the first call's cost away from the first request."""
+    trial = Replay(model, "", "", None, "latch")
+    usual = np.zeros(len(model.manifest.features))
+    usual[model.front.forms.columns[: model.front.width]] = model.conditioner.centre
+    for rows in (1, MOST_ROWS + 1):
+        trial.feed(Chunk(np.tile(usual, (rows, 1))))
+    unpack(pack(trial.state[None], model.layout), model.layout)
+    return model
+
+
+def _versions(models: dict[str, Model]) -> list[str]:
+    return [f"{name}/{model.manifest.content_hash}" for name, model in models.items()]
+
+
+def _fingerprint(folder: Path) -> _Fingerprint:
+    try:
+        files = [(path.name, path.stat()) for path in sorted(folder.iterdir())]
+    except OSError:
+        return ()
+    return tuple((name, stat.st_ino, stat.st_size, stat.st_ctime_ns) for name, stat in files)

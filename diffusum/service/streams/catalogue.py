@@ -1,0 +1,39 @@
+"""The models that a stream can name: those in the operator's folder, and the built-in one."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from diffusum.errors import InputError
+from diffusum.manifest import AUTO
+from diffusum.models.auto import auto_model
+from diffusum.models.model import Model
+from diffusum.service.problems import Problem
+from diffusum.service.streams.rows import Rows, features_of
+
+
+@dataclass(frozen=True)
+class Catalogue:
+    loaded: Mapping[str, Model]
+    auto_by_default: bool
+    """Only where there is no folder. In an empty one a model may be about to appear."""
+
+    def named(self, name: str | None, features: tuple[str, ...]) -> tuple[str, Model]:
+        """The model's name, and the model. The built-in one is made for `features`."""
+        if name is None and len(self.loaded) == 1:
+            return next(iter(self.loaded.items()))
+        if name is not None and name in self.loaded:
+            return name, self.loaded[name]
+        if name == AUTO or (name is None and self.auto_by_default):
+            try:
+                return AUTO, auto_model(features)
+            except InputError as error:
+                raise Problem("invalid", str(error), field="x") from None
+        choices = f"those loaded are: {', '.join(sorted(self.loaded)) or 'none'}; {AUTO!r} needs no training"
+        if name is None:
+            raise Problem("invalid", f"A new stream must name its model; {choices}.", field="model")
+        raise Problem("unknown_model", f"There is no model {name[:200]!r}; {choices}.", field="model")
+
+    def for_rows(self, name: str | None, features: tuple[str, ...], rows: Rows, count: int) -> tuple[str, Model]:
+        """The same, where the first of `rows` fixes the features if nothing has yet."""
+        name, model = self.named(name, features)
+        return (name, model) if model.manifest.features else self.named(name, features_of(rows, count))

@@ -1,0 +1,51 @@
+"""What can be asked of a stream. All of it goes through the batcher, in order."""
+
+import msgspec
+
+from diffusum.events import Time
+from diffusum.service.problems import Problem
+from diffusum.service.streams.rows import Rows
+from diffusum.service.streams.views import StreamOptions, StreamState
+
+
+class Observe(msgspec.Struct, gc=False):
+    stream: str
+    rows: Rows
+    count: int
+    model: str | None = None
+    seq: int | None = None
+    time: Time | list[Time | None] | None = None
+    by_time: bool = False
+    """Whether rows at or before the stream's last time are duplicates."""
+    followers: "list[Observe] | None" = None
+    """The request's later entries for this stream, which are taken or refused along with this one."""
+    refusal: Problem | None = None
+
+
+class Configure(msgspec.Struct):
+    stream: str
+    options: StreamOptions
+
+
+class Reset(msgspec.Struct):
+    stream: str
+
+
+class Accept(msgspec.Struct):
+    stream: str
+
+
+class Delete(msgspec.Struct):
+    stream: str
+    idle_since: float | None = None
+    """If given, only a stream with no row after this time is deleted."""
+
+
+class CheckSilence(msgspec.Struct):
+    stream: str
+    listening_since: float
+    """Time during which the service itself was away doesn't count as the stream's silence."""
+
+
+Job = Observe | Configure | Reset | Accept | Delete | CheckSilence
+Result = StreamState | Problem | None

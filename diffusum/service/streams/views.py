@@ -1,0 +1,54 @@
+"""What a user sets of a stream, and is shown of it."""
+
+from typing import Annotated, Literal
+
+import msgspec
+from msgspec import Meta
+
+from diffusum.detectors.thresholds import LARGEST_ARL, SMALLEST_ARL
+from diffusum.events import Event, OnAlarm
+
+Status = Literal["ok", "alarm", "silent"]
+
+
+class StreamOptions(msgspec.Struct, forbid_unknown_fields=True):
+    """A stream's settings. One that is left out returns to its default."""
+
+    model: str
+    arl: (
+        Annotated[float, Meta(ge=SMALLEST_ARL, le=LARGEST_ARL, description="Mean rows between false alarms.")] | None
+    ) = None
+    on_alarm: OnAlarm = "latch"
+    silent_after_s: (
+        Annotated[float, Meta(ge=0.1, le=1e9, description="Seconds without rows before a `silent` event.")] | None
+    ) = None
+
+
+class StreamState(msgspec.Struct, gc=False):
+    """A stream as it stands. It has used this version of its model since row `model_since`.
+
+    While it is `learning` its own normal, only gross changes raise an alarm.
+    """
+
+    stream: str
+    model: str
+    count: int
+    statistic: float
+    threshold: float
+    status: Status
+    last_seen: str | None
+    missing: int
+    arl: float
+    on_alarm: OnAlarm
+    silent_after_s: float | None
+    model_hash: str
+    model_since: int
+    learning: bool
+
+
+class Accepted(StreamState, gc=False):
+    """The stream after the commit, and what these rows did."""
+
+    accepted: int
+    duplicates: int
+    events: tuple[Event, ...]
