@@ -87,14 +87,14 @@ def on_machine(seed, with_load, trials=40, rows=80_000):
     return round(rows / max(len(alarms(detector, table(*machine(rng, rows)))), 1)), float(np.median(delays))
 
 
-def after_dirt(seed, size, scattered, trials=40):
-    """The delay for 3σ, when 80 of 4,000 training rows are off by `size` in that feature."""
+def after_dirt(seed, size, scattered, trials=100):
+    """The mean delay for 3σ, when 80 of 4,000 training rows are off by `size` in that feature."""
     rng = np.random.default_rng(seed)
     x = noise(rng, 4000)
     x[np.random.default_rng(seed).choice(4000, 80, replace=False) if scattered else slice(1700, 1780), 0] += size
     detector = Detector(on_alarm="restart").fit(x)
     step = np.outer(np.arange(500) >= 100, [3, 0, 0, 0, 0])
-    return float(np.median([delay(alarms(detector, noise(rng, 500) + step), 100) for _ in range(trials)]))
+    return round(np.mean([delay(alarms(detector, noise(rng, 500) + step), 100) for _ in range(trials)]).item(), 1)
 
 
 def calendar():

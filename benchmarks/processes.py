@@ -39,6 +39,15 @@ def clean_environment(**settings):
     return inherited | {f"DIFFUSUM_{name.upper()}": str(value) for name, value in settings.items()}
 
 
+def released(folder, commit="0ed8c60"):
+    """The package as it was at a release, from this clone's history."""
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    root = Path(__file__).parents[1]
+    archive = subprocess.run(["git", "archive", commit, "diffusum"], cwd=root, check=True, capture_output=True)
+    subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+    return Path(folder)
+
+
 class Process:
     """A child that can be stopped, killed and started again. Its output goes to `log`."""
 
@@ -110,14 +119,20 @@ class Redis(Process):
 
 
 class Replica(Process):
-    """`diffusum serve`, with `settings` as its variables. Without a redis_url it keeps its data in `folder`."""
+    """`diffusum serve`, with `settings` as its variables. Without a redis_url it keeps its data in `folder`.
 
-    def __init__(self, folder, models, **settings):
+    `source` is a folder with another version of the package.
+    """
+
+    def __init__(self, folder, models, source=None, **settings):
         self.port = settings.pop("port", None) or free_port()
         self.url = f"http://127.0.0.1:{self.port}"
         settings = {"models": models, "port": self.port, "data_dir": Path(folder) / "data"} | settings
         log = Path(folder) / f"replica-{self.port}.log"
         super().__init__([sys.executable, "-m", "diffusum", "serve"], log, clean_environment(**settings))
+        if source:  # -P, so that the working directory's package isn't found first
+            self.command.insert(1, "-P")
+            self.env["PYTHONPATH"] = str(source)
 
     def is_ready(self):
         return '"message": "serving"' in self.log.read_text()

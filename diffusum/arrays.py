@@ -1,5 +1,8 @@
 """Array types shared by every package, and the compiler settings for their inner loops."""
 
+import os
+import shutil
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -13,6 +16,8 @@ Floats = NDArray[np.float64]
 Floats32 = NDArray[np.float32]
 Ints = NDArray[np.int64]
 Flags = NDArray[np.bool_]
+
+BUILT_LOOPS = Path(sys.prefix, "numba-cache")
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
 
@@ -32,4 +37,13 @@ def _drop_stale_loops() -> None:
                 index.unlink()
 
 
+def _take_over_built_loops() -> None:
+    """An image brings its loops compiled, but numba uses only a cache that it may write to."""
+    cache = os.environ.get("NUMBA_CACHE_DIR")
+    if cache and BUILT_LOOPS.is_dir() and not Path(cache).exists():
+        with suppress(OSError):
+            shutil.copytree(BUILT_LOOPS, cache)
+
+
 _drop_stale_loops()
+_take_over_built_loops()

@@ -251,6 +251,11 @@ class Detector:
             manifest = model.manifest if model else None
             table = from_memory(data, "the data").follow(with_trained(Hints(), manifest))
             columns = Columns.of(table, manifest, by, named=self._stream_name != _LOCAL)
+            if self._is_auto and columns.other_numbers:
+                raise InputError(
+                    f"The data has the column {columns.other_numbers[0]!r}, which this stream's first row did not; "
+                    f"its features are {', '.join(self.features)}."
+                )
             # Not put in order, since a call's rows are only some of the stream's.
             chunk = Chunk.joined(list(columns.table.chunks(columns.features, columns.by)))
             model = model or auto_model(columns.names)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from diffusum.arrays import Floats
+from diffusum.arrays import Floats, Floats32
 from diffusum.baselines import excursions, own, signals
 from diffusum.baselines.learned import LEARNING, OWN
 from diffusum.detectors import cusum
@@ -25,6 +25,7 @@ from diffusum.models.model import Model
 # Values of Z computed at once: what fits the processor's cache, or enough to fill a GPU.
 _CPU_CELLS = 2**16
 _GPU_CELLS = 2**24
+_LARGEST_EXPECTED = float(np.finfo(np.float32).max)
 _SIGNAL_GRID = 2.0**20  # as for CUSUM: far coarser than the rounding that differs between batch sizes
 _SIGNAL_TRUST = 0.5  # before which a moving stream's centre and spread are too rough for the trained signals
 
@@ -56,18 +57,26 @@ class Outcome(NamedTuple):
     """[segments] 1 if the owner is still learning its normal after the segment."""
     path: Floats
     """[n] the statistic at each row."""
+    expected: Floats32
+    """[2, n, d] if it was asked for: what each value should have been, and its standard deviation."""
 
 
-def advance(model: Model, streams: Streams, rows: Rows, segments: Segments) -> Outcome:
-    count = len(segments.owners)
-    outcome = Outcome([], np.empty((count, word.HEADER_WORDS)), np.zeros(count), np.empty(len(rows.values)))
+def advance(model: Model, streams: Streams, rows: Rows, segments: Segments, with_expected: bool = False) -> Outcome:
+    count, shape = len(segments.owners), (2, len(rows.values) * with_expected, rows.values.shape[1])
+    outcome = Outcome(
+        [],
+        np.empty((count, word.HEADER_WORDS)),
+        np.zeros(count),
+        np.empty(len(rows.values)),
+        np.empty(shape, np.float32),
+    )
     for start, first, piece in _pieces(segments, len(rows.values), rows_at_once(model)):
         stop, last = start + int(piece.bounds[-1]), first + len(piece.owners)
         part = rows if piece is segments else rows.part(start, stop)
         z, read, standardised = score(model, streams, part, piece)
         if model.watch:
             assert streams.learned is not None and standardised
-            z = _signals(model, streams.learned, read._replace(rows=standardised.unexplained), piece, z)
+            z = _signals(model, streams.learned, read, standardised, piece, z)
             scan = excursions.scan(z, streams.states, streams.learned, model.shape.excursions_at, piece, model.watch)
         else:
             drain, lags = model.members.drain, model.manifest.lags
@@ -77,6 +86,16 @@ def advance(model: Model, streams: Streams, rows: Rows, segments: Segments) -> O
         outcome.path[start:stop] = scan.path
         if standardised:
             outcome.learning[first:last] = standardised.learning
+        if with_expected:
+            usual = (
+                (standardised.means, standardised.spreads)
+                if standardised
+                else (model.conditioner.centre, model.conditioner.scale)
+            )
+            for target, values in zip(
+                outcome.expected, model.front.in_own_units(part.values, read, *usual), strict=True
+            ):
+                target[start:stop] = values.clip(-_LARGEST_EXPECTED, _LARGEST_EXPECTED)
         for finding in find(model, streams.states, piece, z, scan, read.notices):
             segment = first + finding.segment
             outcome.findings.append(
@@ -133,9 +152,16 @@ def _outlasts_a_new_baseline(model: Model, state: Floats) -> bool:
     return bool(accepted) or any(change != SHIFT for change in changes)
 
 
-def _signals(model: Model, learned: Floats, read: Read, segments: Segments, z: Floats) -> Floats:
-    at = model.shape.pattern_at
-    derived = signals.derive(read.rows, read.wall_seconds, read.breaks, learned, at, segments, z.shape[1])
+def _signals(
+    model: Model, learned: Floats, read: Read, standardised: own.Standardised, segments: Segments, z: Floats
+) -> Floats:
+    """What the hour usually holds also replaces the means and spreads in `standardised`."""
+    rows, at = standardised.unexplained, model.shape.pattern_at
+    derived, means, spreads = signals.derive(rows, read.wall_seconds, read.breaks, learned, at, segments, z.shape[1])
+    if not model.front.habit_terms:
+        known = ~np.isnan(means)
+        np.copyto(standardised.means, means, where=known)
+        np.copyto(standardised.spreads, spreads, where=known)
     if z.shape[1]:
         derived[:, -z.shape[1] :] = np.rint(z.clip(-own.LARGEST_VALUE, own.LARGEST_VALUE) * _SIGNAL_GRID) / _SIGNAL_GRID
     return derived

@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from diffusum.errors import InputError
 from diffusum.manifest import AUTO_HASH, Manifest, ModelCard, Reading
 from diffusum.tables import Chunk, Hints, Table
 from diffusum.tables.long import widened
@@ -43,6 +42,7 @@ class Columns:
     table: Table
     features: list[int]
     by: int | None
+    other_numbers: Sequence[str] = ()
 
     @classmethod
     def of(
@@ -69,15 +69,9 @@ class Columns:
         features = located(table, trained.features, trained.columns, trained.reading, source)
         taken = {*features, source, *table.time_columns(source, features), *map(table.find, ignore)}
         others = [j for j in range(len(table.names)) if j not in taken]
-        extra = [table.names[j] for j in others if table.why_unused(j, source) is None]
-        if trained.content_hash == AUTO_HASH and extra:
-            raise InputError(
-                f"{table.name} has the column {extra[0]!r}, which this stream's first row did not; "
-                f"its features are {', '.join(trained.features)}."
-            )
         if others:
             table.notes.append(f"not among the model's features: {', '.join(table.names[j] for j in others)}")
-        return cls(table, features, source)
+        return cls(table, features, source, [table.names[j] for j in others if table.why_unused(j, source) is None])
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -8,7 +8,11 @@ RUN python -m venv /opt/diffusum \
     && PIP_INDEX_URL="$TORCH_INDEX" pip install --no-cache-dir --no-deps torch==2.13.0
 COPY pyproject.toml README.md LICENSE ./
 COPY diffusum ./diffusum
-RUN pip install --no-cache-dir --constraint constraints.txt .
+# numba knows its cache by the sources' times, of which an image keeps only whole seconds.
+RUN pip install --no-cache-dir --constraint constraints.txt . \
+    && find /opt/diffusum/lib/python3.11/site-packages/diffusum -name '*.py' -exec touch -d 2020-01-01 {} + \
+    && python -P -m compileall -qf /opt/diffusum/lib/python3.11/site-packages/diffusum \
+    && NUMBA_CACHE_DIR=/opt/diffusum/numba-cache python -P -m diffusum.warmup
 
 FROM python:3.11-slim-bookworm
 COPY --from=build /opt/diffusum /opt/diffusum

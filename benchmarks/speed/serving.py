@@ -124,10 +124,10 @@ def fleets(bench, model):
             "JSON, one WebSocket", ours, _streaming(bench, f"/v1/streams/{model}-0/ws?model={model}", single), "≥ 0.33×"
         )
         report("binary", _posting_fleets(bench, model, as_records, CONNECTIONS), bulk(binary, CONNECTIONS), "≥ 0.33×")
-    alone(f"{model}: Redis time for one stream's commit", partial(_redis_time, bench, unshared), bench.repeats, "µs")
+    alone(f"{model}: Redis time for one stream's commit", partial(redis_time, bench, unshared), bench.repeats, "µs")
 
 
-def _redis_time(bench, measure):
+def redis_time(bench, measure):
     def spent():
         info = bench.redis.client.info("cpu")
         return info["used_cpu_sys"] + info["used_cpu_user"], metric(bench.replica, "diffusum_observations_total")

@@ -90,6 +90,9 @@ class Standardised(NamedTuple):
     """[n] from 0 to 1: what a row's evidence is worth, given how little the baseline had seen."""
     learning: Floats
     """[segments] 1 if the owner is still learning after the segment."""
+    means: Floats
+    spreads: Floats
+    """These two are what each row was judged by, in its own units; NaN in the first rows."""
 
 
 def standardise(
@@ -97,7 +100,9 @@ def standardise(
 ) -> Standardised:
     """Advance the baselines in `words[:, at:]`, and the habits that follow them."""
     unexplained = rows.copy() if given.habits.terms.size else rows
-    result = Standardised(rows.copy(), unexplained, np.ones(len(rows)), np.zeros(len(segments.owners)))
+    result = Standardised(
+        rows.copy(), unexplained, np.ones(len(rows)), np.zeros(len(segments.owners)), *np.full((2, *rows.shape), np.nan)
+    )
     _standardise(words, at, segments, given, typical, moves, result)
     return result
 
@@ -241,6 +246,8 @@ def _standardise(
                     rows[t, j] = typical.centre[j]
                     continue
                 size = _size(own, j, typical, moves)
+                result.means[t, j] = own[j, MEAN] + (products[terms + j] if terms else 0.0)
+                result.spreads[t, j] = size * typical.scale[j] * (given.habits.spreads[t, j] if terms else 1.0)
                 limit = typical.limit[j] * typical.scale[j] * size
                 offsets[j] = min(max(offset, -limit), limit)
                 steps[j] = step if np.isnan(step) else min(step, 2 * limit)

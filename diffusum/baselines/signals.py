@@ -10,6 +10,8 @@
 An hour is learned when it is over, so nothing that happens in it moves what it is compared with.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from diffusum.arrays import Flags, Floats, compiled
@@ -39,6 +41,7 @@ _OFFSET_MEMORY_ROWS = 1000.0
 # Once an hour has been seen this often, an incident moves it no further than an ordinary day could.
 _SETTLED_DAYS = 3
 _ORDINARY_OFFSETS = 2.0
+_SPREAD_OF_AN_OFFSET = 1.25  # a Gaussian's standard deviation over its mean distance
 _STUCK_ROWS, _NEARLY_ALWAYS = 16, 0.9
 _MEMORY_MOVES = 2000.0
 
@@ -51,13 +54,22 @@ def table(own_words: Floats) -> Floats:
     return own_words[1:].reshape(_TABLE_ROWS, -1)
 
 
+class Derived(NamedTuple):
+    signals: Floats
+    """[n, 6d + spare], one signal after another, NaN where absent. The spare columns are the caller's to fill."""
+    means: Floats
+    spreads: Floats
+    """[n, d] what the hour usually holds, and how widely; NaN where that isn't known."""
+
+
 def derive(
     rows: Floats, times: Floats, breaks: Flags, learned: Floats, at: int, segments: Segments, spare: int
-) -> Floats:
-    """[n, 6d + spare], one signal after another, NaN where absent. The spare columns are the caller's to fill."""
-    signals = np.full((len(rows), len(SPANS) * rows.shape[1] + spare), np.nan)
-    _derive(rows, times, breaks, learned, at, segments, signals)
-    return signals
+) -> Derived:
+    derived = Derived(
+        np.full((len(rows), len(SPANS) * rows.shape[1] + spare), np.nan), *np.full((2, *rows.shape), np.nan)
+    )
+    _derive(rows, times, breaks, learned, at, segments, derived)
+    return derived
 
 
 @compiled
@@ -105,9 +117,9 @@ def _is_still(own: Floats, j: int, repeated: bool) -> bool:
 
 @compiled
 def _derive(
-    rows: Floats, times: Floats, breaks: Flags, learned: Floats, at: int, segments: Segments, signals: Floats
+    rows: Floats, times: Floats, breaks: Flags, learned: Floats, at: int, segments: Segments, derived: Derived
 ) -> None:
-    width = rows.shape[1]
+    width, signals = rows.shape[1], derived.signals
     for segment, owner in enumerate(segments.owners):
         own = learned[owner, at + 1 : at + 1 + _TABLE_ROWS * width].reshape(_TABLE_ROWS, width)
         daily, weekly = own[_PATTERNS:_WEEKLY], own[_WEEKLY:]
@@ -132,5 +144,9 @@ def _derive(
                     signals[t, STILL * width + j] = _is_still(own, j, value == own[LAST, j])
                 own[LAST, j] = value
                 if timed:
+                    pattern, slot = (weekly, hour_of_day) if weekly[hour_of_day + 1, j] else (daily, hour)
+                    if pattern[slot + 1, j] and pattern[_OFFSET_ROWS, j]:
+                        derived.means[t, j] = pattern[slot, j]
+                        derived.spreads[t, j] = _SPREAD_OF_AN_OFFSET * pattern[_USUAL_OFFSET, j]
                     signals[t, OFF_HOUR * width + j] = _offset(daily, hour, j, value)
                     signals[t, OFF_DAY * width + j] = _offset(weekly, hour_of_day, j, value)

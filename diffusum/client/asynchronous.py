@@ -130,6 +130,10 @@ class AsyncClient:
         )
         return list(card["features"])
 
+    async def rows(self, stream: str, *, last: int | None = None, incident: str | None = None) -> dict[str, Any]:
+        """The stream's recent rows, or those of an `incident`, with their times and what was expected of them."""
+        return await self._ask("GET", f"{stream_path(stream)}/rows", last=last, incident=incident)
+
     async def delete(self, stream: str) -> None:
         """Forget the stream, if there is one."""
         self._producers.pop(stream, None)

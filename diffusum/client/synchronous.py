@@ -40,6 +40,7 @@ class Client:
     reset = _blocking(AsyncClient.reset)
     accept = _blocking(AsyncClient.accept)
     features = _blocking(AsyncClient.features)
+    rows = _blocking(AsyncClient.rows)
     delete = _blocking(AsyncClient.delete)
     models = _blocking(AsyncClient.models)
 

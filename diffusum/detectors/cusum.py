@@ -216,6 +216,7 @@ def _scan(states: Floats, bounds: Ints, owners: Ints, drain: Floats, traits: Flo
                     state[word.LATCHED] = state[word.LATCHES]
                     start_over = not state[word.LATCHES]
                     if follows and state[word.LATCHES]:
+                        block[word.INCIDENT_WORDS :] = 0.0
                         _open(0, sums, block, traits)
                     for k in range(members):
                         sums[k] = min(sums[k], ceiling)

@@ -17,6 +17,7 @@ from diffusum.arrays import Floats, Ints, compiled
 from diffusum.detectors.state import COUNT, LATCHED, SUMS, Layout
 
 MOST_MEMBERS = 2**20
+_READ_WHILE_CALM = 64  # of the words for open incidents: all that either scan has but that table
 
 
 class _Sizes(NamedTuple):
@@ -30,14 +31,16 @@ def _sizes(layout: Layout) -> _Sizes:
 
 
 def pack(states: Floats, layout: Layout) -> list[bytes]:
-    words, bounds = np.empty(states.size + len(states) * layout.front_words + 2), np.zeros(len(states) + 1, np.int64)
+    most = states.size + len(states) * layout.front_words - (states[:, LATCHED] == 0).sum() * layout.incident_words
+    words, bounds = np.empty(most + 2), np.zeros(len(states) + 1, np.int64)
     _pack(states, _sizes(layout), words, bounds)
-    content = words[: bounds[-1]].tobytes()
-    return [content[start:stop] for start, stop in pairwise((8 * bounds).tolist())]
+    content = words.data.cast("B")
+    return [content[start:stop].tobytes() for start, stop in pairwise((8 * bounds).tolist())]
 
 
 def unpack(packed: Sequence[bytes], layout: Layout) -> Floats:
-    states = np.zeros((len(packed), layout.words))
+    """A stream that isn't latched gets no table for `followups`, which is most of its words: its alarm clears that."""
+    states = np.empty((len(packed), layout.words))
     sizes = np.fromiter(map(len, packed), np.int64, len(packed)) // 8
     if not _unpack(np.frombuffer(bytearray().join(packed)), sizes, _sizes(layout), states):
         raise ValueError("a stored state doesn't fit its model")
@@ -89,6 +92,11 @@ def _unpack(words: Floats, sizes: Ints, layout: _Sizes, states: Floats) -> bool:
             at += len(part)
         for k in range(members):
             state[SUMS + k], state[SUMS + members + k] = 0.0, state[COUNT]
+        incidents = state[SUMS + 2 * members :]
+        for i in range(0 if latched else min(incident_words, _READ_WHILE_CALM)):
+            incidents[i] = 0.0
+        for i in range(front_words):
+            incidents[incident_words + i] = 0.0
         while at < end:
             age, k = divmod(int(words[at + 1]), MOST_MEMBERS)
             if k >= members + front_words:

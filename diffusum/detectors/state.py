@@ -59,7 +59,7 @@ class Layout:
 
     @property
     def incidents(self) -> slice:
-        """All zero unless the stream is latched."""
+        """Of no meaning unless the stream is latched."""
         return slice(self.onsets.stop, self.onsets.stop + self.incident_words)
 
     def incident(self, slot: int) -> slice:

@@ -45,6 +45,15 @@ class Forms(NamedTuple):
             rows[rows[:, int(column)] == value, int(column)] = np.nan
         return rows
 
+    def undone(self, rows: Floats, shaped: Floats, means: Floats, spreads: Floats) -> tuple[Floats, Floats]:
+        """For each column, from its feature's mean and spread. A counter should have risen by its usual rate."""
+        undone = np.full((2, *rows.shape), np.nan)
+        for j in np.flatnonzero(self.forms[: means.shape[-1]] <= TURN).tolist():
+            column, mean = self.columns[j], means[..., j]
+            offset = rows[:, column] - shaped[:, j] if self.forms[j] in (RATE, TURN) else 0.0
+            undone[0, :, column], undone[1, :, column] = mean + offset, spreads[..., j]
+        return undone[0], undone[1]
+
 
 @compiled
 def _rate(own: Floats, value: float, elapsed: float, broken: bool) -> float:

@@ -42,6 +42,10 @@ class Read(NamedTuple):
     notices: Ints
     missing_cells: Floats
     """[segments] the owner's count after each segment."""
+    shaped: Floats | None = None
+    """The features before anything was taken from them, if they aren't the rows as they came."""
+    explained: tuple[Floats, Floats] | None = None
+    """The mean and the relative spread that were taken."""
 
 
 class _Places(NamedTuple):
@@ -110,7 +114,9 @@ class Front:
         wall_seconds = self.clock.on_the_wall(timeline.seconds)
         if self._reshapes:
             rows = forms.shaped(rows, states, at + self._at.forms, segments, self.forms, timeline, self.spacing_s)
-        read = Read(rows, timeline.breaks, wall_seconds, Habits.none(), notices, cells)
+        read = Read(
+            rows, timeline.breaks, wall_seconds, Habits.none(), notices, cells, rows if self._reshapes else None
+        )
         return self._explained(read, timeline.positions, states, at, segments) if self._explains else read
 
     def read_run(self, rows: Floats, times: Floats) -> Read:
@@ -125,6 +131,19 @@ class Front:
             np.ascontiguousarray(rows), state, 0, Segments.whole(len(rows)), self.forms, timeline, self.spacing_s
         )
 
+    def in_own_units(self, rows: Floats, read: Read, means: Floats, spreads: Floats) -> tuple[Floats, Floats]:
+        """From what was expected of the features to what was of the raw `rows`. NaN where that has no sense."""
+        if read.explained:
+            centres = self.expectation.centres
+            means, spreads = (
+                centres + read.explained[0] + read.explained[1] * (means - centres),
+                read.explained[1] * spreads,
+            )
+        if (logged := self.expectation.floors > 0).any():
+            means = np.where(logged, np.exp(means.clip(max=700)), means)
+            spreads = np.where(logged, means * spreads, spreads)
+        return (means, spreads) if read.shaped is None else self.forms.undone(rows, read.shaped, means, spreads)
+
     def accepted(self, words: Floats) -> Floats:
         """A stream's words after an operator's `accept`."""
         words = words.copy()
@@ -135,9 +154,9 @@ class Front:
     def _explained(self, read: Read, positions: Floats, states: Floats, at: int, segments: Segments) -> Read:
         expectation, notices = self.expectation, read.notices
         rows = expectation.curved(read.rows[:, : self.width].clip(-_LARGEST, _LARGEST))
-        basis, spreads = np.empty((len(rows), 0)), np.ones_like(rows)
+        basis, spreads, usable = np.empty((len(rows), 0)), np.ones_like(rows), np.ones(len(rows), np.bool_)
         if len(self.context.terms):
-            contexts, usable = read.rows[:, self.width :].copy(), np.empty(len(rows), np.bool_)
+            contexts = read.rows[:, self.width :].copy()
             unseen = context.check(contexts, states, at + self._at.context, segments, self.context, usable)
             unseen[:, 1] = self.forms.columns[self.width + unseen[:, 1]]
             notices = np.vstack([notices, unseen])
@@ -148,13 +167,15 @@ class Front:
             places[:] = np.nan
         if len(expectation.habits):
             return read._replace(rows=rows, habits=self._habits(places, positions, basis, spreads), notices=notices)
-        rows = (rows - expectation.centres - context.weighed(basis, self.context.means)) / spreads
+        means = context.weighed(basis, self.context.means)
+        rows = (rows - expectation.centres - means) / spreads
         if len(self.calendar.means):
             search = Search(self.calendar, expectation.scales, self.calendar.words)
             calendar.locate(rows, places, positions, states, at + self._at.calendar, segments, search)
-            means, spreads = calendar.tables_at(self.calendar, places)
-            rows = (rows - means) / spreads
-        return read._replace(rows=rows + expectation.centres, notices=notices)
+            hourly, widths = calendar.tables_at(self.calendar, places)
+            rows, means, spreads = (rows - hourly) / widths, means + spreads * hourly, spreads * widths
+        means[~usable] = np.nan
+        return read._replace(rows=rows + expectation.centres, notices=notices, explained=(means, spreads))
 
     def _habits(self, places: Floats, positions: Floats, basis: Floats, spreads: Floats) -> Habits:
         """A stream without times counts its days from its first row, so what training knew of it doesn't hold."""

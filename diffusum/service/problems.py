@@ -9,8 +9,9 @@ from diffusum.errors import DiffusumError
 
 Reason = Literal[
     "malformed", "invalid", "unauthorized", "forbidden", "not_found", "unknown_stream", "unknown_model",
-    "method_not_allowed", "sequence_gap", "model_mismatch", "too_large", "too_many_streams",
-    "too_many_subscribers", "overloaded", "store_unavailable", "newer_model", "newer_format", "internal",
+    "unknown_incident", "model_loading", "method_not_allowed", "sequence_gap", "model_mismatch", "too_large",
+    "too_many_streams", "too_many_subscribers", "overloaded", "store_unavailable", "newer_model", "newer_format",
+    "internal",
 ]  # fmt: skip
 
 STATUS: dict[Reason, int] = {
@@ -20,6 +21,8 @@ STATUS: dict[Reason, int] = {
     "not_found": 404,
     "unknown_stream": 404,
     "unknown_model": 404,
+    "unknown_incident": 404,
+    "model_loading": 503,
     "method_not_allowed": 405,
     "sequence_gap": 409,
     "model_mismatch": 409,

@@ -49,7 +49,10 @@ class Settings(BaseSettings):
     max_events: _Count = 100_000
     max_queued_requests: _Count = 10_000
     max_queued_bytes: _Count = 128 * 2**20
-    cache_bytes: _Count = 64 * 2**20
+    cache_bytes: _Count = 512 * 2**20
+    recent_rows: Annotated[int, Field(ge=0, le=2**16)] = 128
+    incident_rows: Annotated[int, Field(ge=0, le=2**16)] = 512
+    max_incident_bytes: _Count = 256 * 2**20
     subscriber_timeout_s: _Seconds = 10
     stream_expiry_s: _Seconds | None = None
 

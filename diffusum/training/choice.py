@@ -88,7 +88,7 @@ def _restless(prepared: Prepared) -> Flags:
     """If rows follow the day: the features whose level or spread differs more between days than hours explain."""
     runs = sorted((run.rows for run in prepared.samples.each_run()), key=len, reverse=True)[:_STRETCHES]
     periods, spacing_s = periods_of(level_of(runs[0])), prepared.front.spacing_s
-    day = DAY_S / spacing_s if spacing_s else prepared.front.calendar.cycle[ROWS_A_DAY] or periods.max()
+    day = DAY_S / spacing_s if spacing_s else prepared.front.calendar.cycle[ROWS_A_DAY]
     # A pattern that no calendar could be fitted to is still in the rows.
     unlearned = (np.abs(periods - day) < 0.1 * day) & (periods >= HOURS)
     part = max(round(day / _PARTS_A_DAY), _FEWEST_ROWS_A_PART)

@@ -2,9 +2,12 @@
 
 import os
 import shutil
+import subprocess
 from pathlib import Path
 
 import pytest
+
+from benchmarks.processes import released
 
 
 def _lacking(reason):
@@ -13,6 +16,14 @@ def _lacking(reason):
 
 def program(name):
     return shutil.which(name) or _lacking(f"{name} is not installed")
+
+
+def release(folder):
+    program("git")
+    try:
+        return released(folder)
+    except subprocess.CalledProcessError:
+        return _lacking("this is not a clone with the released commit in its history")
 
 
 def data(*parts):

@@ -46,7 +46,7 @@ async def running_app(
     upkeep = Upkeep(store, registry, batcher, metrics, settings.stream_expiry_s)
 
     api = _api(metrics)
-    api.include_router(stream_routes(store.streams, batcher))
+    api.include_router(stream_routes(store, batcher))
     api.include_router(alarm_routes(feed, metrics, settings))
     api.include_router(model_routes(registry, settings))
     api.include_router(operation_routes(upkeep, metrics))

@@ -98,7 +98,7 @@ class History(msgspec.Struct):
     incidents: list[Event]
     event_prefix: str
     features: list[str]
-    """Under the built-in model, those that the stream's first row fixed; else empty."""
+    """The values of a row. Under the built-in model, the stream's first row has fixed them."""
 
 
 class EventPage(msgspec.Struct):

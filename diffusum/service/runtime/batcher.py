@@ -17,6 +17,7 @@ from diffusum.service.store.commits import CONFLICT
 from diffusum.service.store.opening import Store
 from diffusum.service.streams.draft import Draft
 from diffusum.service.streams.jobs import Job, Observe, Result
+from diffusum.service.streams.keeping import Keeping
 from diffusum.service.streams.planning import plan
 from diffusum.service.streams.records import Record
 
@@ -44,6 +45,7 @@ class Batcher:
     def __init__(self, store: Store, registry: Registry, metrics: Metrics, settings: Settings) -> None:
         self._store, self._registry, self._metrics, self._settings = store, registry, metrics, settings
         self._cache = Cache(settings.cache_bytes)
+        self._keeping = Keeping(settings.recent_rows, settings.incident_rows)
         self._cache_is_fresh = True
         self._queue: deque[_Request] = deque()
         self._queued_bytes = 0
@@ -150,7 +152,7 @@ class Batcher:
     async def _attempt(self, jobs: list[Job]) -> tuple[list[Result], dict[str, Problem]]:
         stored, failures = await self._load(jobs)
         models = self._registry.catalogue
-        draft = Draft(stored, models, await self._registry.versions_for(stored.values()), time.time())
+        draft = Draft(stored, models, await self._registry.versions_for(stored.values()), self._keeping, time.time())
         ready = [job for job in jobs if job.stream in stored] if failures else jobs
         rows = sum([job.count for job in ready if type(job) is Observe])
 
@@ -180,7 +182,7 @@ class Batcher:
         wanted = [stream for stream, record in cached.items() if record is None or not self._cache_is_fresh]
         if not wanted:
             return cached, {}
-        loaded, failures = await self._store.streams.load(wanted)
+        loaded, failures = await self._store.records.load(wanted, cached)
         compared = [(cached[stream], record) for stream, record in loaded.items() if cached[stream]]
         if compared:
             self._cache_is_fresh = all(old and new and old.version == new.version for old, new in compared)

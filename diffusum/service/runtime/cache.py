@@ -28,7 +28,9 @@ class Cache:
                 self._old.pop(stream, None)
                 continue
             if stream not in self._young:
-                self._used_bytes += len(record.words) + len(record.learned) + _OVERHEAD_BYTES
+                self._used_bytes += (
+                    len(record.words) + len(record.learned) + sum(map(len, record.behind)) + _OVERHEAD_BYTES
+                )
                 if self._used_bytes > self._generation_bytes:
                     self._old, self._young, self._used_bytes = self._young, {}, 0
             self._young[stream] = record

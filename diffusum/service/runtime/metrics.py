@@ -6,7 +6,6 @@ from typing import get_args
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 
-from diffusum.detectors import state as word
 from diffusum.service.problems import Problem, Reason
 from diffusum.service.store.commits import CONFLICT
 from diffusum.service.streams.draft import Draft
@@ -93,7 +92,7 @@ class Metrics:
             self.observations.labels(model).inc(count)
         for stream, result in incomplete.items():
             before = draft.stored[stream]
-            if (added := result.missing - (before.header[word.MISSING_CELLS] if before else 0)) > 0:
+            if (added := result.missing - (before.missing if before else 0)) > 0:
                 self.missing.labels(result.model).inc(added)
         for event in draft.events:
             if event.stream not in refusals:

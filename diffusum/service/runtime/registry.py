@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import time
 from collections.abc import Iterable, Set
 from pathlib import Path
 
@@ -25,6 +26,7 @@ from diffusum.tables import Chunk
 
 log = logging.getLogger(__name__)
 
+_LISTING_S = 0.05
 _Fingerprint = tuple[tuple[str, int, int, int], ...]
 
 
@@ -43,6 +45,7 @@ class Registry:
                 f"{folder} is one model; --models takes the folder that holds it, {folder.resolve().parent}."
             )
         self.models: dict[str, Model] = {}
+        self._listed: tuple[float, list[str]] = 0.0, []
         self._adopt(self._scan())
         _try_out(auto_model(("x",)))
         metrics.declare_model(AUTO)
@@ -79,6 +82,20 @@ class Registry:
         except Problem:
             return strange
 
+    def _loading(self) -> list[str]:
+        """Bundles that the last scan didn't see. The folder is listed only when a request names an unknown model."""
+        if self._folder and time.monotonic() > self._listed[0]:
+            self._listed = (
+                time.monotonic() + _LISTING_S,
+                [path.parent.name for path in self._folder.glob(f"[!.]*/{MANIFEST}")],
+            )
+        return [name for name in self._listed[1] if name not in self.models and not self._is_refused(name)]
+
+    def _is_refused(self, name: str) -> bool:
+        return bool(
+            self._folder and name in self.refused and _fingerprint(self._folder / name) == self._fingerprints.get(name)
+        )
+
     def _adopt(self, models: dict[str, Model]) -> None:
         for name, model in models.items():
             if self.models.get(name) is not model:
@@ -86,7 +103,7 @@ class Registry:
                 self._metrics.declare_model(name)
         for name in self.models.keys() - models.keys():
             log.info("model removed", extra={"model": name})
-        self.models, self.catalogue = models, Catalogue(models, auto_by_default=self._folder is None)
+        self.models, self.catalogue = models, Catalogue(models, self._folder is None, self._loading)
         self.most_members = max((len(model.members) for model in models.values()), default=1)
         self._hashes = {name: model.manifest.content_hash for name, model in models.items()}
         self._metrics.models.set(len(models))

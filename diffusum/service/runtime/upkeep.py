@@ -74,7 +74,7 @@ class Upkeep:
         if not self._listening_since or self._listening_since > cutoff:
             return
         while ids := await self._store.streams.page(after, _STREAMS_AT_ONCE):
-            records, _ = await self._store.streams.load(ids)
+            records, _ = await self._store.records.load(ids)
             idle = [
                 Delete(stream, cutoff) for stream, record in records.items() if record and record.active_at < cutoff
             ]

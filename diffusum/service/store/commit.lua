@@ -3,41 +3,50 @@
 --
 -- KEYS     see ShardKeys
 -- ARGV[1]  the batch's number, rising for each writer
--- ARGV[2]  JSON: limits, and for some streams (by position) their events, deadline and whether they are alerting
+-- ARGV[2]  JSON: limits, and for some streams (by position) their events, deadline and
+--          whether they are alerting
 -- ARGV[3]  the version that each stream must still have, 16 bytes each; zeros if it must not exist
 -- then     the streams' ids
--- then     their new records; '' to check only, '-' to delete
+-- then     their new heads; '' to check only, '-' to delete
+-- then     lists, each after a string of its items' streams as 2-byte positions:
+--            copies       incident, its description or '', places in the ring, and further rows
+--            rows         place, entry
+--            purges       places
+--            setups       id, setup
+--            checkpoints  id, checkpoint
 --
 -- Returns '<the id of the first new event>:<a letter for each stream: Done, Conflict or Full>'.
-local states, ids, alerting, deadlines, events, receipt = unpack(KEYS)
-local batch = ARGV[1]
+local states, ids, alerting, deadlines, events, receipt, setups, checkpoints, rows, incidents, incident_order = unpack(KEYS)
+local arguments, sub, call = ARGV, string.sub, redis.call
+local batch = arguments[1]
+local PLACE_BYTES, MOST_UNPACKED = 10, 6000
 
-local last = redis.call('GET', receipt)
+local last = call('GET', receipt)
 if last then
   local number, result = string.match(last, '^(%d+):(.*)$')
   if number == batch then return result end  -- the reply was lost, and this is the retry
   if tonumber(number) > tonumber(batch) then return redis.error_reply('ERR superseded batch') end
 end
 
-local extras = cjson.decode(ARGV[2])
-local expected = ARGV[3]
+local extras = cjson.decode(arguments[2])
+local expected = arguments[3]
 local count = #expected / 16
-local streams = {unpack(ARGV, 4, 3 + count)}
-local sub, absent = string.sub, string.rep('\0', 16)
-local current = redis.call('HMGET', states, unpack(streams))
+local streams = {unpack(arguments, 4, 3 + count)}
+local absent = string.rep('\0', 16)
+local current = call('HMGET', states, unpack(streams))
 local room
 local verdicts, writes, created, deleted = {}, {}, {}, {}
-local arguments, written = ARGV, 0
+local written, all_done = 0, true
 for i = 1, count do
-  local id, old, record = streams[i], current[i], arguments[3 + count + i]
+  local id, old, head = streams[i], current[i], arguments[3 + count + i]
   local verdict = 'D'
   if (old and sub(old, 1, 16) or absent) ~= sub(expected, 16 * i - 15, 16 * i) then
     verdict = 'C'
-  elseif record == '-' then
+  elseif head == '-' then
     deleted[#deleted + 1] = id
-  elseif record ~= '' then
+  elseif head ~= '' then
     if not old then
-      room = (room or extras.max_streams - redis.call('HLEN', states)) - 1
+      room = (room or extras.max_streams - call('HLEN', states)) - 1
       if room < 0 then
         verdict = 'F'
       else
@@ -46,39 +55,101 @@ for i = 1, count do
       end
     end
     if verdict == 'D' then
-      writes[written + 1], writes[written + 2] = id, record
+      writes[written + 1], writes[written + 2] = id, head
       written = written + 2
     end
   end
   verdicts[i] = verdict
+  all_done = all_done and verdict == 'D'
 end
-if #extras.events > 0 then redis.call('XLEN', events) end  -- fails now, not later, on a key of the wrong type
+if #extras.events > 0 then call('XLEN', events) end  -- fails now, not later, on a key of the wrong type
 
-if written > 0 then redis.call('HSET', states, unpack(writes)) end
-if #created > 0 then redis.call('ZADD', ids, unpack(created)) end
+-- The next list, of items with `width` arguments each, without those of refused streams: a table, and its bounds.
+local at = 4 + 2 * count
+local function next_list(width)
+  local owners, first = arguments[at], at + 1
+  at = first + #owners / 2 * width
+  if all_done then return arguments, first, at - 1 end
+  local kept, size = {}, 0
+  for item = 0, #owners / 2 - 1 do
+    local low, high = string.byte(owners, 2 * item + 1, 2 * item + 2)
+    if verdicts[low + 256 * high] == 'D' then
+      for part = 0, width - 1 do kept[size + 1 + part] = arguments[first + item * width + part] end
+      size = size + width
+    end
+  end
+  return kept, 1, size
+end
+
+local function in_pieces(command, key, list, first, final)
+  local replies = {}
+  for start = first, final, MOST_UNPACKED do
+    replies[#replies + 1] = call(command, key, unpack(list, start, math.min(start + MOST_UNPACKED - 1, final)))
+  end
+  return replies
+end
+
+local function cut(places)
+  local list = {}
+  for start = 1, #places, PLACE_BYTES do list[#list + 1] = sub(places, start, start + PLACE_BYTES - 1) end
+  return list, 1, #list
+end
+
+-- The field '' counts the bytes of all incidents. Past their bound, the oldest go.
+local function copy(incident, description, places, fresh)
+  local old = description == '' and call('HGET', incidents, incident)
+  if description == '' and not old then return end
+  local frames = {old or description}
+  for _, found in ipairs(in_pieces('HMGET', rows, cut(places))) do
+    for _, entry in ipairs(found) do
+      if entry then frames[#frames + 1] = struct.pack('<I4', #entry) .. entry end
+    end
+  end
+  local value = table.concat(frames) .. fresh
+  local grown = #value - call('HSTRLEN', incidents, incident)
+  if call('HSET', incidents, incident, value) == 1 then call('RPUSH', incident_order, incident) end
+  local total = call('HINCRBY', incidents, '', grown)
+  while total > extras.max_incident_bytes do
+    local oldest = call('LPOP', incident_order)
+    if not oldest then break end
+    total = call('HINCRBY', incidents, '', 0 - call('HSTRLEN', incidents, oldest))
+    call('HDEL', incidents, oldest)
+  end
+end
+
+local list, first, final = next_list(4)
+for item = first, final, 4 do copy(unpack(list, item, item + 3)) end
+in_pieces('HSET', rows, next_list(2))
+list, first, final = next_list(1)
+for item = first, final do in_pieces('HDEL', rows, cut(list[item])) end
+in_pieces('HSET', setups, next_list(2))
+in_pieces('HSET', checkpoints, next_list(2))
+
+if written > 0 then call('HSET', states, unpack(writes)) end
+if #created > 0 then call('ZADD', ids, unpack(created)) end
 if #deleted > 0 then
-  redis.call('HDEL', states, unpack(deleted))
-  redis.call('ZREM', ids, unpack(deleted))
+  for _, key in ipairs({states, setups, checkpoints}) do call('HDEL', key, unpack(deleted)) end
+  call('ZREM', ids, unpack(deleted))
 end
 for key, changes in pairs({[alerting] = extras.alerting, [deadlines] = extras.deadlines}) do
   for _, change in ipairs(changes) do
     local i, score = change[1], change[2]
     if verdicts[i] == 'D' then
-      if score == cjson.null then redis.call('ZREM', key, streams[i]) else redis.call('ZADD', key, score, streams[i]) end
+      if score == cjson.null then call('ZREM', key, streams[i]) else call('ZADD', key, score, streams[i]) end
     end
   end
 end
-local first
-local clock = redis.call('TIME')
+local first_event
+local clock = call('TIME')
 local now = string.format('%d.%06d', clock[1], clock[2])
 for _, event in ipairs(extras.events) do
   if verdicts[event[1]] == 'D' then
-    local id = redis.call('XADD', events, '0-*', 'v', extras.event_format, 't', now, 'e', event[2])
-    first = first or id
+    local id = call('XADD', events, '0-*', 'v', extras.event_format, 't', now, 'e', event[2])
+    first_event = first_event or id
   end
 end
-if first then redis.call('XTRIM', events, 'MAXLEN', extras.max_events) end
+if first_event then call('XTRIM', events, 'MAXLEN', extras.max_events) end
 
-local result = (first or '0-0') .. ':' .. table.concat(verdicts)
-redis.call('SET', receipt, batch .. ':' .. result, 'EX', 3600)
+local result = (first_event or '0-0') .. ':' .. table.concat(verdicts)
+call('SET', receipt, batch .. ':' .. result, 'EX', 3600)
 return result

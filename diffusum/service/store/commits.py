@@ -2,8 +2,10 @@
 
 import asyncio
 import itertools
-from collections.abc import Sequence
+from array import array
+from collections.abc import Iterable, Mapping, Sequence
 from importlib import resources
+from typing import Any
 
 import msgspec
 
@@ -13,8 +15,13 @@ from diffusum.service.settings import Settings
 from diffusum.service.store.connection import Connection, Script, together
 from diffusum.service.store.durability import Durability
 from diffusum.service.store.events import EVENT_FORMAT, Cursor, Mark
+from diffusum.service.store.formats import checkpoint_of, head_of, setup_of
+from diffusum.service.store.incidents import Description, framed
 from diffusum.service.store.keys import Keys
+from diffusum.service.streams import rings
 from diffusum.service.streams.draft import Draft
+from diffusum.service.streams.entries import index_of
+from diffusum.service.streams.keeping import Copy
 from diffusum.service.streams.records import ABSENT
 
 CONFLICT = Problem("overloaded", "Another replica wrote to this stream first.")
@@ -38,6 +45,7 @@ class Commits:
         self._limits = {
             "max_streams": -(-settings.max_streams // len(keys.shards)),
             "max_events": settings.max_events,
+            "max_incident_bytes": settings.max_incident_bytes // len(keys.shards),
             "event_format": EVENT_FORMAT,
         }
 
@@ -51,40 +59,39 @@ class Commits:
         async def commit_shard(shard: int, ids: Sequence[str]) -> None:
             start = 0
             while start < len(ids):
+                part = _fitting(ids[start : start + _STREAMS_A_CALL], draft)
                 try:
-                    start += await self._commit(shard, ids[start : start + _STREAMS_A_CALL], draft, refusals)
+                    await self._commit(shard, part, draft, refusals)
                 except Problem as problem:
                     refusals.update(dict.fromkeys(ids[start:], problem))
                     return
+                start += len(part)
 
         async with self._committing:  # a receipt remembers one commit
             await together(commit_shard(*group) for group in self._keys.by_shard(list(draft.stored)).items())
         return refusals
 
-    async def _commit(self, shard: int, ids: Sequence[str], draft: Draft, refusals: dict[str, Problem]) -> int:
-        """Commit as many of `ids` as fit in one call, and say how many that was."""
+    async def _commit(self, shard: int, ids: Sequence[str], draft: Draft, refusals: dict[str, Problem]) -> None:
         keys, batch = self._keys.shards[shard], next(self._batches)
-        version = self._writer + batch.to_bytes(8)
+        version, positions = self._writer + batch.to_bytes(8), dict(zip(ids, itertools.count(1)))
         stored, written = draft.stored, draft.written
-        expected, records, size_bytes = [], [], 0
+        lists = _lists(draft, positions)
+        expected, heads = [], []
         for stream in ids:
             old = stored[stream]
             expected.append(old.version if old else ABSENT)
             if record := written.get(stream):
-                records.append(content := record.encode(version))
-                size_bytes += len(content)
-                if size_bytes > _BYTES_A_CALL:
-                    break
+                record.version = version
+                heads.append(head_of(record))
             else:
-                records.append(_DELETE if stream in written else _CHECK_ONLY)
-        ids = ids[: len(records)]
-        extras, events = self._extras(ids, draft)
-        script = _COMMIT_DELETIONS if not size_bytes and _DELETE in records else _COMMIT
-        # An argument for each record: Lua hashes every string that it is given or cuts out, byte by byte.
-        arguments = (batch, extras, b"".join(expected), *ids, *records)
+                heads.append(_DELETE if stream in written else _CHECK_ONLY)
+        extras, events = self._extras(positions, draft)
+        script = _COMMIT_DELETIONS if _DELETE in heads and not set(heads) - {_DELETE, _CHECK_ONLY} else _COMMIT
+        # An argument for each value: Lua hashes every string that it is given or cuts out, byte by byte.
+        arguments = (batch, extras, b"".join(expected), *ids, *heads, *lists)
 
         async def call() -> bytes:
-            result: bytes = await self._connection.evaluate(script, keys[:6], *arguments)
+            result: bytes = await self._connection.evaluate(script, keys[:-1], *arguments)
             await self._durability.confirm(keys.receipt, batch)
             return result
 
@@ -100,10 +107,8 @@ class Commits:
         kept = (event for event in events if event.stream not in refusals)
         for position, event in enumerate(kept, int(first[2:])):
             event.cursor = Cursor.unknown(len(self._keys.shards)).moved(shard, Mark.of(position, event)).encode()
-        return len(ids)
 
-    def _extras(self, ids: Sequence[str], draft: Draft) -> tuple[bytes, list[Event]]:
-        positions = dict(zip(ids, itertools.count(1))) if draft.events or draft.deadlines else {}
+    def _extras(self, positions: Mapping[str, int], draft: Draft) -> tuple[bytes, list[Event]]:
         events = [event for event in draft.events if event.stream in positions]
         alerting = []
         for stream in {event.stream for event in events}:
@@ -115,3 +120,69 @@ class Commits:
             "alerting": alerting,
         }
         return msgspec.json.encode(extras), events
+
+
+def _fitting(ids: Sequence[str], draft: Draft) -> Sequence[str]:
+    """As many of `ids` as make one call, going by their checkpoints."""
+    size_bytes = 0
+    for count, stream in enumerate(ids if len(draft.checkpoints) > 1 else (), 1):
+        if stream in draft.checkpoints and (record := draft.written[stream]):
+            size_bytes += len(record.words) + len(record.learned)
+            if size_bytes > _BYTES_A_CALL:
+                return ids[:count]
+    return ids
+
+
+def _lists(draft: Draft, positions: Mapping[str, int]) -> list[Any]:
+    """The script's lists, for these streams. Those that get a checkpoint are marked as saved."""
+    saved = [
+        (stream, record) for stream in draft.checkpoints if stream in positions and (record := draft.written[stream])
+    ]
+    for _, record in saved:
+        record.saved = record.count - len(record.behind)
+    # A setup changes only with its lineage.
+    changed = [
+        (stream, record)
+        for stream, record in saved
+        if not (old := draft.stored[stream]) or old.lineage != record.lineage
+    ]
+    rows = [row for part in draft.rows for row in zip(*part, strict=True)]
+    purges = [
+        (stream, b"".join(rings.places_of(setup, range(setup.ring)))) for stream, setup in draft.purges if setup.ring
+    ]
+    return [
+        *_listed([_copy(copy, draft) for copy in draft.copies if copy.stream in positions], positions),
+        *_listed(rows, positions),
+        *_listed(purges, positions),
+        *_listed([(stream, stream, setup_of(record)) for stream, record in changed], positions),
+        *_listed([(stream, stream, checkpoint_of(record)) for stream, record in saved], positions),
+    ]
+
+
+def _listed(items: Iterable[tuple[Any, ...]], positions: Mapping[str, int]) -> list[Any]:
+    """Each item begins with its stream."""
+    own = [item for item in items if item[0] in positions]
+    if not own:
+        return [b""]
+    flat = list(itertools.chain.from_iterable(own))
+    owners = array("H", map(positions.__getitem__, flat[:: len(own[0])]))
+    del flat[:: len(own[0])]
+    return [owners.tobytes(), *flat]
+
+
+def _copy(copy: Copy, draft: Draft) -> tuple[str, str, bytes, bytes, bytes]:
+    """Rows that came earlier in this same batch are not in the ring yet."""
+    old = draft.stored[copy.stream]
+    stored = max(old.count if old and old.setup.ring_tag == copy.setup.ring_tag else 0, copy.from_ring.start)
+    if stored < copy.from_ring.stop:
+        own = (entry for part in draft.rows for stream, _, entry in zip(*part, strict=True) if stream == copy.stream)
+        earlier = [entry for entry in own if stored <= index_of(entry) < copy.from_ring.stop]
+        copy = copy._replace(from_ring=range(copy.from_ring.start, stored), fresh=[*earlier, *copy.fresh])
+    description = framed([msgspec.msgpack.encode(Description(copy.stream, copy.setup.features))]) if copy.opens else b""
+    return (
+        copy.stream,
+        copy.incident,
+        description,
+        b"".join(rings.places_of(copy.setup, copy.from_ring)),
+        framed(copy.fresh),
+    )

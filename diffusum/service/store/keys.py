@@ -9,10 +9,10 @@ from redis.crc import REDIS_CLUSTER_HASH_SLOTS, key_slot
 
 
 class ShardKeys(NamedTuple):
-    """All carry one hash tag, so one script may touch them together. The commit script takes the first six."""
+    """All carry one hash tag, so one script may touch them together. The commit script takes all but the last."""
 
     states: str
-    """Hash: stream id → record."""
+    """Hash: stream id → head."""
     ids: str
     """Sorted set of stream ids, for paging in order."""
     alerting: str
@@ -23,6 +23,15 @@ class ShardKeys(NamedTuple):
     """Stream with the consecutive ids 0-1, 0-2, …"""
     receipt: str
     """String: this process's last commit and its result."""
+    setups: str
+    checkpoints: str
+    """Hashes by stream id."""
+    rows: str
+    """Hash: place in a stream's ring → entry."""
+    incidents: str
+    """Hash: incident → its rows."""
+    incident_order: str
+    """List of those, the oldest first."""
     probe: str
     """String: written to see that the shard takes writes."""
 
@@ -31,12 +40,15 @@ class Keys:
     def __init__(self, prefix: str, shards: int, writer: str) -> None:
         self._prefix, self.writer = prefix, writer
         self.model_leases = f"{prefix}:models"
-        names = ("states", "ids", "alerting", "deadlines", "events", f"receipt:{writer}", "probe")
+        names = [f"receipt:{writer}" if name == "receipt" else name for name in ShardKeys._fields]
         self.shards = [ShardKeys(*(f"{prefix}:{{{_tag(i, shards)}}}:{name}" for name in names)) for i in range(shards)]
 
     def turn(self, chore: str) -> str:
         """String: exists while it is too soon for any replica to do this chore again."""
         return f"{self._prefix}:turn:{chore}"
+
+    def of(self, stream: str) -> ShardKeys:
+        return self.shards[next(iter(self.by_shard([stream])))]
 
     def by_shard(self, streams: Sequence[str]) -> Mapping[int, Sequence[str]]:
         if len(self.shards) == 1:

@@ -4,7 +4,7 @@ import asyncio
 import secrets
 import time
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 
 import msgspec
@@ -17,11 +17,13 @@ from diffusum.service.store.connection import FAILURES, Connection
 from diffusum.service.store.durability import Durability, inspect_servers
 from diffusum.service.store.events import EventLog
 from diffusum.service.store.groups import Group
+from diffusum.service.store.incidents import Incidents
 from diffusum.service.store.keys import Keys, store_key
 from diffusum.service.store.leases import Leases
+from diffusum.service.store.records import Records
 from diffusum.service.store.streams import Streams
 
-STORE_FORMAT = 1
+STORE_FORMAT = 2
 _CLUSTER_SHARDS = 16
 _CONNECT_WITHIN_S = 5
 
@@ -35,6 +37,8 @@ class _Description(msgspec.Struct):
 class Store:
     connection: Connection
     streams: Streams
+    records: Records
+    incidents: Incidents
     commits: Commits
     events: EventLog
     leases: Leases
@@ -103,11 +107,24 @@ async def _open(connection: Connection, settings: Settings) -> Store:
             f"The store was first used with {description.shards} shards, which can't be changed; unset DIFFUSUM_SHARDS."
         )
 
+    if description.format < STORE_FORMAT:  # so that no replica that can't read what this one writes starts again
+        with suppress(exceptions.OutOfMemoryError):
+            await connection.client.set(key, msgspec.json.encode(_Description(STORE_FORMAT, description.shards)))
+
     writer = secrets.token_bytes(8)
     keys = Keys(settings.redis_prefix, description.shards, writer.hex())
     durability = await inspect_servers(connection, keys, settings)
     streams, commits = Streams(connection, keys), Commits(connection, keys, writer, durability, settings)
     leases = Leases(connection, keys)
     return Store(
-        connection, streams, commits, EventLog(connection, keys), leases, keys, durability, settings.redis_prefix
+        connection,
+        streams,
+        Records(connection, keys),
+        Incidents(connection, keys),
+        commits,
+        EventLog(connection, keys),
+        leases,
+        keys,
+        durability,
+        settings.redis_prefix,
     )

@@ -1,6 +1,6 @@
 """The models that a stream can name: those in the operator's folder, and the built-in one."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 
 from diffusum.errors import InputError
@@ -16,6 +16,8 @@ class Catalogue:
     loaded: Mapping[str, Model]
     auto_by_default: bool
     """Only where there is no folder. In an empty one a model may be about to appear."""
+    loading: Callable[[], Collection[str]]
+    """The names of those that will be there in a moment."""
 
     def named(self, name: str | None, features: tuple[str, ...]) -> tuple[str, Model]:
         """The model's name, and the model. The built-in one is made for `features`."""
@@ -28,6 +30,9 @@ class Catalogue:
                 return AUTO, auto_model(features)
             except InputError as error:
                 raise Problem("invalid", str(error), field="x") from None
+        loading = self.loading()
+        if name in loading or (name is None and not self.loaded and loading):
+            raise Problem("model_loading", f"The model {name or min(loading)!r} is still being loaded; retry shortly.")
         choices = f"those loaded are: {', '.join(sorted(self.loaded)) or 'none'}; {AUTO!r} needs no training"
         if name is None:
             raise Problem("invalid", f"A new stream must name its model; {choices}.", field="model")

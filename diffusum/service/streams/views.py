@@ -52,3 +52,19 @@ class Accepted(StreamState, gc=False):
     accepted: int
     duplicates: int
     events: tuple[Event, ...]
+
+
+class RecentRows(msgspec.Struct):
+    """Consecutive rows from row `first` on, in the sender's units, with null for what is missing or has no sense.
+
+    `expected` is what the model looked for in each value, and `spread` that value's standard deviation.
+    `time` is as it was sent, or else the row's arrival.
+    """
+
+    features: list[str]
+    first: int
+    time: list[str | int | float]
+    x: list[list[float | None]]
+    expected: list[list[float | None]]
+    spread: list[list[float | None]]
+    statistic: list[float]

@@ -1,6 +1,7 @@
 """From the rows as they were read to a model's front, and to clean features whose normal stands still."""
 
 from collections.abc import Iterator, Sequence
+from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
@@ -154,7 +155,7 @@ def _is_a_habit(prepared: Prepared) -> bool:
 
 def _despiking(prepared: Prepared) -> Forms:
     """Glitches that kept coming will come again. Learning them would dull the model, and ignoring them would page."""
-    shapes, rows = Forms(*map(np.copy, prepared.front.forms)), prepared.data.samples.rows
+    shapes, rows = deepcopy(prepared.front.forms), prepared.data.samples.rows
     for j in np.flatnonzero(shapes.forms[: prepared.front.width] == forms.PLAIN):
         column = shapes.columns[j]
         lone = [one.start for why, one in prepared.left_out if why == "glitch" and one[1:] == (one.start + 1, column)]

@@ -175,12 +175,12 @@ def test_newer_stored_formats_are_refused(tmp_path, models, redis_server):
         (key,) = store.keys("*:states")
         newer = b"another version." + b"\x63 anything"
         store.hset(key, "a", newer)
-        store.xadd(key.replace(b"states", b"events"), {"v": 2}, "0-*")
+        store.xadd(key.replace(b"states", b"events"), {"v": 99}, "0-*")
         for answer in (post(http, "a", plant(0, 1)), http.get("/v1/streams/a"), http.get("/v1/alarms")):
             assert (answer.json()["reason"], "upgrade" in answer.json()["detail"]) == ("newer_format", True)
         assert (store.hget(key, "a"), post(http, "b", plant(0, 1)).status_code) == (newer, 200)
-    store.set("diffusum:store", json.dumps({"format": 2}))
-    with pytest.raises(RuntimeError, match=r"ended with 2:(.|\n)*format 2"):
+    store.set("diffusum:store", json.dumps({"format": 99}))
+    with pytest.raises(RuntimeError, match=r"ended with 2:(.|\n)*format 99"):
         replica.start()
 
 

@@ -2,20 +2,21 @@
 
 from typing import Annotated
 
+import numpy as np
 from fastapi import APIRouter, Depends, Path, Query, Request, Response
 
-from diffusum.detectors.state import TRACE_SPAN_ROWS, recent_statistic
-from diffusum.manifest import AUTO_HASH
+from diffusum.arrays import Floats
+from diffusum.detectors.state import COUNT, HEADER_WORDS, SUMS, TRACE_SPAN_ROWS, recent_statistic, remember
 from diffusum.service.api import wire
 from diffusum.service.api.decoding import check_stream_id, decode
 from diffusum.service.api.responses import json_response, read_body
 from diffusum.service.api.routes.openapi import STREAM_ID_SCHEMA, bodies
 from diffusum.service.problems import Problem
 from diffusum.service.runtime.batcher import Batcher
-from diffusum.service.store.streams import Streams
-from diffusum.service.streams import views
-from diffusum.service.streams.draft import unknown_stream
+from diffusum.service.store.opening import Store
+from diffusum.service.streams import entries, rings, views
 from diffusum.service.streams.jobs import Accept, Configure, Delete, Job, Reset
+from diffusum.service.streams.life import unknown_stream
 from diffusum.service.streams.records import Record
 
 _MOST_OPTIONS_BYTES = 2**16
@@ -28,7 +29,7 @@ async def _stream_id(stream: Annotated[str, Path(json_schema_extra=dict(STREAM_I
 StreamId = Annotated[str, Depends(_stream_id)]
 
 
-def stream_routes(streams: Streams, batcher: Batcher) -> APIRouter:
+def stream_routes(store: Store, batcher: Batcher) -> APIRouter:
     router = APIRouter(prefix="/v1/streams", tags=["streams"])
 
     async def done(job: Job) -> Response:
@@ -37,8 +38,8 @@ def stream_routes(streams: Streams, batcher: Batcher) -> APIRouter:
             raise result
         return json_response(result) if result else Response(status_code=204)
 
-    async def stored(stream: str) -> Record:
-        record = await streams.get(stream)
+    async def stored(stream: str, with_state: bool = False) -> Record:
+        record = await store.records.get(stream, with_state)
         if record is None:
             raise unknown_stream(stream)
         return record
@@ -50,13 +51,13 @@ def stream_routes(streams: Streams, batcher: Batcher) -> APIRouter:
         search: Annotated[str, Query(max_length=200, description="Only ids that contain this.")] = "",
         alerting: Annotated[bool, Query(description="Only streams in alarm or silent.")] = False,
     ) -> Response:
-        ids = await streams.page(after, limit + 1, search, alerting)
-        records, failures = await streams.load(ids[:limit])
+        ids = await store.streams.page(after, limit + 1, search, alerting)
+        records, failures = await store.records.load(ids[:limit])
         if failures:
             raise next(iter(failures.values()))
         states = [record.view(stream) for stream in ids[:limit] if (record := records[stream])]
         return json_response(
-            wire.StreamPage(states, ids[limit - 1] if len(ids) > limit else None, *await streams.counts())
+            wire.StreamPage(states, ids[limit - 1] if len(ids) > limit else None, *await store.streams.counts())
         )
 
     @router.get("/{stream}", **bodies(views.StreamState))
@@ -66,14 +67,28 @@ def stream_routes(streams: Streams, batcher: Batcher) -> APIRouter:
     @router.get("/{stream}/history", **bodies(wire.History))
     async def get_history(stream: StreamId) -> Response:
         """The recent statistic, for plotting: good to 1/64 of the threshold, and cut off at four times it."""
-        record = await stored(stream)
-        rows, spans = (recent_statistic(record.head, coarse) for coarse in (False, True))
+        record = await stored(stream, with_state=True)
+        rows, spans = (recent_statistic(_traced(record), coarse) for coarse in (False, True))
         incidents, prefix = list(record.setup.incidents), record.setup.generation
-        state, features = (
-            record.view(stream),
-            list(record.setup.features) if record.setup.model_hash == AUTO_HASH else [],
-        )
+        state, features = (record.view(stream), list(record.setup.features))
         return json_response(wire.History(state, rows, spans, TRACE_SPAN_ROWS, incidents, prefix, features))
+
+    @router.get("/{stream}/rows", **bodies(views.RecentRows))
+    async def get_rows(
+        stream: StreamId,
+        last: Annotated[int | None, Query(ge=1, description="Only so many. Default: all that are kept.")] = None,
+        incident: Annotated[
+            str | None, Query(max_length=200, description="This alarm's rows, and not the latest.")
+        ] = None,
+    ) -> Response:
+        """The stream's recent rows, with what was expected of them. An incident's rows outlast the stream."""
+        if incident is not None:
+            return json_response(await incident_rows(store, stream, incident, last))
+        record = await stored(stream)
+        wanted = rings.kept(record.setup, record.count)[-last if last else 0 :]
+        return json_response(
+            entries.shown(await store.records.recent(stream, record, wanted), record.setup.features, record.count)
+        )
 
     @router.put("/{stream}", **bodies(views.StreamState, views.StreamOptions))
     async def put_stream(stream: StreamId, request: Request) -> Response:
@@ -97,3 +112,29 @@ def stream_routes(streams: Streams, batcher: Batcher) -> APIRouter:
         return await done(Delete(stream))
 
     return router
+
+
+async def incident_rows(store: Store, stream: str, incident: str, last: int | None) -> views.RecentRows:
+    """Those that are kept with it, and then those that are still to be copied from the ring."""
+    record, kept = await store.records.get(stream), await store.incidents.rows(stream, incident)
+    if kept is None:
+        raise Problem(
+            "unknown_incident", f"No rows are kept of an incident {incident!r} of {stream!r}; the oldest go first."
+        )
+    description, found = kept
+    for one in record.setup.recordings if record and found else ():
+        if record and one.incident == incident:
+            wanted = range(entries.index_of(found[-1]) + 1, min(record.count, one.until))
+            found += later if len(later := await store.records.recent(stream, record, wanted)) == len(wanted) else []
+    return entries.shown(found[-last if last else 0 :], description.features, 0)
+
+
+def _traced(record: Record) -> Floats:
+    """The state's header and recent statistic, brought up to date from the rows since, which needs no model."""
+    head = np.frombuffer(record.words, count=SUMS).copy()
+    for index, statistic in entries.table_of(record.behind, len(record.setup.features))[
+        ["index", "statistic"]
+    ].tolist():
+        remember(head[HEADER_WORDS:].view(np.uint8), index, statistic / record.setup.threshold)
+    head[COUNT] = record.count
+    return head

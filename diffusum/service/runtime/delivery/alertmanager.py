@@ -9,7 +9,7 @@ import msgspec
 
 from diffusum.events import Event, describe_features
 from diffusum.service.runtime.delivery.sink import Sink
-from diffusum.service.store.streams import Streams
+from diffusum.service.store.opening import Store
 from diffusum.service.streams.records import timestamp
 
 # Alerts last this many repeats, so a missed repeat or a short outage resolves nothing.
@@ -18,9 +18,9 @@ _STREAMS_A_REPEAT = 200
 
 
 class Alertmanager(Sink):
-    def __init__(self, url: str, http: httpx.AsyncClient, streams: Streams, repeat_s: float) -> None:
+    def __init__(self, url: str, http: httpx.AsyncClient, store: Store, repeat_s: float) -> None:
         super().__init__("alertmanager", url, http)
-        self._streams, self.repeat_s = streams, repeat_s
+        self._store, self.repeat_s = store, repeat_s
 
     async def deliver(self, event: Event) -> None:
         """An alarm under `restart` has no `cleared`, and resolves when its lifetime ends."""
@@ -28,7 +28,7 @@ class Alertmanager(Sink):
 
     async def repeat(self) -> None:
         after = ""
-        while ids := await self._streams.page(after, _STREAMS_A_REPEAT, alerting=True):
+        while ids := await self._store.streams.page(after, _STREAMS_A_REPEAT, alerting=True):
             firing = await self._open_incidents(ids)
             await self._send(firing.values(), resolved=False)
             # One that was cleared meanwhile has just been made to fire again.
@@ -37,7 +37,7 @@ class Alertmanager(Sink):
             after = ids[-1]
 
     async def _open_incidents(self, ids: list[str]) -> dict[str, Event]:
-        records, failures = await self._streams.load(ids)
+        records, failures = await self._store.records.load(ids)
         if outage := next((problem for problem in failures.values() if problem.reason == "store_unavailable"), None):
             raise outage
         return {event.id: event for record in records.values() if record for event in record.setup.incidents}

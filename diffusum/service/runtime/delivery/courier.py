@@ -30,7 +30,7 @@ class Courier:
         secret = settings.webhook_secret.get_secret_value()
         self._sinks: list[Sink] = [Webhook(url, secret, http) for url in settings.webhook_urls]
         repeat_s = settings.alertmanager_repeat_s
-        self._sinks += [Alertmanager(url, http, store.streams, repeat_s) for url in settings.alertmanager_urls]
+        self._sinks += [Alertmanager(url, http, store, repeat_s) for url in settings.alertmanager_urls]
         self._store, self._metrics, self._takeover_s = store, metrics, settings.delivery_takeover_s
         self._groups = {sink: store.groups(sink.name, self._takeover_s) for sink in self._sinks}
 

@@ -1,0 +1,219 @@
+"""This version beside the last release, in one run, and what a stream costs Redis: python -m benchmarks.store [PART...]"""
+
+import argparse
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from functools import cache, partial
+from pathlib import Path
+from types import SimpleNamespace
+
+import httpx
+import numpy as np
+
+from benchmarks.baselines import columns
+from benchmarks.contexts import DAY, WEEK, stamps
+from benchmarks.processes import Redis, Replica, released, wait_until
+from benchmarks.speed import serving, subjects
+from benchmarks.speed.load import as_json, as_npy, compare, requests_a_second, show
+from diffusum import Detector
+
+SAME_BUNDLES = {"bank8": "≥ 2×", "bank52": "≥ 3×", "paper": "≥ 1.3×"}
+BASELINES = ("shared", "own", "moving")
+STREAMS, FLEETS = 1000, 4
+
+
+class Bench:
+    def __init__(self, options, stack):
+        self.stack, self.seconds, self.repeats = stack, options.seconds, options.repeats
+        self.scratch = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        self.kept = options.keep or self.scratch
+        self.source = self.kept / "release" if (self.kept / "release").exists() else released(self.kept / "release")
+        self.side = cache(self._side)
+
+    def _side(self, name, replicas=1, **settings):
+        """A Redis and its replicas. `old` is the release, and it and `new` serve bundles that the release trained."""
+        folder = Path(tempfile.mkdtemp(dir=self.scratch))
+        models = self._with_calendars() if name == "baselines" else self._trained_by_the_release()
+        redis = self.stack.enter_context(Redis(folder, "--auto-aof-rewrite-percentage", 0))
+        source = self.source if name == "old" else None
+        started = [Replica(folder, models, source, redis_url=redis.url, **settings).launch() for _ in range(replicas)]
+        return SimpleNamespace(redis=redis, replicas=[self.stack.enter_context(replica) for replica in started])
+
+    def _trained_by_the_release(self):
+        folder, root = self.kept / "format-1", Path(__file__).parents[1]
+        program = "import sys, pathlib; from benchmarks.speed.subjects import ensure; [ensure(pathlib.Path(sys.argv[1]), n) for n in sys.argv[2:]]"
+        if not all((folder / name).exists() for name in SAME_BUNDLES):
+            env = os.environ | {"PYTHONPATH": f"{self.source}{os.pathsep}{root}"}
+            subprocess.run([sys.executable, "-P", "-c", program, folder, *SAME_BUNDLES], env=env, check=True)
+        return folder
+
+    def _with_calendars(self):
+        folder = self.kept / "baselines"
+        for kind in (kind for kind in BASELINES if not (folder / kind).exists()):
+            swing = np.sin(2 * np.pi * np.arange(4 * WEEK) / DAY)[:, None] * (kind != "shared")
+            table = columns(subjects.rows("bank8", 4 * WEEK, 0) + 3 * swing, np.tile(stamps(WEEK), 4))
+            units = {"unit": np.repeat(list("abcd"), WEEK)}
+            Detector(arl=subjects.ARL, baseline=kind).fit(table | units, by="unit").save(folder / kind)
+        return folder
+
+    def posting(self, replica, route, bodies, rows, **options):
+        return lambda: rows * requests_a_second(replica.port, route, bodies, self.seconds, **options)
+
+    def fleets(self, replica, model, bodies):
+        """Four fleets with a connection each, so that no commit is shared."""
+        return self.posting(replica, f"/v1/observations?model={model}", bodies, STREAMS, streams=1, connections=FLEETS)
+
+
+def fleet_bodies(model, name, rounds=30, timed=False):
+    x = subjects.rows(model, rounds * FLEETS * STREAMS).round(6).reshape(FLEETS * STREAMS, rounds, -1)
+    return [
+        as_json(
+            {
+                "observations": [
+                    {"stream": f"{name}-{i}", "x": x[i, turn].tolist()}
+                    | ({"time": int(stamps(rounds)[turn])} if timed else {})
+                    for i in range(first, first + STREAMS)
+                ]
+            }
+        )
+        for turn in range(rounds)
+        for first in range(0, len(x), STREAMS)
+    ]
+
+
+def fleets(bench):
+    new, old = bench.side("new"), bench.side("old")
+    for model, target in SAME_BUNDLES.items():
+        bodies = fleet_bodies(model, model)
+        ours, theirs = (bench.fleets(side.replicas[0], model, bodies) for side in (new, old))
+        ours(), theirs()  # so that the streams exist
+        compare(f"{model}: fleets, no commit shared", ours, "the release", theirs, bench.repeats, target)
+        if model == "bank8":
+            ours, theirs = partial(_appended, new, ours), partial(_appended, old, theirs)
+            compare("bank8: appended to Redis's file for a row", ours, "the release", theirs, 3, "≤ 0.25×", "bytes")
+        spent = partial(serving.redis_time, SimpleNamespace(redis=new.redis, replica=new.replicas[0]))
+        show(f"{model}: Redis time for one stream's commit", spent(bench.fleets(new.replicas[0], model, bodies)), "µs")
+        for side in (new, old):
+            side.redis.client.flushall()
+
+
+def _appended(side, measure):
+    def totals():
+        size = side.redis.client.info("persistence")["aof_current_size"]
+        return np.array([size, serving.metric(side.replicas[0], "diffusum_observations_total")])
+
+    before = totals()
+    measure()
+    return np.divide(*(totals() - before))
+
+
+def baselines(bench):
+    replica = bench.side("baselines").replicas[0]
+    measures = {kind: bench.fleets(replica, kind, fleet_bodies("bank8", kind, timed=True)) for kind in BASELINES}
+    for measure in measures.values():
+        measure()
+    for kind in BASELINES[1:]:
+        compare(
+            f"{kind}, with a calendar: fleets", measures[kind], "shared", measures["shared"], bench.repeats, "≥ 0.7×"
+        )
+
+
+def spread(bench):
+    """Three fleets at once, each a request at a time: to a replica at random, or each to its own."""
+    replicas, bodies = bench.side("new", 3).replicas, fleet_bodies("bank8", "spread")
+    http = bench.stack.enter_context(httpx.Client(trust_env=False, timeout=60))
+
+    def send(at_random, fleet):
+        rng, sent, started = np.random.default_rng(), 0, time.perf_counter()
+        while time.perf_counter() - started < bench.seconds:
+            url = replicas[rng.integers(3) if at_random else fleet].url
+            body = bodies[(FLEETS * sent + fleet) % len(bodies)]
+            assert b'"reason":"' not in http.post(f"{url}/v1/observations?model=bank8", content=body).content
+            sent += 1
+        return sent * STREAMS / (time.perf_counter() - started)
+
+    def rate(at_random):
+        with ThreadPoolExecutor(3) as pool:
+            return sum(pool.map(partial(send, at_random), range(3)))
+
+    rate(True)
+    compare(
+        "bank8: at random over three replicas",
+        partial(rate, True),
+        "each to one",
+        partial(rate, False),
+        bench.repeats,
+        "≥ 0.4×",
+    )
+
+
+def others(bench):
+    sides = [bench.side(name).replicas[0] for name in ("new", "old")]
+    for model in ("paper", "bank8"):
+        bulk = [as_npy(part) for part in np.split(subjects.rows(model, 20_000), 20)]
+        for what, bodies, rows in (("one row a POST", serving.one_row_bodies(model), 1), ("bulk binary", bulk, 1000)):
+            ours, theirs = (bench.posting(replica, serving.path(model), bodies, rows) for replica in sides)
+            ours(), theirs()
+            compare(f"{model}: {what}", ours, "the release", theirs, bench.repeats, "≥ 0.9×")
+    ours, theirs = (partial(_alarms_a_second, replica) for replica in sides)
+    compare("bank8: alarms, one after another", ours, "the release", theirs, bench.repeats, "≥ 0.9×", "a second")
+
+
+def _alarms_a_second(replica):
+    """One over the median time from a row's POST to a subscriber's receipt of its alarm."""
+    from websockets.sync.client import connect
+
+    times, normal = [], as_npy(subjects.rows("bank8", 200))
+    with httpx.Client(base_url=replica.url, trust_env=False) as http:
+        with connect(replica.url.replace("http", "ws") + "/v1/alarms/ws", proxy=None) as subscriber:
+            for _ in range(60):
+                path = f"/v1/streams/{os.urandom(8).hex()}/observations?model=bank8"
+                http.post(path, content=normal)
+                started = time.perf_counter()
+                http.post(path, json={"x": [1000] * 8})
+                subscriber.recv(5)
+                times.append(time.perf_counter() - started)
+    return 1 / statistics.median(times)
+
+
+def memory(bench, streams=100_000):
+    """Each stream has 8 features and 130 timed rows, so its ring is full."""
+    x, times = subjects.rows("bank8", 130).round(6).tolist(), stamps(130).tolist()
+    for recent_rows in (128, 0):
+        side = bench.side("baselines", recent_rows=recent_rows, cache_bytes=1)
+        side.redis.client.config_set("appendonly", "no")
+        with httpx.Client(base_url=side.replicas[0].url, trust_env=False, timeout=120) as http:
+            for kind in BASELINES:
+                empty, entry = side.redis.client.info("memory")["used_memory"], as_json({"x": x, "time": times})[1:]
+                for first in range(0, streams, 500):
+                    entries = b",".join(b'{"stream":"stream-%d",%s' % (i, entry) for i in range(first, first + 500))
+                    http.post(
+                        f"/v1/observations?model={kind}", content=b'{"observations":[%s]}' % entries
+                    ).raise_for_status()
+                used = side.redis.client.info("memory")["used_memory"] - empty
+                show(f"Redis memory a stream, {kind}, {recent_rows} recent rows", used / streams, "bytes")
+                side.redis.client.flushall(asynchronous=True)
+                wait_until(lambda side=side: not side.redis.client.info("memory")["lazyfree_pending_objects"], 120)
+
+
+def main():
+    parts = {part.__name__: part for part in (fleets, baselines, spread, others, memory)}
+    parser = argparse.ArgumentParser(description="Needs redis-server, wrk, and this clone's history.")
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; by default all")
+    parser.add_argument("--seconds", type=int, default=1, help="of load for each measure")
+    parser.add_argument("--repeats", type=int, default=7)
+    parser.add_argument("--keep", type=Path, help="keep the release and the trained models here between runs")
+    options = parser.parse_args()
+    for name in options.parts or parts:
+        with ExitStack() as stack:
+            parts[name](Bench(options, stack))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,93 @@
+"""A row as it is kept: enough to replay it exactly, and to show it. Little-endian:
+
+index       int64
+seconds     float64, what its time meant to the model, or NaN
+arrived     float64, seconds since 1970
+statistic   float32
+x           d float64
+expected    d float32, and then d standard deviations
+time        as it was sent, in MessagePack; nothing if it had none
+"""
+
+import struct
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from diffusum import engine
+from diffusum.arrays import Ints
+from diffusum.events import Time
+from diffusum.service.streams.records import timestamp
+from diffusum.service.streams.views import RecentRows
+
+_SECONDS = struct.Struct("<d")
+_VALUES_AT = 28
+_encode_time = msgspec.msgpack.Encoder().encode
+
+
+@lru_cache(maxsize=64)
+def _layout(width: int) -> np.dtype[Any]:
+    fields = [("index", "<i8"), ("seconds", "<f8"), ("arrived", "<f8"), ("statistic", "<f4")]
+    return np.dtype([*fields, ("x", "<f8", (width,)), ("expected", "<f4", (2, width))])
+
+
+def entries_of(
+    chosen: Ints, indices: Ints, rows: engine.Rows, labels: Sequence[Time | None], outcome: engine.Outcome, now: float
+) -> list[bytes]:
+    """For the `chosen` rows of one pass through the engine, whose places in their streams are `indices`."""
+    table = np.empty(len(indices), _layout(rows.values.shape[1]))
+    table["index"], table["arrived"], table["x"] = indices, now, rows.values[chosen]
+    table["seconds"] = np.nan if rows.times is None else rows.times[chosen]
+    table["statistic"], table["expected"] = outcome.path[chosen], outcome.expected[:, chosen].swapaxes(0, 1)
+    entries: list[bytes] = table.view(f"V{table.itemsize}").tolist()
+    if not labels:
+        return entries
+    times = [labels[at] for at in chosen.tolist()]
+    return [entry if time is None else entry + _encode_time(time) for entry, time in zip(entries, times, strict=True)]
+
+
+def table_of(entries: Sequence[bytes], width: int) -> NDArray[Any]:
+    layout = _layout(width)
+    size = layout.itemsize
+    return np.frombuffer(b"".join([entry[:size] for entry in entries]), layout)
+
+
+def index_of(entry: bytes) -> int:
+    return int.from_bytes(entry[:8], "little")
+
+
+def seconds_of(entry: bytes) -> float:
+    seconds: float = _SECONDS.unpack_from(entry, 8)[0]
+    return seconds
+
+
+def values_of(entry: bytes, width: int) -> bytes:
+    return entry[_VALUES_AT : _VALUES_AT + 8 * width]
+
+
+def time_of(entry: bytes, width: int) -> Time | None:
+    label = entry[_layout(width).itemsize :]
+    return msgspec.msgpack.decode(label) if label else None
+
+
+def shown(entries: Sequence[bytes], features: Sequence[str], count: int) -> RecentRows:
+    """Consecutive entries, of a stream that has `count` rows."""
+    table = table_of(entries, len(features))
+    times = [time_of(entry, len(features)) for entry in entries]
+    # Through text, so that a float32 shows the digits that it has and no more.
+    expected, statistic = (table[name].astype(str).astype(float) for name in ("expected", "statistic"))
+    return RecentRows(
+        features=list(features),
+        first=index_of(entries[0]) if entries else count,
+        time=[
+            timestamp(at) if time is None else time for time, at in zip(times, table["arrived"].tolist(), strict=True)
+        ],
+        x=table["x"].tolist(),
+        expected=expected[:, 0].tolist(),
+        spread=expected[:, 1].tolist(),
+        statistic=statistic.tolist(),
+    )

@@ -1,0 +1,56 @@
+"""Which of a stream's rows are kept: the recent ones in a ring, and an alarm's with its incident."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from diffusum.events import Event
+from diffusum.service.streams.entries import index_of
+from diffusum.service.streams.records import Recording, Setup
+
+_MOST_RECORDINGS = 8  # of one stream at once, which under `restart` may alarm at every row
+_SHARE_BEFORE = 4
+
+
+class Keeping(NamedTuple):
+    recent_rows: int
+    incident_rows: int
+
+
+class Copy(NamedTuple):
+    """Rows to add to those of an incident: some from the ring as it was before this commit, then some of its own."""
+
+    stream: str
+    incident: str
+    setup: Setup
+    from_ring: range
+    fresh: Sequence[bytes]
+    opens: bool
+
+
+def recording(setup: Setup, alarm: Event, oldest: int, keeping: Keeping) -> Setup:
+    """With an alarm's rows to be kept, a quarter of them from before it. `oldest` is the first that there is."""
+    if not (setup.ring and keeping.incident_rows) or len(setup.recordings) >= _MOST_RECORDINGS:
+        return setup
+    first = max(alarm.index - keeping.incident_rows // _SHARE_BEFORE, oldest, setup.ring_since)
+    return replace(setup, recordings=(*setup.recordings, Recording(alarm.id, first, first + keeping.incident_rows)))
+
+
+def due(stream: str, setup: Setup, count: int, fresh: Sequence[bytes], new: Sequence[str]) -> tuple[Setup, list[Copy]]:
+    """What must be copied now that the stream has `count` rows, of which this commit brings the `fresh`.
+
+    An incident's rows are copied in a few large steps: when it is `new`, and before the ring could lose any.
+    """
+    stored = index_of(fresh[0]) if fresh else count
+    left, copies = [], []
+    for one in setup.recordings:
+        stop = min(count, one.until)
+        if one.incident in new or stop == one.until or 2 * (count - one.next) >= setup.ring:
+            own = fresh[max(one.next - stored, 0) : max(stop - stored, 0)]
+            copies.append(
+                Copy(stream, one.incident, setup, range(one.next, min(stop, stored)), own, one.incident in new)
+            )
+            one = replace(one, next=stop)
+        left += [one] * (one.next < one.until)
+    return replace(setup, recordings=tuple(left)) if copies else setup, copies

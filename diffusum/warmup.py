@@ -1,0 +1,34 @@
+"""Runs every compiled loop once, so that numba's cache has them all: python -m diffusum.warmup"""
+
+import numpy as np
+
+from diffusum.detector import Detector
+from diffusum.detectors.packing import pack, unpack
+from diffusum.detectors.state import Layout, remember
+
+_ROWS = 1200
+
+
+def compile_all() -> None:
+    rng, hours = np.random.default_rng(0), np.arange(_ROWS)
+    load = rng.uniform(size=_ROWS)
+    table = {
+        "time": 1.7e9 + 3600 * hours,
+        "load": load,
+        "level": load + np.sin(hours * np.pi / 12) + 0.1 * rng.normal(size=_ROWS),
+        "other": np.where(rng.random(_ROWS) < 0.01, np.nan, rng.normal(size=_ROWS)),
+    }
+    changed = {name: values[:200] + 3 * (name == "other") for name, values in table.items()}
+    for baseline in ("shared", "own", "moving"):
+        detector = Detector(arl=100, baseline=baseline).fit(
+            table, changed if baseline == "shared" else None, context="load"
+        )
+        detector.update({name: values[0] for name, values in table.items()})
+        detector.update_many(changed)
+    layout = Layout(1, 1, 1)
+    unpack(pack(layout.fresh(1, True)[None], layout), layout)
+    remember(np.zeros(256, np.uint8), 0, 0.0)
+
+
+if __name__ == "__main__":
+    compile_all()

@@ -1,0 +1,134 @@
+"""The rows are the record: what a commit writes, what is kept, and how it is shown."""
+
+import shutil
+
+import numpy as np
+import pytest
+
+from benchmarks.baselines import columns
+from benchmarks.contexts import WEEK, stamps, traffic
+from benchmarks.processes import Redis, Replica, wait_until
+from diffusum import Detector
+from diffusum.client import Client
+from tests.support import needs
+from tests.support.plant import decisions, eventful, listed, offline, plant
+from tests.support.web import client, post
+
+
+@pytest.fixture(scope="module")
+def store(tmp_path_factory):
+    with Redis(tmp_path_factory.mktemp("redis"), binary=needs.program("redis-server")) as redis:
+        yield redis
+
+
+@pytest.fixture(scope="module")
+def small(tmp_path_factory, models, store):
+    """With rings of 40 rows, room for a few incidents of 100, and no cache."""
+    folder = tmp_path_factory.mktemp("small")
+    shutil.copytree(models, folder / "models")
+    sizes = {"recent_rows": 40, "incident_rows": 100, "max_incident_bytes": 40_000, "cache_bytes": 1}
+    with Replica(folder, folder / "models", redis_url=store.url, **sizes) as replica, client(replica) as http:
+        http.models = folder / "models"
+        yield http
+
+
+def rows_of(http, stream, **query):
+    return http.get(f"/v1/streams/{stream}/rows", params=query).json()
+
+
+def test_recent_rows_come_back_as_they_were_sent(http, service, stream):
+    x, times = eventful(1, 300), [f"shift {row}" for row in range(300)]
+    post(http, stream, x[:290], time=times[:290])
+    post(http, stream, x[290:])
+    with Client(service.url) as reader:
+        shown = reader.rows(stream, last=15)
+    assert (shown["features"], shown["first"], shown["x"]) == (["flow", "pressure", "temp"], 285, listed(x[285:]))
+    assert (shown["time"][:5], shown["time"][5][:2]) == (times[285:290], "20")
+    np.testing.assert_allclose(shown["expected"], np.tile([10, 20, 30], (15, 1)), atol=0.15)
+    assert (len(rows_of(http, stream)["x"]), len(rows_of(http, stream, last=9999)["x"])) == (128, 128)
+    http.put(f"/v1/streams/{stream}-empty", json={"model": "auto"})
+    assert rows_of(http, f"{stream}-empty")["x"] == []
+
+
+def test_a_new_model_is_503_until_it_is_loaded_and_then_expects_by_the_calendar(small, rng, tmp_path):
+    Detector().fit(columns(traffic(rng, WEEK), stamps(WEEK))).save(tmp_path / "traffic")
+    x, statuses = traffic(rng, 450), []
+    shutil.move(tmp_path / "traffic", small.models)
+    for model in ("traffic", "auto"):
+        wait_until(
+            lambda m=model: statuses.append(post(small, m, x, m, time=stamps(450).tolist())) or statuses[-1].is_success
+        )
+        shown = rows_of(small, model)
+        misses = (np.array(shown["x"]) - shown["expected"]) / shown["spread"]
+        assert (np.abs(np.array(shown["expected"]) / shown["x"] - 1).mean() < 0.1, 0.1 < misses.std() < 1.6) == (
+            True,
+            True,
+        )
+    assert {(answer.status_code, answer.headers.get("retry-after")) for answer in statuses} <= {(503, "1"), (200, None)}
+
+
+@pytest.mark.parametrize("size", [1, 9, 400])
+def test_an_alarms_rows_are_kept_with_it_however_they_came(small, models, stream, size):
+    x = eventful(1)
+    events = [event for at in range(0, 400, size) for event in post(small, stream, x[at : at + size]).json()["events"]]
+    assert decisions(events) == offline(models / "plant", x)
+    small.delete(f"/v1/streams/{stream}")
+    shown, first = rows_of(small, stream, incident=events[0]["id"]), events[0]["index"] - 25
+    assert (shown["first"], shown["x"]) == (first, listed(x[first : first + 100]))
+    assert rows_of(small, "another", incident=events[0]["id"])["reason"] == "unknown_incident"
+
+
+def test_an_incident_that_is_still_being_recorded_shows_all_so_far(small, stream):
+    x = eventful(1)
+    (alarm,) = post(small, stream, x[:110]).json()["events"]
+    post(small, stream, x[110:115])
+    assert rows_of(small, stream, incident=alarm["id"])["x"] == listed(x[alarm["index"] - 25 : 115])
+
+
+def test_the_oldest_incidents_go_and_a_deleted_stream_leaves_nothing(small, store, stream):
+    for name in (state["stream"] for state in small.get("/v1/streams").json()["streams"]):
+        small.delete(f"/v1/streams/{name}")
+    alarms = [post(small, f"{stream}-{i}", eventful(1)).json()["events"][0] for i in range(8)]
+    kept = ["x" in rows_of(small, alarm["stream"], incident=alarm["id"]) for alarm in alarms]
+    assert (kept == sorted(kept), 3 <= sum(kept) <= 5) == (True, True)
+    for alarm in alarms:
+        small.delete(f"/v1/streams/{alarm['stream']}")
+    assert [key for key in store.client.keys() if key.endswith((b"rows", b"setups", b"checkpoints", b"states"))] == []
+
+
+def test_a_commit_appends_little(small, store, stream):
+    post(small, stream, plant(0, 50))
+    before = store.client.info("persistence")["aof_current_size"]
+    for row in plant(1, 80):
+        post(small, stream, row)
+    state_bytes = store.client.hstrlen(store.client.keys("*checkpoints")[0], stream)
+    assert (store.client.info("persistence")["aof_current_size"] - before) / 80 < 600 < state_bytes
+
+
+def test_with_rows_turned_off_none_is_kept_and_nothing_else_changes(tmp_path, models, small, store, stream):
+    x = eventful(1)
+    post(small, stream, x[:95])
+    with (
+        Replica(tmp_path, models, redis_url=store.url, recent_rows=0, cache_bytes=1) as replica,
+        client(replica) as http,
+    ):
+        kept = store.client.hlen(store.client.keys("*:rows")[0])
+        events = [event for at in range(95, 400, 5) for event in post(http, stream, x[at : at + 5]).json()["events"]]
+        assert (decisions(events), rows_of(http, stream)["x"]) == (offline(models / "plant", x), [])
+        assert rows_of(http, stream, incident=events[0]["id"])["reason"] == "unknown_incident"
+    assert sum(map(store.client.hlen, store.client.keys("*:rows"))) == kept - 40
+
+
+def test_a_cache_is_not_caught_up_from_rows_that_replaced_lost_ones(tmp_path, models, small, store, stream):
+    """A failover loses the last commits, and another replica then writes others under the same numbers."""
+    x = plant(3, 50)
+    with Replica(tmp_path, models, redis_url=store.url, recent_rows=40) as replica, client(replica) as http:
+        post(http, stream, x[:20])
+        saved = {key: store.client.dump(key) for key in store.client.keys("*{*") if b"receipt" not in key}
+        post(http, stream, x[20:22] + 1)
+        for key, value in saved.items():
+            store.client.restore(key, 0, value, replace=True)
+        post(small, stream, x[20:23])
+        detector = Detector.load(models / "plant")
+        detector.update_many(x[:24])
+        assert post(http, stream, x[23]).json()["statistic"] == detector.statistic
