@@ -1,4 +1,4 @@
-"""This version beside the last release, in one run, and what a stream costs Redis: python -m benchmarks.store [PART...]"""
+"""This version beside the release in one run, and what a stream costs Redis: python -m benchmarks.store [PART...]"""
 
 import argparse
 import os
@@ -15,6 +15,7 @@ from types import SimpleNamespace
 
 import httpx
 import numpy as np
+from websockets.sync.client import connect
 
 from benchmarks.baselines import columns
 from benchmarks.contexts import DAY, WEEK, stamps
@@ -47,7 +48,8 @@ class Bench:
 
     def _trained_by_the_release(self):
         folder, root = self.kept / "format-1", Path(__file__).parents[1]
-        program = "import sys, pathlib; from benchmarks.speed.subjects import ensure; [ensure(pathlib.Path(sys.argv[1]), n) for n in sys.argv[2:]]"
+        program = "import sys, pathlib; from benchmarks.speed.subjects import ensure\n"
+        program += "for name in sys.argv[2:]: ensure(pathlib.Path(sys.argv[1]), name)"
         if not all((folder / name).exists() for name in SAME_BUNDLES):
             env = os.environ | {"PYTHONPATH": f"{self.source}{os.pathsep}{root}"}
             subprocess.run([sys.executable, "-P", "-c", program, folder, *SAME_BUNDLES], env=env, check=True)
@@ -167,18 +169,18 @@ def others(bench):
 
 def _alarms_a_second(replica):
     """One over the median time from a row's POST to a subscriber's receipt of its alarm."""
-    from websockets.sync.client import connect
-
     times, normal = [], as_npy(subjects.rows("bank8", 200))
-    with httpx.Client(base_url=replica.url, trust_env=False) as http:
-        with connect(replica.url.replace("http", "ws") + "/v1/alarms/ws", proxy=None) as subscriber:
-            for _ in range(60):
-                path = f"/v1/streams/{os.urandom(8).hex()}/observations?model=bank8"
-                http.post(path, content=normal)
-                started = time.perf_counter()
-                http.post(path, json={"x": [1000] * 8})
-                subscriber.recv(5)
-                times.append(time.perf_counter() - started)
+    with (
+        httpx.Client(base_url=replica.url, trust_env=False) as http,
+        connect(replica.url.replace("http", "ws") + "/v1/alarms/ws", proxy=None) as subscriber,
+    ):
+        for _ in range(60):
+            path = f"/v1/streams/{os.urandom(8).hex()}/observations?model=bank8"
+            http.post(path, content=normal)
+            started = time.perf_counter()
+            http.post(path, json={"x": [1000] * 8})
+            subscriber.recv(5)
+            times.append(time.perf_counter() - started)
     return 1 / statistics.median(times)
 
 

@@ -93,7 +93,9 @@ def test_the_oldest_incidents_go_and_a_deleted_stream_leaves_nothing(small, stor
     assert (kept == sorted(kept), 3 <= sum(kept) <= 5) == (True, True)
     for alarm in alarms:
         small.delete(f"/v1/streams/{alarm['stream']}")
-    assert [key for key in store.client.keys() if key.endswith((b"rows", b"setups", b"checkpoints", b"states"))] == []
+    assert [
+        key for key in store.client.scan_iter() if key.endswith((b"rows", b"setups", b"checkpoints", b"states"))
+    ] == []
 
 
 def test_a_commit_appends_little(small, store, stream):
