@@ -5,11 +5,15 @@ ENV PATH=/opt/diffusum/bin:$PATH
 WORKDIR /source
 COPY constraints.txt ./
 RUN python -m venv /opt/diffusum \
-    && PIP_INDEX_URL="$TORCH_INDEX" pip install --no-cache-dir --no-deps torch==2.13.0
+    && PIP_INDEX_URL="$TORCH_INDEX" pip install --no-cache-dir --no-deps torch==2.13.0 \
+    && find /opt/diffusum/lib/python3.11/site-packages/torch/bin -type f ! -name torch_shm_manager -delete \
+    && rm -rf /opt/diffusum/lib/python3.11/site-packages/torch/test /opt/diffusum/lib/python3.11/site-packages/torch/include
 COPY pyproject.toml README.md LICENSE ./
 COPY diffusum ./diffusum
 # numba knows its cache by the sources' times, of which an image keeps only whole seconds.
 RUN pip install --no-cache-dir --constraint constraints.txt . \
+    && find /opt/diffusum/lib -type d \( -name tests -o -path '*/pyarrow/include' \) -prune -exec rm -rf {} + \
+    && pip uninstall --yes pip setuptools \
     && find /opt/diffusum/lib/python3.11/site-packages/diffusum -name '*.py' -exec touch -d 2020-01-01 {} + \
     && python -P -m compileall -qf /opt/diffusum/lib/python3.11/site-packages/diffusum \
     && NUMBA_CACHE_DIR=/opt/diffusum/numba-cache python -P -m diffusum.warmup

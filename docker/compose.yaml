@@ -5,7 +5,18 @@ x-image: &image
   build:
     context: ..
     dockerfile: docker/Dockerfile
-  pull_policy: build
+  pull_policy: never  # so it is built once; after changing the code, pass --build
+
+# Root, with the one right that lets it read a file of yours that only you may, and write the models.
+x-trainer: &trainer
+  <<: *image
+  user: "0"
+  cap_drop: [ALL]
+  cap_add: [DAC_OVERRIDE]
+  security_opt: ["no-new-privileges:true"]
+  volumes:
+    - models:/models
+  healthcheck: {disable: true}
 
 services:
   diffusum:
@@ -20,7 +31,7 @@ services:
       DIFFUSUM_API_KEYS: ${DIFFUSUM_API_KEYS:-}
       DIFFUSUM_WEBHOOK_URLS: ${DIFFUSUM_WEBHOOK_URLS:-}
       DIFFUSUM_WEBHOOK_SECRET: ${DIFFUSUM_WEBHOOK_SECRET:-}
-      DIFFUSUM_ALERTMANAGER_URLS: ${DIFFUSUM_ALERTMANAGER_URLS:-}
+      DIFFUSUM_ALERTMANAGER_URLS: ${DIFFUSUM_ALERTMANAGER_URLS:-http://alertmanager:9093}
     volumes:
       - models:/models:ro
     read_only: true
@@ -69,6 +80,19 @@ services:
       start_period: 30s
     restart: unless-stopped
 
+  alertmanager:
+    image: prom/alertmanager:v0.28.1
+    volumes:
+      - ./alertmanager:/etc/alertmanager:ro
+      - alertmanager:/alertmanager
+    ports:
+      - 127.0.0.1:${ALERTMANAGER_PORT:-9093}:9093
+    healthcheck:
+      test: [CMD, wget, -qO, /dev/null, "http://127.0.0.1:9093/-/ready"]
+      interval: 5s
+      start_period: 30s
+    restart: unless-stopped
+
   grafana:
     image: grafana/grafana:12.1.0
     environment:
@@ -92,29 +116,25 @@ services:
     restart: unless-stopped
 
   demo:
-    <<: *image
+    <<: *trainer
     profiles: [demo]
-    command: [demo, --url, "http://gateway:8000", --models, /models]
+    command: [demo, --url, "http://gateway:8000", --public-url, "http://127.0.0.1:${DIFFUSUM_PORT:-8000}", --models, /models]
     environment:
       DIFFUSUM_API_KEY: ${DIFFUSUM_API_KEY:-}
-    volumes:
-      - models:/models
-    healthcheck: {disable: true}
-    init: true
+    # A plain `down` passes over a profile's services. In the gateway's namespace, this one ends with the gateway.
+    pid: service:gateway
     depends_on:
       gateway: {condition: service_healthy}
 
   # docker compose run --rm -v "$PWD:/work:ro" train normal.csv --out /models/pump
   train:
-    <<: *image
+    <<: *trainer
     profiles: [tools]
     entrypoint: [diffusum, train]
     working_dir: /work
-    volumes:
-      - models:/models
-    healthcheck: {disable: true}
 
 volumes:
+  alertmanager:
   models:
   redis:
   prometheus:

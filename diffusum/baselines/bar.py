@@ -29,10 +29,10 @@ _FASTEST, _SLOWEST = 0.6, 0.04  # the level's moves, in tails for each burst
 _CLIP, _INCIDENT = 3.5, 6.0
 
 
-def fresh(width: int, independent: bool = False) -> Floats:
-    """Independent features shorten the tail by √width, and those that move as one not at all. Take the middle."""
+def fresh(width: int) -> Floats:
+    """Independent features shorten the tail by √width, and those that move as one not at all. This lies between."""
     words = np.zeros(WORDS)
-    words[LEVEL], words[TAIL] = _FIRST_LEVEL / np.sqrt(width), _FIRST_TAIL / width ** (0.5 if independent else 0.25)
+    words[LEVEL], words[TAIL] = _FIRST_LEVEL / np.sqrt(width), _FIRST_TAIL / np.cbrt(width)
     return words
 
 

@@ -9,6 +9,7 @@ import typer
 
 from diffusum.cli import output
 from diffusum.cli.card import promise
+from diffusum.errors import ServiceError
 from diffusum.events import Event
 
 if TYPE_CHECKING:
@@ -20,6 +21,7 @@ _PUMPS = 12
 _PERIOD_ROWS = 1100
 _TRAINING_ROWS = 1000
 _OPENING_ROWS = 700
+_LOADING_S = 180
 _REPAIRED, _REPAIR_ROW = "pump-02", 400
 
 
@@ -28,14 +30,14 @@ def demo(
     leave: Annotated[bool, typer.Option("--exit", help="Stop after the first alarms.")] = False,
     url: Annotated[str | None, typer.Option(help="Feed this running service instead of starting one.")] = None,
     models: Annotated[Path | None, typer.Option(metavar="DIR", help="With --url: its models folder.")] = None,
+    public_url: Annotated[str | None, typer.Option(help="With --url: where a browser finds that service.")] = None,
 ) -> None:
     """Train on a simulated fleet of pumps, serve the model, and stream the fleet to it."""
     if (url is None) != (models is None):
         raise typer.BadParameter("--url and --models go together.")
     print(f"A SIMULATED fleet of {_PUMPS} pumps, each with its own normal. Five will develop a fault.")
     if url and models:
-        _train(models / _MODEL)
-        asyncio.run(_stream_fleet(url, leave))
+        asyncio.run(_stream_fleet(url, public_url or url, _train(models / _MODEL), leave))
         return
 
     from diffusum.service.server import serve
@@ -43,15 +45,15 @@ def demo(
 
     with tempfile.TemporaryDirectory(prefix="diffusum-demo-") as scratch:
         folder = Path(scratch)
-        _train(folder / "models" / _MODEL)
+        content_hash = _train(folder / "models" / _MODEL)
         # Not read from the environment: the demo must never write to a store that someone has set up.
         settings = Settings.model_construct(
             models=folder / "models", data_dir=folder / "data", port=port, log_format="text", log_level="warning"
         )
-        serve(settings, lambda address: _stream_fleet(address, leave))
+        serve(settings, lambda address: _stream_fleet(address, address, content_hash, leave))
 
 
-def _train(folder: Path) -> None:
+def _train(folder: Path) -> str:
     with output.progress() as say:
         say(f"Training on {_TRAINING_ROWS:,} normal rows of each pump, and 1,500 rows of one's worn bearing")
         import numpy as np
@@ -69,21 +71,24 @@ def _train(folder: Path) -> None:
         detector = Detector(arl=100_000).fit(normal, {KNOWN_FAULT: worn}, by="pump")
         detector.save(folder)
     print(*promise(detector.card), sep="\n", flush=True)
+    return detector.card.content_hash
 
 
-async def _stream_fleet(url: str, leave: bool) -> None:
+async def _stream_fleet(url: str, public_url: str, content_hash: str, leave: bool) -> None:
     from diffusum.cli.fleet import fleet
     from diffusum.client import AsyncClient
 
     pumps = fleet(_PUMPS, _PERIOD_ROWS)
     async with AsyncClient(url) as client:
-        for _ in range(50):  # a running service takes a moment to notice the new model
-            if _MODEL in await client.models():
+        for _ in range(_LOADING_S * 5):  # a running service takes a moment to load the new model
+            if (await client.models()).get(_MODEL, {}).get("content_hash") == content_hash:
                 break
             await asyncio.sleep(0.2)
+        else:
+            raise ServiceError(f"The service has not loaded the demo's model in {_LOADING_S} s; check --models.")
         for name in pumps:
             await client.delete(name)
-        print(f"\nDashboard: {url}/   API: {url}/docs\n", flush=True)
+        print(f"\nDashboard: {public_url}/   API: {public_url}/docs\n", flush=True)
 
         async def report(cursor: str) -> None:
             async for event in client.events(after=cursor):
@@ -94,7 +99,7 @@ async def _stream_fleet(url: str, leave: bool) -> None:
                     )
 
         async def feed(rows: int, pause_s: float) -> None:
-            await asyncio.gather(*(client.send(name, pump.read(rows), model=_MODEL) for name, pump in pumps.items()))
+            await client.send_many({name: pump.read(rows) for name, pump in pumps.items()}, model=_MODEL)
             await asyncio.sleep(pause_s)
 
         reporting = asyncio.create_task(report(await client.cursor()))
@@ -111,7 +116,7 @@ async def _stream_fleet(url: str, leave: bool) -> None:
             await asyncio.sleep(0.3)
             if not leave:
                 print(
-                    f"\nStill streaming, more slowly; the faults come and go. See {url}/ and stop with Ctrl-C.\n",
+                    f"\nStill streaming, more slowly; faults come and go. See {public_url}/ and stop with Ctrl-C.\n",
                     flush=True,
                 )
             while not leave:

@@ -97,12 +97,23 @@ def send(
             parts = {name or only: part for name, _, part in chunk.by_source()}
             for name in parts:
                 stream_path(name)  # refuses a bad id before any of these rows are sent
-            for name, part in parts.items():
-                data = [dict(zip(names, row, strict=True)) for row in part.rows.tolist()] if names else part.rows
-                first = None if seq is None else seq + sent[name]
-                for event in client.send(name, data, model=model, time=_times(part, clock), seq=first, dedupe=dedupe):
-                    output.print_event(event, as_json, "" if columns.by is None else f"{name}  ")
-                sent[name] += len(part.rows)
+            data = {
+                name: [dict(zip(names, row, strict=True)) for row in part.rows.tolist()] if names else part.rows
+                for name, part in parts.items()
+            }
+            times = {name: _times(part, clock) for name, part in parts.items()}
+            if columns.by is not None and seq is None and dedupe is None:
+                events = client.send_many(data, model=model, time=times)
+            else:
+                firsts = {name: None if seq is None else seq + sent[name] for name in parts}
+                answers = (
+                    client.send(name, data[name], model=model, time=times[name], seq=firsts[name], dedupe=dedupe)
+                    for name in parts
+                )
+                events = [event for answer in answers for event in answer]
+            for event in events:
+                output.print_event(event, as_json, "" if columns.by is None else f"{event.stream}  ")
+            sent.update({name: len(part.rows) for name, part in parts.items()})
             done = table.share_read()
             bar.update(task, rows=sent.total(), total=None if done is None else 1, completed=done)
     output.note_reading(table)

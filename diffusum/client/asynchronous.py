@@ -2,13 +2,16 @@
 
 import os
 import warnings
-from collections.abc import AsyncGenerator, Callable
+from collections.abc import AsyncGenerator, Callable, Mapping
 from typing import Any, Literal, Self
 from urllib.parse import quote
 
 import msgspec
 
+from diffusum.client import fleet
+from diffusum.client.memory import Memory, Piece
 from diffusum.client.producer import Producer, stream_path
+from diffusum.client.rows import timed_rows
 from diffusum.client.transport import Transport
 from diffusum.errors import InputError, ServiceError
 from diffusum.events import Event, OnAlarm
@@ -25,6 +28,7 @@ class AsyncClient:
 
     A request that can't be served yet is retried for `retry_for_s` before ServiceError is raised.
     Each stream's last `keep_rows` rows are kept, and sent again if the store turns out to have lost them.
+    All streams together get `keep_bytes` for that.
     """
 
     def __init__(
@@ -35,10 +39,11 @@ class AsyncClient:
         timeout_s: float = 10,
         retry_for_s: float = 60,
         keep_rows: int = 10_000,
+        keep_bytes: int = 64 * 2**20,
     ) -> None:
         url, key = url or os.environ.get("DIFFUSUM_URL") or DEFAULT_URL, key or os.environ.get("DIFFUSUM_API_KEY")
         self._transport = Transport(url, key, timeout_s, retry_for_s)
-        self._keep_rows = keep_rows
+        self._memory = Memory(keep_rows, keep_bytes)
         self._producers: dict[str, Producer] = {}
 
     async def __aenter__(self) -> Self:
@@ -68,13 +73,22 @@ class AsyncClient:
 
         With `dedupe="time"` the rows aren't numbered, and those at or before the stream's last time are skipped.
         """
-        if stream not in self._producers:
-            self._producers[stream] = Producer(self._transport, stream, self._keep_rows)
         if dedupe is not None:
             if dedupe != "time" or time is None or seq is not None:
                 raise InputError('dedupe can only be "time", which needs the rows\' times and no seq.')
-            return await self._producers[stream].send_by_time(rows, model, time)
-        return await self._producers[stream].send(rows, model, time, seq)
+            return await self._producer(stream).send_by_time(rows, model, time)
+        return await self._producer(stream).send(rows, model, time, seq)
+
+    async def send_many(self, rows: Mapping[str, Any], *, model: str | None = None, time: Any = None) -> list[Event]:
+        """`send` for a fleet, in a few requests: rows by stream, and one `time` for all or a mapping by stream.
+
+        If some streams are refused, the others are still sent, and the error's `problem["streams"]` names them.
+        """
+        reports = []
+        for stream, own in rows.items():
+            piece = Piece(0, *timed_rows(own, time.get(stream) if isinstance(time, Mapping) else time), model)
+            reports += [fleet.Report(self._producer(stream), piece)] * bool(len(piece.rows))
+        return await fleet.send_all(self._transport, reports)
 
     def events(
         self, *, after: str | None = None, stream: str | None = None, on_gap: Callable[[], None] = _warn_of_gap
@@ -137,6 +151,7 @@ class AsyncClient:
     async def delete(self, stream: str) -> None:
         """Forget the stream, if there is one."""
         self._producers.pop(stream, None)
+        self._memory.forget(stream)
         try:
             await self._ask("DELETE", stream_path(stream))
         except ServiceError as error:
@@ -146,6 +161,11 @@ class AsyncClient:
     async def models(self) -> dict[str, dict[str, Any]]:
         """The cards of the models being served, by name."""
         return {card["name"]: card for card in (await self._ask("GET", "/v1/models"))["models"]}
+
+    def _producer(self, stream: str) -> Producer:
+        if stream not in self._producers:
+            self._producers[stream] = Producer(self._transport, self._memory, stream)
+        return self._producers[stream]
 
     async def _ask(self, method: str, path: str, body: object = None, **query: Any) -> dict[str, Any]:
         answer: dict[str, Any] = (await self._transport.request(method, path, body, **query))[0]

@@ -1,34 +1,19 @@
-"""Numbers one stream's rows, and keeps the latest in case the store loses them."""
+"""Numbers one stream's rows, and sends the latest again if the store has lost them."""
 
 import asyncio
-import io
-from collections import deque
-from collections.abc import Mapping, Sequence
-from datetime import date
-from typing import Any, NamedTuple
+from typing import Any
 from urllib.parse import quote
 
 import msgspec
 import numpy as np
 
+from diffusum.client.memory import Memory, Piece
+from diffusum.client.rows import encoded, listed, requests, timed_rows
 from diffusum.client.transport import Transport
 from diffusum.errors import InputError, ServiceError
-from diffusum.events import Event, Time
+from diffusum.events import Event
 
-_ROWS_A_REQUEST = 5000
-_VALUES_A_REQUEST = 100_000
-_BEYOND_ANY_COUNT = 2**53
-
-
-class _Piece(NamedTuple):
-    seq: int
-    rows: Any
-    times: list[Time] | None
-    model: str | None
-
-    @property
-    def end(self) -> int:
-        return self.seq + len(self.rows)
+BEYOND_ANY_COUNT = 2**53
 
 
 def stream_path(stream: str) -> str:
@@ -38,173 +23,135 @@ def stream_path(stream: str) -> str:
 
 
 class Producer:
-    def __init__(self, transport: Transport, stream: str, keep_rows: int) -> None:
-        self._transport, self._stream, self._path, self._keep_rows = transport, stream, stream_path(stream), keep_rows
-        self._next_seq: int | None = None
-        self._acknowledged: deque[_Piece] = deque()
+    __slots__ = ("_last_seen", "_memory", "_path", "_transport", "_unanswered", "model", "next_seq", "stream", "turn")
+
+    def __init__(self, transport: Transport, memory: Memory, stream: str) -> None:
+        self._transport, self._memory, self.stream, self._path = transport, memory, stream, stream_path(stream)
+        self.next_seq: int | None = None
+        self.model: str | None = None
+        self.turn = asyncio.Lock()
         self._unanswered: tuple[int, Any] | None = None
-        self._turn = asyncio.Lock()
+        self._last_seen = ""
 
     async def send_by_time(self, data: Any, model: str | None, times: Any) -> list[Event]:
-        rows, times = _timed_rows(data, times)
+        rows, times = timed_rows(data, times)
         events: list[Event] = []
-        async with self._turn:
+        async with self.turn:
             self.forget()  # its numbers would no longer be the stream's
-            for part in _requests(rows):
-                body = {"x": _listed(rows[part]), "model": model, "time": times[part], "dedupe": "time"}
+            for part in requests(rows):
+                body = {"x": listed(rows[part]), "model": model, "time": times[part], "dedupe": "time"}
                 answer, _ = await self._transport.request("POST", f"{self._path}/observations", body)
                 events += msgspec.convert(answer["events"], list[Event])
         return events
 
     async def send(self, data: Any, model: str | None, times: Any, seq: int | None) -> list[Event]:
-        rows, times = _timed_rows(data, times)
+        rows, times = timed_rows(data, times)
         if not len(rows):
             return []
-        async with self._turn:
+        async with self.turn:
             resumed = seq is not None
             if seq is None:
-                seq, resumed = await self._number(_Piece(0, rows[:1], None, model), rows)
-            self._unanswered = (seq, rows)
-            events: list[Event] = []
-            for part in _requests(rows):
-                piece = _Piece(seq + part.start, rows[part], times and times[part], model)
-                events += await self._deliver(piece, resumed)
-            self._next_seq, self._unanswered = seq + len(rows), None
-            return events
+                seq, resumed = self.number(rows)
+            return await self.deliver(
+                Piece(await self.count(rows, model) if seq is None else seq, rows, times, model), resumed
+            )
 
-    async def _number(self, probe: _Piece, rows: Any) -> tuple[int, bool]:
-        """The position of `rows`, and whether the service may have some of them already."""
-        if self._unanswered:
-            # The last call failed, perhaps after its commit. The same rows are a retry; others follow what is there.
-            seq, earlier = self._unanswered
-            if _encoded(earlier) == _encoded(rows):
-                return seq, True
-        elif self._next_seq is not None:
-            return self._next_seq, False
+    def number(self, rows: Any) -> tuple[int | None, bool]:
+        """The position of `rows` if that is known, and whether the service may have some of them already."""
+        if self._unanswered is None:
+            return self.next_seq, False
+        # The last call failed, perhaps after its commit. The same rows are a retry; others follow what is there.
+        seq, earlier = self._unanswered
+        return (seq, True) if encoded(earlier) == encoded(rows) else (None, False)
+
+    def begin(self, piece: Piece) -> None:
+        self._unanswered = piece.seq, piece.rows
+
+    async def deliver(self, whole: Piece, resumed: bool) -> list[Event]:
+        self.begin(whole)
+        events, seq = [], whole.seq
+        for part in requests(whole.rows):
+            events += await self._deliver(
+                Piece(seq, whole.rows[part], whole.times and whole.times[part], whole.model), resumed
+            )
+            seq = self.next_seq or 0
+            self._unanswered = seq - min(part.stop, len(whole.rows)), whole.rows
+        self._unanswered = None
+        return events
+
+    def acknowledge(self, piece: Piece, answer: Any, resumed: bool) -> list[Event]:
+        if answer["duplicates"] and not resumed:
+            self.forget()
+            raise ServiceError(
+                f"Another producer is writing to stream {self.stream!r}, so {answer['duplicates']} of these rows "
+                "were skipped as already counted; give each producer a stream of its own."
+            )
+        self._memory.keep(self.stream, piece, follows_on=piece.seq == self.next_seq)
+        self.next_seq, self.model, self._last_seen = piece.end, answer["model"], answer["last_seen"] or ""
+        if self._unanswered and self._unanswered[1] is piece.rows:
+            self._unanswered = None
+        return msgspec.convert(answer["events"], list[Event]) if answer["events"] else []
+
+    def forget(self) -> None:
+        self.next_seq = self._unanswered = None
+        self._memory.forget(self.stream)
+
+    async def count(self, rows: Any, model: str | None) -> int:
         try:
-            return (await self._transport.request("GET", self._path))[0]["count"], False
+            return int((await self._transport.request("GET", self._path))[0]["count"])
         except ServiceError as error:
             if error.problem.get("reason") == "unknown_stream":
-                return 0, False
+                return 0
             if error.problem.get("reason") != "forbidden":
                 raise
         try:  # A key that may only ingest learns the count from a refusal.
-            await self._post(probe._replace(seq=_BEYOND_ANY_COUNT))
+            await self._post(Piece(BEYOND_ANY_COUNT, rows[:1], None, model or self.model))
         except ServiceError as error:
             if isinstance(count := error.problem.get("expected_seq"), int):
-                return count, False
+                return count
             raise
         raise ServiceError("The service took a row that it should have refused.")
 
-    async def _deliver(self, piece: _Piece, resumed: bool) -> list[Event]:
+    async def _deliver(self, piece: Piece, resumed: bool) -> list[Event]:
         try:
             answer, retried = await self._post(piece)
         except ServiceError as error:
-            if error.problem.get("field") == "model" and piece.model is None and self._acknowledged:
-                # The store has lost the whole stream, and with it the model's name.
-                return await self._deliver(piece._replace(model=self._acknowledged[-1].model), resumed)
+            if error.problem.get("field") == "model" and piece.model is None and self.model:
+                # The whole stream has gone, and with it the model's name.
+                return await self._deliver(piece._replace(model=self.model), resumed)
             expected = error.problem.get("expected_seq")
             if not isinstance(expected, int):
                 raise
-            lost = [kept for kept in self._acknowledged if kept.end > expected and kept.seq < piece.seq]
-            if not lost or lost[0].seq > expected:
-                self.forget()
-                detail = (
-                    f"Stream {self._stream!r} has {expected} rows, and this client doesn't hold rows {expected} to "
-                    f"{piece.seq - 1}; the next send continues from {expected}."
-                )
-                raise ServiceError(detail, error.problem) from None
-            while self._acknowledged and self._acknowledged[-1].end > expected:
-                self._acknowledged.pop()
-            # Events of the rows sent again were returned the first time.
-            for kept in lost:
-                await self._deliver(kept, resumed=True)
+            if self._last_seen and str(error.problem.get("deleted", "")) >= self._last_seen:
+                self.forget()  # an operator ended that stream, so these rows begin another
+                self._last_seen = ""
+                return await self._deliver(piece._replace(seq=expected), resumed=False)
+            await self._send_again(expected, piece.seq, error)
             return await self._deliver(piece, resumed=True)
-        if answer["duplicates"] and not (retried or resumed):
+        return self.acknowledge(piece, answer, retried or resumed)
+
+    async def _send_again(self, first: int, stop: int, error: ServiceError) -> None:
+        """The events of these rows were returned the first time."""
+        lost = self._memory.between(self.stream, first, stop, self.model)
+        if not lost or lost[0].seq > first or lost[-1].end < stop:
             self.forget()
-            raise ServiceError(
-                f"Another producer is writing to stream {self._stream!r}, so {answer['duplicates']} of these rows "
-                "were skipped as already counted; give each producer a stream of its own."
+            detail = (
+                f"Stream {self.stream!r} has {first} rows, and this client doesn't hold rows {first} to "
+                f"{stop - 1}; the next send continues from {first}."
             )
-        self._keep(piece._replace(model=answer["model"]))
-        return msgspec.convert(answer["events"], list[Event])
+            raise ServiceError(detail, error.problem) from None
+        for piece in lost:
+            try:
+                await self._post(piece)
+            except ServiceError as again:
+                if "expected_seq" not in again.problem:
+                    raise
+                return  # it has lost more meanwhile, which the caller's next try finds
 
-    def _keep(self, piece: _Piece) -> None:
-        kept = self._acknowledged
-        while kept and kept[-1].seq >= piece.seq:
-            kept.pop()
-        kept.append(piece)
-        while kept and piece.end - kept[0].end >= self._keep_rows:
-            kept.popleft()
-
-    def forget(self) -> None:
-        self._next_seq = self._unanswered = None
-        self._acknowledged.clear()
-
-    async def _post(self, piece: _Piece) -> tuple[Any, bool]:
+    async def _post(self, piece: Piece) -> tuple[Any, bool]:
         path = f"{self._path}/observations"
         if isinstance(piece.rows, np.ndarray) and piece.times is None:
-            return await self._transport.request("POST", path, _encoded(piece.rows), seq=piece.seq, model=piece.model)
+            return await self._transport.request("POST", path, encoded(piece.rows), seq=piece.seq, model=piece.model)
         return await self._transport.request(
-            "POST", path, {"x": _listed(piece.rows), "seq": piece.seq, "model": piece.model, "time": piece.times}
+            "POST", path, {"x": listed(piece.rows), "seq": piece.seq, "model": piece.model, "time": piece.times}
         )
-
-
-def _requests(rows: Any) -> list[slice]:
-    size = min(_ROWS_A_REQUEST, max(_VALUES_A_REQUEST // max(len(rows[0]), 1), 1)) if len(rows) else 1
-    return [slice(start, start + size) for start in range(0, len(rows), size)]
-
-
-def _listed(rows: Any) -> Any:
-    return rows.tolist() if isinstance(rows, np.ndarray) else rows
-
-
-def _timed_rows(data: Any, times: Any) -> tuple[Any, Any]:
-    rows, times = _as_rows(data), _as_times(times)
-    if isinstance(times, list) and len(times) != len(rows):
-        raise InputError(f"There are {len(times)} times for {len(rows)} rows.")
-    return rows, times if times is None or isinstance(times, list) else [times] * len(rows)
-
-
-def _encoded(rows: Any) -> bytes:
-    if not isinstance(rows, np.ndarray):
-        return msgspec.json.encode(rows)
-    buffer = io.BytesIO()
-    np.save(buffer, rows)
-    return buffer.getvalue()
-
-
-def _as_rows(data: Any) -> Any:
-    """A copy, as a float array [n, d] or a list of dicts; or of lists, if they hold text."""
-    if hasattr(data, "columns"):
-        names = list(data.columns)
-        if all(isinstance(name, str) for name in names):
-            data = [dict(zip(names, row, strict=True)) for row in zip(*(data[name] for name in names), strict=True)]
-    elif isinstance(data, Mapping):
-        data = [data]
-    if isinstance(data, Sequence) and all(isinstance(row, Mapping) for row in data):
-        return [{str(name): _plain(value) for name, value in row.items()} for row in data]
-    try:
-        rows = np.array(data, dtype=np.float64, ndmin=2, order="C")
-    except (ValueError, TypeError) as error:
-        mixed = np.array(data, dtype=object, ndmin=2)
-        if mixed.ndim == 2 and any(isinstance(value, str) for value in mixed.flat):
-            return [list(map(_plain, row)) for row in mixed.tolist()]
-        raise InputError(f"Rows must be numbers, all of one length, or mappings by feature name: {error}.") from None
-    if rows.ndim != 2 or np.isinf(rows).any():
-        raise InputError("Rows must be a table of finite numbers; NaN or None is a missing value.")
-    return rows
-
-
-def _as_times(times: Any) -> Any:
-    single = times is None or isinstance(times, str) or not hasattr(times, "__len__")
-    return _plain(times) if single else [_plain(time) for time in times]
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, date):
-        return value.isoformat()
-    value = value.item() if isinstance(value, np.number | np.bool_) else value
-    if isinstance(value, float) and np.isinf(value):
-        raise InputError("A value is infinite; NaN or None is a missing value.")  # JSON would turn it into null
-    return value if value is None or isinstance(value, int | float) else str(value)

@@ -33,6 +33,7 @@ class Client:
         self._thread.start()
 
     send = _blocking(AsyncClient.send)
+    send_many = _blocking(AsyncClient.send_many)
     cursor = _blocking(AsyncClient.cursor)
     history = _blocking(AsyncClient.history)
     configure = _blocking(AsyncClient.configure)

@@ -2,6 +2,7 @@
 
 import asyncio
 import random
+import re
 import time
 from collections.abc import AsyncGenerator, Callable
 from typing import Any
@@ -30,6 +31,10 @@ class _Patience:
         self._pause_s = min(2 * self._pause_s, 2)
 
 
+def without_password(text: str) -> str:
+    return re.sub(r"(^|//)[^\s]*@", r"\1", text)
+
+
 def _refusal(status: int, content: bytes | bytearray | str) -> ServiceError:
     try:
         problem = msgspec.json.decode(content, type=dict[str, Any])
@@ -47,7 +52,7 @@ class Transport:
         except httpx.InvalidURL:
             parsed = httpx.URL()
         if parsed.scheme not in ("http", "https") or not parsed.host:
-            raise InputError(f"The service's URL must be like http://127.0.0.1:8000, not {url!r}.")
+            raise InputError(f"The service's URL must be like http://127.0.0.1:8000, not {without_password(url)!r}.")
         self._url, self._timeout_s, self._retry_for_s = url.rstrip("/"), timeout_s, retry_for_s
         self._headers = {"Authorization": f"Bearer {key}"} if key else {}
         self._local = parsed.host in ("localhost", "127.0.0.1", "::1")  # which no proxy should see
@@ -115,7 +120,7 @@ class Transport:
                 await patience.wait_or_raise(self._unreachable(error))
 
     def _unreachable(self, error: Exception) -> ServiceError:
-        cause = str(error).rstrip(".") or type(error).__name__
+        cause = without_password(str(error)).rstrip(".") or type(error).__name__
         return ServiceError(
-            f"The service at {self._url} can't be reached ({cause}); is `diffusum serve` running there?"
+            f"The service at {without_password(self._url)} can't be reached ({cause}); is `diffusum serve` running?"
         )

@@ -101,8 +101,8 @@ def scan(
                         for entry in (t, j, PATCHY, int(table[AGE, j]), int(not missing)):
                             found.append(entry)
                 table[AGE, j] = table[AGE, j] + 1 if table[SUM, j] else 0.0
-                if learns and missing and counts and not table[OPEN, j]:
-                    table[MISSED, j] += 1
+                if learns:  # a row that doesn't count leaves the share as it is
+                    table[MISSED, j] += missing if counts and not table[OPEN, j] else table[MISSED, j] / head[ROWS]
         cells[segment] = state[word.MISSING_CELLS]
     return as_notices(found)
 

@@ -15,7 +15,7 @@ from diffusum.models.compiled_bank import CompiledBank
 from diffusum.models.compiled_pair import CompiledPair
 from diffusum.models.conditioner import PLANES
 from diffusum.models.residuals import on_host
-from diffusum.models.torchscript import without_recompiling
+from diffusum.models.torchscript import from_bytes, to_bytes, without_recompiling
 
 Score = Callable[[Floats], Floats]
 _TRIAL_ROWS = (1, 4, 16, 64, 256, 1024, 4096)
@@ -43,7 +43,9 @@ class Scorer:
 
     def __init__(self, statistic: nn.Module, needs_autograd: bool, device: torch.device) -> None:
         self._device, self._dtype = device, torch.float32 if device.type == "mps" else torch.float64
-        module: Any = copy.deepcopy(statistic).to(device, self._dtype)
+        # `to` moves buffers alone. Loading also moves a user's plain tensors and a trace's constants, but as float64.
+        moved = copy.deepcopy(statistic) if device.type in ("cpu", "mps") else from_bytes(to_bytes(statistic), device)
+        module: Any = moved.to(device, self._dtype)
         self._conditioned = module.conditioned
         self._mode = torch.no_grad if needs_autograd else torch.inference_mode
 
@@ -94,5 +96,7 @@ def by_batch_size(host: Score, device: Score, features: int, clock: Callable[[],
         return min(times)
 
     trials = (np.zeros((rows, PLANES, features)) for rows in _TRIAL_ROWS)
-    smallest = next((len(x) for x in trials if seconds(device, x) < seconds(host, x)), _TRIAL_ROWS[-1])
+    smallest = next((len(x) for x in trials if seconds(device, x) < seconds(host, x)), None)
+    if smallest is None:
+        return host
     return lambda planes: (device if len(planes) >= smallest else host)(planes)

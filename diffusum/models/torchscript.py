@@ -42,9 +42,9 @@ def to_bytes(module: nn.Module) -> bytes:
     return buffer.getvalue()
 
 
-def from_bytes(content: bytes) -> nn.Module:
+def from_bytes(content: bytes, device: torch.device | str = "cpu") -> nn.Module:
     with _deprecation_silenced():
-        return cast(nn.Module, _jit.load(io.BytesIO(content), map_location="cpu"))
+        return cast(nn.Module, _jit.load(io.BytesIO(content), map_location=device))
 
 
 def compile_foreign(module: nn.Module, example: Tensor) -> nn.Module:

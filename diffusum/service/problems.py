@@ -51,6 +51,8 @@ class ProblemDocument(msgspec.Struct, omit_defaults=True):
     row: int | None = None
     field: str | None = None
     expected_seq: int | None = None
+    deleted: str | None = None
+    """With `expected_seq`: when a stream of this id was last deleted, if lately."""
 
 
 class Problem(DiffusumError):
@@ -65,6 +67,7 @@ class Problem(DiffusumError):
     ) -> None:
         super().__init__(detail)
         self.reason, self.status = reason, STATUS[reason]
+        self.deleted: str | None = None
         self._particulars = (row, field, expected_seq)
 
     def document(self, stream: str | None = None) -> ProblemDocument:
@@ -74,7 +77,7 @@ class Problem(DiffusumError):
         row, field, expected_seq = self._particulars
         return ProblemDocument(
             f"urn:diffusum:problem:{self.reason}", HTTPStatus(self.status).phrase, self.status, writable(str(self)),
-            self.reason, stream and writable(stream), row, field and writable(field), expected_seq,
+            self.reason, stream and writable(stream), row, field and writable(field), expected_seq, self.deleted,
         )  # fmt: skip
 
     @property

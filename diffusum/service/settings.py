@@ -8,6 +8,7 @@ from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from diffusum.errors import InputError
 
+_DEFAULT_PORT = 8000
 _List = Annotated[list[str], NoDecode]
 _Count = Annotated[int, Field(ge=1)]
 _Seconds = Annotated[float, Field(gt=0, allow_inf_nan=False)]
@@ -18,7 +19,7 @@ class Settings(BaseSettings):
 
     models: Path | None = None
     host: str = "127.0.0.1"
-    port: Annotated[int, Field(ge=0, le=65535)] = 8000
+    port: Annotated[int, Field(ge=0, le=65535)] = _DEFAULT_PORT
     device: str = "auto"
     log_format: Literal["auto", "json", "text"] = "auto"
     log_level: Literal["info", "warning", "error"] = "info"
@@ -39,6 +40,7 @@ class Settings(BaseSettings):
     webhook_secret: SecretStr = SecretStr("")
     alertmanager_urls: Annotated[_List, Field(repr=False)] = []
     alertmanager_repeat_s: _Seconds = 60
+    alertmanager_hold_s: _Seconds = 120
     delivery_takeover_s: _Seconds = 30
 
     max_body_bytes: _Count = 16 * 2**20
@@ -60,6 +62,12 @@ class Settings(BaseSettings):
     @classmethod
     def _split(cls, value: object) -> object:
         return [part.strip() for part in value.split(",") if part.strip()] if isinstance(value, str) else value
+
+    @field_validator("port", mode="before")
+    @classmethod
+    def _not_a_link(cls, value: object) -> object:
+        """Kubernetes gives each pod DIFFUSUM_PORT=tcp://… if there is a Service named diffusum."""
+        return _DEFAULT_PORT if isinstance(value, str) and value.startswith("tcp://") else value
 
     @classmethod
     def read(cls, **given: Any) -> "Settings":

@@ -38,8 +38,6 @@ def warmed(model: Model, normal: Samples) -> Model:
     """The model, with each source's start taken from running it over that source's own rows."""
     shape, baseline = model.shape, model.baseline
     starts = np.tile(shape.blank(), (len(baseline.starts), 1))
-    for words in starts:  # alarms on the training rows page nobody, so the bar may rise from its lowest
-        shape.bar(words)[:] = bar.fresh(shape.width, independent=True)
     for source, runs in normal.by_source().items():
         words = starts[baseline.sources.get(source or "", -1)]
         left = sum(run.stop - run.start for run in runs)

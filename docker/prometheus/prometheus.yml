@@ -5,6 +5,10 @@ global:
 rule_files:
   - rules.yml
 
+alerting:
+  alertmanagers:
+    - static_configs: [{targets: ["alertmanager:9093"]}]
+
 scrape_configs:
   - job_name: diffusum
     # The service's name resolves to every replica.

@@ -37,7 +37,12 @@ groups:
         for: 5m
         labels: {severity: page}
         annotations: {summary: "Events have been waiting for {{ $labels.sink }} for ten minutes."}
+      - alert: DiffusumEventsRejected
+        expr: max by (sink) (diffusum_delivery_rejected_events) > 0
+        for: 5m
+        labels: {severity: page}
+        annotations: {summary: "{{ $labels.sink }} rejects some events; GET /v1/deliveries/rejected shows them."}
       - alert: DiffusumEventsLost
         expr: sum by (sink) (increase(diffusum_deliveries_lost_total[1h])) > 0
         labels: {severity: page}
-        annotations: {summary: "Events were trimmed from the log before {{ $labels.sink }} took them."}
+        annotations: {summary: "Events were dropped before {{ $labels.sink }} took them."}

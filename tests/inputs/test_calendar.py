@@ -26,7 +26,7 @@ def fallen(rng, rows, at, **options):
 
 @pytest.mark.parametrize("timed", [True, False])
 def test_a_small_fall_in_all_traffic_is_found_at_the_promised_rate(timed):
-    arl, fall, rise = contexts.on_traffic(4, timed, trials=21, weeks=25)
+    arl, fall, rise = contexts.on_traffic(4, timed)
     assert (1400 < arl < 4000, fall <= 12, rise <= 14) == (True, True, True)
 
 

@@ -19,6 +19,7 @@ from diffusum.service.api.responses import problem_response
 from diffusum.service.api.routes import openapi
 from diffusum.service.api.routes.alarms import alarm_routes
 from diffusum.service.api.routes.dashboard import add_dashboard
+from diffusum.service.api.routes.deliveries import delivery_routes
 from diffusum.service.api.routes.models import model_routes
 from diffusum.service.api.routes.observations import Observations
 from diffusum.service.api.routes.operations import operation_routes
@@ -44,17 +45,18 @@ async def running_app(
     batcher = Batcher(store, registry, metrics, settings)
     feed = Feed(store.events)
     upkeep = Upkeep(store, registry, batcher, metrics, settings.stream_expiry_s)
+    http = httpx.AsyncClient(timeout=_DELIVERY_TIMEOUT_S)
+    courier = Courier(settings, store, http, metrics)
 
     api = _api(metrics)
     api.include_router(stream_routes(store, batcher))
     api.include_router(alarm_routes(feed, metrics, settings))
     api.include_router(model_routes(registry, settings))
     api.include_router(operation_routes(upkeep, metrics))
+    api.include_router(delivery_routes(courier))
     add_dashboard(api)
     ways_in = Observations(api, Ingest(batcher, settings), metrics, settings.max_body_bytes)
 
-    http = httpx.AsyncClient(timeout=_DELIVERY_TIMEOUT_S)
-    courier = Courier(settings, store, http, metrics)
     await courier.join()
 
     # If one of these dies the group ends the process, which is better than serving without it.

@@ -9,6 +9,7 @@ from diffusum.detectors.batch_test import TestResult
 from diffusum.events import Event
 from diffusum.manifest import ModelCard
 from diffusum.service.problems import ProblemDocument
+from diffusum.service.store.rejected import Rejection
 from diffusum.service.streams.views import Accepted, StreamState
 
 Value = float | bool | str | None
@@ -114,6 +115,17 @@ class ModelList(msgspec.Struct):
 
     models: list[ModelCard]
     refused: dict[str, str]
+
+
+class Rejections(msgspec.Struct):
+    rejected: list[Rejection]
+    total: int
+
+
+class Count(msgspec.Struct):
+    """How many events it concerned."""
+
+    events: int
 
 
 class Health(msgspec.Struct):

@@ -19,7 +19,7 @@ from diffusum.service.streams.draft import Draft
 from diffusum.service.streams.jobs import Job, Observe, Result
 from diffusum.service.streams.keeping import Keeping
 from diffusum.service.streams.planning import plan
-from diffusum.service.streams.records import Record
+from diffusum.service.streams.records import Record, timestamp
 
 log = logging.getLogger(__name__)
 
@@ -152,7 +152,9 @@ class Batcher:
     async def _attempt(self, jobs: list[Job]) -> tuple[list[Result], dict[str, Problem]]:
         stored, failures = await self._load(jobs)
         models = self._registry.catalogue
-        draft = Draft(stored, models, await self._registry.versions_for(stored.values()), self._keeping, time.time())
+        draft = Draft(
+            stored, models, await self._registry.versions_for(stored.values()), self._keeping, self._store.clock.now()
+        )
         ready = [job for job in jobs if job.stream in stored] if failures else jobs
         rows = sum([job.count for job in ready if type(job) is Observe])
 
@@ -171,10 +173,22 @@ class Batcher:
         self._cache.update(dict.fromkeys(refusals))
         for refusal in refusals.values():
             self._cache_is_fresh &= refusal is not CONFLICT
+        if draft.gaps:
+            refusals |= await self._explain_gaps(draft)
         if failures:
             answers = iter(results)
             results = [next(answers) if job.stream in stored else None for job in jobs]
         return results, failures | refusals
+
+    async def _explain_gaps(self, draft: Draft) -> dict[str, Problem]:
+        """A sender must know a deleted stream from a lost one, or it would bring the deleted one back."""
+        try:
+            deletions = await self._store.streams.deletions([stream for stream, _ in draft.gaps])
+        except Problem as problem:
+            return {stream: problem for stream, _ in draft.gaps}
+        for stream, gap in draft.gaps:
+            gap.deleted = timestamp(deletions[stream]) if stream in deletions else None
+        return {}
 
     async def _load(self, jobs: list[Job]) -> tuple[dict[str, Record | None], dict[str, Problem]]:
         """While other replicas write to the same streams, reading first is cheaper than computing twice."""

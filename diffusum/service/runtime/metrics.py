@@ -58,6 +58,7 @@ class Metrics:
             "deliveries_lost", "Events trimmed from the log before a sink took them.", "sink"
         )
         self.delivery_lag = gauge("delivery_lag_events", "Events that a sink has yet to take.", "sink")
+        self.deliveries_rejected = gauge("delivery_rejected_events", "Events that a sink would not take.", "sink")
         for reason in get_args(Reason):
             self.refusals.labels(reason)
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import time
 from collections.abc import Iterable, Set
 from pathlib import Path
@@ -27,6 +28,7 @@ from diffusum.tables import Chunk
 log = logging.getLogger(__name__)
 
 _LISTING_S = 0.05
+_LOADING_AT_ONCE_S = 1.0  # after which those loaded so far are served, and a replica that is stopping can
 _Fingerprint = tuple[tuple[str, int, int, int], ...]
 
 
@@ -46,7 +48,7 @@ class Registry:
             )
         self.models: dict[str, Model] = {}
         self._listed: tuple[float, list[str]] = 0.0, []
-        self._adopt(self._scan())
+        self._adopt(self._scan(math.inf)[0])
         _try_out(auto_model(("x",)))
         metrics.declare_model(AUTO)
         if self.refused and not self.models:
@@ -56,19 +58,27 @@ class Registry:
 
     async def announce_through(self, leases: Leases) -> None:
         self._leases = leases
-        await leases.renew(_versions(self.models))
+        await self.renew()
+
+    async def renew(self) -> None:
+        """A chore of its own, so that the leases hold however long a reload takes."""
+        if self._leases:
+            await self._leases.renew(_versions(self.models))
 
     async def refresh(self) -> None:
         """Other replicas must know of a version before any stream here moves to it."""
-        found = await asyncio.to_thread(self._scan)
-        if self._leases:
-            try:
-                await self._leases.renew(_versions(found))
-            except Problem:
-                for name in found.keys() - {name for name, model in self.models.items() if found.get(name) is model}:
-                    del self._fingerprints[name]  # so that it is tried again
-                raise
-        self._adopt(found)
+        unfinished = True
+        while unfinished:
+            found, unfinished = await asyncio.to_thread(self._scan, time.monotonic() + _LOADING_AT_ONCE_S)
+            fresh = {name: model for name, model in found.items() if self.models.get(name) is not model}
+            if self._leases and fresh:
+                try:
+                    await self._leases.renew(_versions(fresh))
+                except Problem:
+                    for name in fresh:
+                        del self._fingerprints[name]  # so that it is tried again
+                    raise
+            self._adopt(found)
 
     async def versions_for(self, records: Iterable[Record | None]) -> Set[str]:
         """The versions that replicas serve now. The store is asked only if a stream is on another than ours."""
@@ -109,21 +119,26 @@ class Registry:
         self._metrics.models.set(len(models))
         self._metrics.refused_models.set(len(self.refused))
 
-    def _scan(self) -> dict[str, Model]:
-        """A folder that can't be loaded leaves its last good model in place."""
+    def _scan(self, deadline: float) -> tuple[dict[str, Model], bool]:
+        """The models, and whether the `deadline` left some unloaded. One that is broken leaves its last good one."""
         if self._folder is None:
-            return {}
+            return {}, False
         try:
-            folders = [path for path in self._folder.iterdir() if path.is_dir() and not path.name.startswith(".")]
+            folders = [path for path in self._folder.iterdir() if _may_be_a_model(path)]
         except OSError:
-            return self.models
-        models, refused, fingerprints = {}, {}, {}
+            return self.models, False
+        models, refused, fingerprints, unfinished, tried = {}, {}, {}, False, False
         for folder in sorted(folders):
             name = folder.name
             fingerprints[name] = _fingerprint(folder)
             if name in self.models:
                 models[name] = self.models[name]
+            if fingerprints[name] != self._fingerprints.get(name) and tried and time.monotonic() > deadline:
+                unfinished = True
+                del fingerprints[name]
+                continue
             if fingerprints[name] != self._fingerprints.get(name):
+                tried = True
                 try:
                     models[name] = _try_out(bundle.load(folder, self._device))
                 except Exception as error:  # a bundle is code, and may fail in any way
@@ -134,7 +149,12 @@ class Registry:
             elif name in self.refused:
                 refused[name] = self.refused[name]
         self.refused, self._fingerprints = refused, fingerprints
-        return models
+        return models, unfinished
+
+
+def _may_be_a_model(path: Path) -> bool:
+    """A file system's own folders are not, and nor are the hidden ones through which Kubernetes swaps a volume."""
+    return path.name != "lost+found" and not path.name.startswith(".") and path.is_dir()
 
 
 def _try_out(model: Model) -> Model:

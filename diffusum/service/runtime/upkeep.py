@@ -2,13 +2,13 @@
 
 import asyncio
 import logging
-import time
-from collections.abc import Awaitable, Callable
+from functools import partial
 
 from diffusum.service.problems import Problem
 from diffusum.service.runtime.batcher import Batcher
 from diffusum.service.runtime.metrics import Metrics
 from diffusum.service.runtime.registry import Registry
+from diffusum.service.runtime.timers import every
 from diffusum.service.store.opening import Store
 from diffusum.service.streams.jobs import CheckSilence, Delete
 
@@ -23,13 +23,18 @@ class Upkeep:
     ) -> None:
         self._store, self._registry, self._batcher, self._metrics = store, registry, batcher, metrics
         self._expiry_s = expiry_s
-        self._listening_since: float | None = time.time()
+        self._available = True
         self._probing: asyncio.Task[Problem | None] | None = None
 
     async def run(self) -> None:
-        chores = [every(1, self._watch_store), every(1, self._registry.refresh), every(0.25, self._find_silence)]
+        chores = [
+            every(1, self._watch_store),
+            every(1, self._registry.refresh),
+            every(1, self._registry.renew),
+            every(0.25, self._find_silence),
+        ]
         if self._expiry_s:
-            chores.append(every(self._expiry_s / 4, self._expire))
+            chores.append(every(min(self._expiry_s / 8, 5), partial(self._expire, self._expiry_s)))
         await asyncio.gather(*chores)
 
     async def check_store(self) -> None:
@@ -43,14 +48,14 @@ class Upkeep:
         try:
             await self._store.probe()
         except Problem as problem:
-            if self._listening_since:
+            if self._available:
                 log.error("store unavailable", extra={"cause": repr(problem.__cause__)})
-            self._listening_since = None
+            self._available = False
             self._metrics.ready.set(0)
             return problem
-        if not self._listening_since:
+        if not self._available:
             log.info("store available again")
-            self._listening_since = time.time()
+            self._available = True
         self._metrics.ready.set(1)
         return None
 
@@ -62,33 +67,28 @@ class Upkeep:
 
     async def _find_silence(self) -> None:
         """Every replica looks; the compare-and-set lets one of them raise the event."""
-        while (since := self._listening_since) and (
-            due := await self._store.streams.due(time.time(), _STREAMS_AT_ONCE)
-        ):
-            results = await self._batcher.submit([CheckSilence(stream, since) for stream in due])
-            if len(due) < _STREAMS_AT_ONCE or any(results):
-                break
+        store, more = self._store, True
+        while more:
+            listening, now = await store.clock.beat(), store.clock.now()
+            due = await store.streams.due(now, _STREAMS_AT_ONCE)
+            results = (
+                await self._batcher.submit([CheckSilence(stream, listening, now) for stream in due]) if due else []
+            )
+            more = len(due) >= _STREAMS_AT_ONCE and not any(results)
 
-    async def _expire(self) -> None:
-        cutoff, after = time.time() - (self._expiry_s or 0), ""
-        if not self._listening_since or self._listening_since > cutoff:
+    async def _expire(self, expiry_s: float) -> None:
+        """Replicas take turns, by the store's clock, however often they restart."""
+        store, after = self._store, ""
+        if not await store.leases.take_turn("expiry", expiry_s / 4):
             return
-        while ids := await self._store.streams.page(after, _STREAMS_AT_ONCE):
-            records, _ = await self._store.records.load(ids)
+        listening, now = await store.clock.beat(), store.clock.now()
+        while ids := await store.streams.page(after, _STREAMS_AT_ONCE):
+            records, _ = await store.records.load(ids)
             idle = [
-                Delete(stream, cutoff) for stream, record in records.items() if record and record.active_at < cutoff
+                Delete(stream, record.active_at)
+                for stream, record in records.items()
+                if record and listening.after(record.active_at, expiry_s) < now
             ]
             if idle:
                 await self._batcher.submit(idle)
             after = ids[-1]
-
-
-async def every(interval_s: float, chore: Callable[[], Awaitable[None]]) -> None:
-    while True:
-        try:
-            await chore()
-        except Problem:
-            pass  # the store's state is logged where it changes
-        except Exception:
-            log.exception("upkeep failed")
-        await asyncio.sleep(interval_s)

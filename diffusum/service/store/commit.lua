@@ -16,10 +16,11 @@
 --            checkpoints  id, checkpoint
 --
 -- Returns '<the id of the first new event>:<a letter for each stream: Done, Conflict or Full>'.
-local states, ids, alerting, deadlines, events, receipt, setups, checkpoints, rows, incidents, incident_order = unpack(KEYS)
+local states, ids, alerting, deadlines, events, receipt, setups, checkpoints, rows, incidents, incident_order,
+  tombstones = unpack(KEYS)
 local arguments, sub, call = ARGV, string.sub, redis.call
 local batch = arguments[1]
-local PLACE_BYTES, MOST_UNPACKED = 10, 6000
+local PLACE_BYTES, MOST_UNPACKED, MOST_TOMBSTONES = 10, 6000, 100000
 
 local last = call('GET', receipt)
 if last then
@@ -125,11 +126,15 @@ for item = first, final do in_pieces('HDEL', rows, cut(list[item])) end
 in_pieces('HSET', setups, next_list(2))
 in_pieces('HSET', checkpoints, next_list(2))
 
+local clock = call('TIME')
+local now = string.format('%d.%06d', clock[1], clock[2])
 if written > 0 then call('HSET', states, unpack(writes)) end
 if #created > 0 then call('ZADD', ids, unpack(created)) end
 if #deleted > 0 then
   for _, key in ipairs({states, setups, checkpoints}) do call('HDEL', key, unpack(deleted)) end
   call('ZREM', ids, unpack(deleted))
+  for _, id in ipairs(deleted) do call('ZADD', tombstones, now, id) end
+  call('ZREMRANGEBYRANK', tombstones, 0, -MOST_TOMBSTONES - 1)
 end
 for key, changes in pairs({[alerting] = extras.alerting, [deadlines] = extras.deadlines}) do
   for _, change in ipairs(changes) do
@@ -140,8 +145,6 @@ for key, changes in pairs({[alerting] = extras.alerting, [deadlines] = extras.de
   end
 end
 local first_event
-local clock = call('TIME')
-local now = string.format('%d.%06d', clock[1], clock[2])
 for _, event in ipairs(extras.events) do
   if verdicts[event[1]] == 'D' then
     local id = call('XADD', events, '0-*', 'v', extras.event_format, 't', now, 'e', event[2])

@@ -68,7 +68,8 @@ class Commits:
                 start += len(part)
 
         async with self._committing:  # a receipt remembers one commit
-            await together(commit_shard(*group) for group in self._keys.by_shard(list(draft.stored)).items())
+            for streams in _deletions_first(draft):
+                await together(commit_shard(*group) for group in self._keys.by_shard(streams).items())
         return refusals
 
     async def _commit(self, shard: int, ids: Sequence[str], draft: Draft, refusals: dict[str, Problem]) -> None:
@@ -120,6 +121,14 @@ class Commits:
             "alerting": alerting,
         }
         return msgspec.json.encode(extras), events
+
+
+def _deletions_first(draft: Draft) -> list[list[str]]:
+    """They go by themselves, since a full Redis takes nothing else."""
+    deleted = [stream for stream in draft.deadlines if stream in draft.written and draft.written[stream] is None]
+    if not deleted:
+        return [list(draft.stored)]
+    return [deleted, list(draft.stored.keys() - deleted)]
 
 
 def _fitting(ids: Sequence[str], draft: Draft) -> Sequence[str]:

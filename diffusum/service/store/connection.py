@@ -4,6 +4,7 @@ import asyncio
 import hashlib
 import time
 from collections.abc import Awaitable, Callable, Iterable, Sequence
+from contextlib import suppress
 from typing import Any, TypeVar
 from urllib.parse import urlsplit
 
@@ -21,6 +22,7 @@ _Result = TypeVar("_Result")
 
 TIMEOUT_S = 2.0
 _RETRY_WINDOW_S = 1.0
+_RECONNECT_EVERY_S = 0.25
 FAILURES = (exceptions.RedisError, exceptions.RedisClusterException, OSError)
 # redis-py's own retries would run a script twice without our knowing.
 _OPTIONS: dict[str, Any] = {
@@ -45,6 +47,7 @@ class Connection:
         self._nodes: dict[str, Redis] = {}
         self._idle: list[AbstractConnection] = []
         self._failing: set[str] = set()
+        self._may_reconnect_at = 0.0
         try:
             self.client: Any = self._sentinel_client() if "+sentinel://" in url else self._single(url)
         except ValueError:
@@ -90,6 +93,8 @@ class Connection:
                 result = await call()
             except FAILURES as error:
                 tries += 1
+                if isinstance(error, exceptions.ReadOnlyError):
+                    await self._leave_old_master()
                 full = isinstance(error, exceptions.OutOfMemoryError)
                 if full or place in self._failing or (tries > 1 and time.monotonic() > deadline):
                     self._failing.add(place)
@@ -101,6 +106,13 @@ class Connection:
             else:
                 self._failing.discard(place)
                 return result
+
+    async def _leave_old_master(self) -> None:
+        """After a failover behind one address, the old master may stay up, and open connections stay with it."""
+        if not self.clustered and time.monotonic() > self._may_reconnect_at:
+            self._may_reconnect_at = time.monotonic() + _RECONNECT_EVERY_S
+            with suppress(*FAILURES):
+                await self.client.connection_pool.disconnect(inuse_connections=True)
 
     async def command(self, *arguments: Any) -> Any:
         """One command that is safe to repeat, whose first argument is its key."""
@@ -167,14 +179,16 @@ class Connection:
         options: dict[str, Any] = dict(parse_url(f"{scheme}://{credentials}{at}/{database}?{parts.query}"))
         if options.pop("connection_class", None):
             options["ssl"] = True
-        sentinel_options = {key: value for key, value in options.items() if key.startswith("ssl")}
+        sentinel_options = {key: value for key, value in options.items() if key.startswith(("ssl", "socket_"))}
+        sentinel_options["username"] = options.pop("sentinel_username", None)
         sentinel_options["password"] = options.pop("sentinel_password", None)
         addresses = [urlsplit(f"//{host}") for host in hosts.split(",")]
         self._sentinel = Sentinel(
             [(address.hostname or "", address.port or 26379) for address in addresses],
             sentinel_kwargs=_OPTIONS | sentinel_options,
         )
-        return self._sentinel.master_for(name, max_connections=_MOST_CONNECTIONS, **_OPTIONS, **options)
+        options = _OPTIONS | {"max_connections": _MOST_CONNECTIONS} | options
+        return self._sentinel.master_for(name, **options)
 
 
 async def together(calls: Iterable[Awaitable[_Result]]) -> list[_Result]:

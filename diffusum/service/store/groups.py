@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from redis import exceptions
 
@@ -11,22 +11,59 @@ from diffusum.service.store.connection import Connection, Script
 from diffusum.service.store.events import BLOCK_MS, Cursor, decode_entry
 
 _EVENTS_AT_ONCE = 16
+_BEGINNING = b"0-0"
 _FORGET_CONSUMER_MS = 86_400_000
-# Makes the group at ARGV[2] if it is missing. Counts the events not yet done, and those trimmed unread.
-_STATUS = Script("""#!lua flags=allow-oom
+_PRELUDE = """#!lua flags=allow-oom
 local function fields(list) local t = {} for i = 1, #list, 2 do t[list[i]] = list[i + 1] end return t end
 local function position(id) return tonumber(string.sub(id, 3)) end
-redis.pcall('XGROUP', 'CREATE', KEYS[1], ARGV[1], ARGV[2], 'MKSTREAM')
-local log = fields(redis.call('XINFO', 'STREAM', KEYS[1]))
-local last = position(log['last-generated-id'])
-for _, listed in ipairs(redis.call('XINFO', 'GROUPS', KEYS[1])) do
-  local group = fields(listed)
-  if group['name'] == ARGV[1] then
-    local unread = last - position(group['last-delivered-id'])
-    return {unread + group['pending'], math.max(unread - log['length'], 0)}
+local groups = {}
+local function list_groups()
+  for _, listed in ipairs(redis.call('EXISTS', KEYS[1]) == 1 and redis.call('XINFO', 'GROUPS', KEYS[1]) or {}) do
+    groups[fields(listed)['name']] = fields(listed)
   end
 end
+"""
+# A new group begins at the first event that any of ARGV[2…] is still owed, or else at the end. Gives 1 if it is new.
+_JOIN = Script(f"""{_PRELUDE}
+list_groups()
+if groups[ARGV[1]] then return 0 end
+local start
+for i = 2, #ARGV do
+  local group = groups[ARGV[i]]
+  if group then
+    local pending = redis.call('XPENDING', KEYS[1], ARGV[i])[2]
+    start = math.min(start or math.huge, pending and position(pending) - 1 or position(group['last-delivered-id']))
+  end
+end
+redis.call('XGROUP', 'CREATE', KEYS[1], ARGV[1], start and string.format('0-%d', start) or '$', 'MKSTREAM')
+return 1
 """)
+# Counts the events not yet done, and those trimmed unread. A group that has gone went with its log, so
+# with ARGV[2] it is made again at the beginning.
+_STATUS = Script(f"""{_PRELUDE}
+if ARGV[2] == '1' then redis.pcall('XGROUP', 'CREATE', KEYS[1], ARGV[1], '0', 'MKSTREAM') end
+list_groups()
+local group = groups[ARGV[1]]
+if not group then return {{0, 0}} end
+local log = fields(redis.call('XINFO', 'STREAM', KEYS[1]))
+local unread = position(log['last-generated-id']) - position(group['last-delivered-id'])
+return {{unread + group['pending'], math.max(unread - log['length'], 0)}}
+""")
+_NAMES = Script(
+    f"{_PRELUDE}list_groups() local names = {{}} for name in pairs(groups) do names[#names + 1] = name end return names"
+)
+# After a failover that lost events, another may have this one's place.
+_ACKNOWLEDGE = Script("""#!lua flags=allow-oom
+local entry = redis.call('XRANGE', KEYS[1], ARGV[2], ARGV[2])[1]
+if entry and cjson.decode(entry[2][6]).id ~= ARGV[3] then return 0 end
+return redis.call('XACK', KEYS[1], ARGV[1], ARGV[2])
+""")
+
+
+class Taken(NamedTuple):
+    position: int
+    event: Event
+    committed: float
 
 
 class Group:
@@ -36,33 +73,49 @@ class Group:
         self._connection, self._key, self._name, self._consumer = connection, keys[shard], name, consumer
         self._cursor = partial(Cursor.unknown(len(keys)).moved, shard)
         self._takeover_ms = round(1000 * takeover_s)
+        self._claim_from = _BEGINNING
 
-    async def join(self) -> None:
-        await self._status("$")
+    @property
+    def has_more_to_claim(self) -> bool:
+        return self._claim_from != _BEGINNING
+
+    async def join(self, replaced: Sequence[str]) -> bool:
+        """True if the group is new."""
+        is_new = await self._run(_JOIN, self._name, *replaced)
         for consumer in await self._call("xinfo_consumers", self._name):
             if not consumer["pending"] and consumer["idle"] > _FORGET_CONSUMER_MS:
                 await self._call("xgroup_delconsumer", self._name, consumer["name"])
+        return bool(is_new)
 
-    async def lag(self) -> int:
-        return (await self._status("0"))[0]
+    async def all_names(self) -> list[str]:
+        return [name.decode() for name in await self._run(_NAMES)]
 
-    async def take(self) -> tuple[list[tuple[int, Event]], int]:
-        """Events that another consumer left, or else new ones, by position; and how many were trimmed undelivered."""
-        lost = (await self._status("0"))[1]  # a group that has gone went with its log, so it restarts at the beginning
-        _, entries, trimmed = await self._call(
-            "xautoclaim", self._name, self._consumer, self._takeover_ms, "0", _EVENTS_AT_ONCE
+    async def destroy(self) -> None:
+        await self._call("xgroup_destroy", self._name)
+
+    async def lag(self, ours: bool) -> int:
+        return int((await self._run(_STATUS, self._name, int(ours)))[0])
+
+    async def read(self) -> tuple[list[Taken], int]:
+        """New events, after waiting up to a second for some; and how many were trimmed undelivered."""
+        lost = (await self._run(_STATUS, self._name, 1))[1]
+        reply = await self._connection.attempt(self._read, self._key)
+        return self._taken(reply[0][1] if reply else []), lost
+
+    async def claim(self) -> tuple[list[Taken], int]:
+        """The next events that a consumer has left. A call looks at a part of those pending, so it keeps its place."""
+        self._claim_from, entries, trimmed = await self._call(
+            "xautoclaim", self._name, self._consumer, self._takeover_ms, self._claim_from, _EVENTS_AT_ONCE
         )
-        if entries:
-            lost = 0  # still unread, so counted when they are passed over
-        else:
-            reply = await self._connection.attempt(self._read, self._key)
-            entries = reply[0][1] if reply else []
-        events = []
-        for mark, event, _ in (decode_entry(*entry) for entry in entries):
+        return self._taken(entries), len(trimmed)
+
+    def _taken(self, entries: list[Any]) -> list[Taken]:
+        found = []
+        for mark, event, committed in (decode_entry(*entry) for entry in entries):
             assert event
             event.cursor = self._cursor(mark).encode()
-            events.append((mark.position, event))
-        return events, lost + len(trimmed)
+            found.append(Taken(mark.position, event, committed))
+        return found
 
     async def hold(self, positions: list[int]) -> None:
         """Show that these are still being worked on, so that no other replica takes them over."""
@@ -70,8 +123,8 @@ class Group:
             "xclaim", self._name, self._consumer, 0, [f"0-{position}" for position in positions], justid=True
         )
 
-    async def acknowledge(self, position: int) -> None:
-        await self._call("xack", self._name, f"0-{position}")
+    async def acknowledge(self, taken: Taken) -> None:
+        await self._run(_ACKNOWLEDGE, self._name, f"0-{taken.position}", taken.event.id)
 
     async def _read(self) -> Any:
         try:
@@ -83,9 +136,10 @@ class Group:
                 raise
             return None
 
-    async def _status(self, start: str) -> list[int]:
-        call = partial(self._connection.evaluate, _STATUS, [self._key], self._name, start)
-        return list(await self._connection.attempt(call, self._key))
+    async def _run(self, script: Script, *arguments: Any) -> Any:
+        return await self._connection.attempt(
+            partial(self._connection.evaluate, script, [self._key], *arguments), self._key
+        )
 
     async def _call(self, command: str, *arguments: Any, **options: Any) -> Any:
         call = partial(getattr(self._connection.client, command), self._key, *arguments, **options)

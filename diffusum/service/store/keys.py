@@ -32,6 +32,8 @@ class ShardKeys(NamedTuple):
     """Hash: incident → its rows."""
     incident_order: str
     """List of those, the oldest first."""
+    deleted: str
+    """Sorted set: the id of a stream that was lately deleted → when."""
     probe: str
     """String: written to see that the shard takes writes."""
 
@@ -40,12 +42,17 @@ class Keys:
     def __init__(self, prefix: str, shards: int, writer: str) -> None:
         self._prefix, self.writer = prefix, writer
         self.model_leases = f"{prefix}:models"
+        self.beats, self.sinks = f"{prefix}:beats", f"{prefix}:sinks"
         names = [f"receipt:{writer}" if name == "receipt" else name for name in ShardKeys._fields]
         self.shards = [ShardKeys(*(f"{prefix}:{{{_tag(i, shards)}}}:{name}" for name in names)) for i in range(shards)]
 
     def turn(self, chore: str) -> str:
         """String: exists while it is too soon for any replica to do this chore again."""
         return f"{self._prefix}:turn:{chore}"
+
+    def rejected(self, sink: str) -> tuple[str, str]:
+        """Hash: event id → a rejection. Sorted set: event id → when to try it again."""
+        return f"{self._prefix}:{{{sink}}}:rejected", f"{self._prefix}:{{{sink}}}:retries"
 
     def of(self, stream: str) -> ShardKeys:
         return self.shards[next(iter(self.by_shard([stream])))]

@@ -7,11 +7,15 @@ from diffusum.service.store.keys import Keys
 
 _LEASE_S = 10
 # Redis's clock is the only one that all replicas share.
-_RENEW = Script("""#!lua
+_RENEW = Script("""#!lua flags=allow-oom
 local now = tonumber(redis.call('TIME')[1])
 redis.call('ZREMRANGEBYSCORE', KEYS[1], '-inf', now)
 for i = 2, #ARGV do redis.call('ZADD', KEYS[1], now + ARGV[1], ARGV[i]) end
 return redis.call('ZRANGE', KEYS[1], 0, -1)
+""")
+_TAKE_TURN = Script("""#!lua flags=allow-oom
+if redis.call('PTTL', KEYS[1]) > tonumber(ARGV[1]) then redis.call('DEL', KEYS[1]) end  -- the interval was shortened
+return redis.call('SET', KEYS[1], 1, 'NX', 'PX', ARGV[1])
 """)
 
 
@@ -26,9 +30,13 @@ class Leases:
         return {version.decode() for version in live}
 
     async def take_turn(self, chore: str, interval_s: float) -> bool:
+        key, interval_ms = self._keys.turn(chore), max(round(1000 * interval_s), 1)
         return bool(
-            await self._connection.command("SET", self._keys.turn(chore), 1, "NX", "PX", round(1000 * interval_s))
+            await self._connection.attempt(lambda: self._connection.evaluate(_TAKE_TURN, [key], interval_ms), key)
         )
+
+    async def is_taken(self, chore: str) -> bool:
+        return bool(await self._connection.command("EXISTS", self._keys.turn(chore)))
 
     async def live(self) -> set[str]:
         return await self.renew([])

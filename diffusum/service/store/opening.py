@@ -4,7 +4,7 @@ import asyncio
 import secrets
 import time
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager
 from dataclasses import dataclass
 
 import msgspec
@@ -12,8 +12,9 @@ from redis import exceptions
 
 from diffusum.errors import InputError
 from diffusum.service.settings import Settings
+from diffusum.service.store.clock import SharedClock
 from diffusum.service.store.commits import Commits
-from diffusum.service.store.connection import FAILURES, Connection
+from diffusum.service.store.connection import FAILURES, Connection, Script
 from diffusum.service.store.durability import Durability, inspect_servers
 from diffusum.service.store.events import EventLog
 from diffusum.service.store.groups import Group
@@ -21,11 +22,15 @@ from diffusum.service.store.incidents import Incidents
 from diffusum.service.store.keys import Keys, store_key
 from diffusum.service.store.leases import Leases
 from diffusum.service.store.records import Records
+from diffusum.service.store.rejected import Rejected
+from diffusum.service.store.sinks import Sinks
 from diffusum.service.store.streams import Streams
 
 STORE_FORMAT = 2
 _CLUSTER_SHARDS = 16
 _CONNECT_WITHIN_S = 5
+# A replica must start on a full Redis too, since deleting streams through it is the way out.
+_DESCRIBE = Script("#!lua flags=allow-oom\nredis.call('SET', KEYS[1], unpack(ARGV)) return redis.call('GET', KEYS[1])")
 
 
 class _Description(msgspec.Struct):
@@ -42,6 +47,8 @@ class Store:
     commits: Commits
     events: EventLog
     leases: Leases
+    sinks: Sinks
+    clock: SharedClock
     _keys: Keys
     _durability: Durability
     _prefix: str
@@ -49,6 +56,9 @@ class Store:
     def groups(self, name: str, takeover_s: float) -> list[Group]:
         logs = self.events.keys
         return [Group(self.connection, logs, shard, name, self._keys.writer, takeover_s) for shard in range(len(logs))]
+
+    def rejected(self, sink: str) -> Rejected:
+        return Rejected(self.connection, self._keys, sink)
 
     async def probe(self) -> None:
         """Raises unless every shard takes a write as durably as was asked."""
@@ -92,8 +102,7 @@ async def _open(connection: Connection, settings: Settings) -> Store:
     key = store_key(settings.redis_prefix)
     if (stored := await connection.client.get(key)) is None:
         wanted = _Description(STORE_FORMAT, settings.shards or (_CLUSTER_SHARDS if connection.clustered else 1))
-        await connection.client.set(key, msgspec.json.encode(wanted), nx=True)
-        stored = await connection.client.get(key)
+        stored = await connection.evaluate(_DESCRIBE, [key], msgspec.json.encode(wanted), "NX")
     try:
         description = msgspec.json.decode(stored, type=_Description)
     except msgspec.DecodeError:
@@ -108,14 +117,16 @@ async def _open(connection: Connection, settings: Settings) -> Store:
         )
 
     if description.format < STORE_FORMAT:  # so that no replica that can't read what this one writes starts again
-        with suppress(exceptions.OutOfMemoryError):
-            await connection.client.set(key, msgspec.json.encode(_Description(STORE_FORMAT, description.shards)))
+        await connection.evaluate(
+            _DESCRIBE, [key], msgspec.json.encode(_Description(STORE_FORMAT, description.shards)), "XX"
+        )
 
     writer = secrets.token_bytes(8)
     keys = Keys(settings.redis_prefix, description.shards, writer.hex())
     durability = await inspect_servers(connection, keys, settings)
     streams, commits = Streams(connection, keys), Commits(connection, keys, writer, durability, settings)
-    leases = Leases(connection, keys)
+    leases, clock = Leases(connection, keys), SharedClock(connection, keys)
+    await clock.set()
     return Store(
         connection,
         streams,
@@ -124,6 +135,8 @@ async def _open(connection: Connection, settings: Settings) -> Store:
         commits,
         EventLog(connection, keys),
         leases,
+        Sinks(connection, keys),
+        clock,
         keys,
         durability,
         settings.redis_prefix,

@@ -2,6 +2,7 @@
 
 import heapq
 import itertools
+from collections.abc import Sequence
 from functools import partial
 
 from diffusum.service.store.connection import Connection, Script, together
@@ -46,6 +47,14 @@ class Streams:
         names = [key for keys in self._keys.shards for key in (keys.ids, keys.alerting)]
         sizes = await together(self._connection.command("ZCARD", key) for key in names)
         return sum(sizes[0::2]), sum(sizes[1::2])
+
+    async def deletions(self, streams: Sequence[str]) -> dict[str, float]:
+        """When each of these was last deleted, for those that lately were."""
+        found: dict[str, float] = {}
+        for shard, ids in self._keys.by_shard(streams).items():
+            scores = await self._connection.command("ZMSCORE", self._keys.shards[shard].deleted, *ids)
+            found |= {stream: float(score) for stream, score in zip(ids, scores, strict=True) if score is not None}
+        return found
 
     async def due(self, now: float, limit: int) -> list[str]:
         """Streams whose silence deadline has come."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 from diffusum.errors import InputError
 from diffusum.manifest import AUTO
@@ -9,6 +10,8 @@ from diffusum.models.auto import auto_model
 from diffusum.models.model import Model
 from diffusum.service.problems import Problem
 from diffusum.service.streams.rows import Rows, features_of
+
+_MOST_NAMED, _LONGEST_NAME = 3, 60
 
 
 @dataclass(frozen=True)
@@ -33,10 +36,16 @@ class Catalogue:
         loading = self.loading()
         if name in loading or (name is None and not self.loaded and loading):
             raise Problem("model_loading", f"The model {name or min(loading)!r} is still being loaded; retry shortly.")
-        choices = f"those loaded are: {', '.join(sorted(self.loaded)) or 'none'}; {AUTO!r} needs no training"
         if name is None:
-            raise Problem("invalid", f"A new stream must name its model; {choices}.", field="model")
-        raise Problem("unknown_model", f"There is no model {name[:200]!r}; {choices}.", field="model")
+            raise Problem("invalid", f"A new stream must name its model; {self._choices}.", field="model")
+        raise Problem("unknown_model", f"There is no model {name[:_LONGEST_NAME]!r}; {self._choices}.", field="model")
+
+    @cached_property
+    def _choices(self) -> str:
+        """A few, since a request may be refused ten thousand times over."""
+        some = ", ".join(name[:_LONGEST_NAME] for name in sorted(self.loaded)[:_MOST_NAMED]) or "none"
+        more = f" and {len(self.loaded) - _MOST_NAMED:,} more (GET /v1/models)" * (len(self.loaded) > _MOST_NAMED)
+        return f"those loaded are: {some}{more}; {AUTO!r} needs no training"
 
     def for_rows(self, name: str | None, features: tuple[str, ...], rows: Rows, count: int) -> tuple[str, Model]:
         """The same, where the first of `rows` fixes the features if nothing has yet."""

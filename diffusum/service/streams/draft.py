@@ -6,6 +6,7 @@ from collections.abc import Mapping, Set
 from msgspec.structs import replace
 
 from diffusum.events import Event, ending
+from diffusum.service.problems import Problem
 from diffusum.service.streams.catalogue import Catalogue
 from diffusum.service.streams.keeping import Copy, Keeping
 from diffusum.service.streams.records import Record, Setup, timestamp
@@ -39,6 +40,8 @@ class Draft:
         self.events: list[Event] = []
         self.deadlines: dict[str, float | None] = {}
         """When to look whether a stream has fallen silent. It may be early, so rows need not move it."""
+        self.gaps: list[tuple[str, Problem]] = []
+        """The refusals of rows that lay beyond their stream's count."""
         self.moved: list[tuple[str, str]] = []
         """(stream, model) for each stream that took up another version of its model."""
 

@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import msgspec
 
-from diffusum.events import Time
+from diffusum.events import Event, Time
 from diffusum.models.model import Model
 from diffusum.service.problems import Problem
 from diffusum.service.streams.jobs import Observe
@@ -21,6 +21,8 @@ class Taken(msgspec.Struct, gc=False):
     seconds: list[float] | None = None
     position: int = -1
     """Its job's in the batch; −1 for rows that are replayed."""
+    events: tuple[Event, ...] = ()
+    """Those that their coming caused before they were looked at, such as the end of a silence."""
 
 
 class Lane(msgspec.Struct, gc=False):
@@ -31,6 +33,8 @@ class Lane(msgspec.Struct, gc=False):
     count: int
     last_time: float
     taken: list[Taken] | None = None
+    is_new: bool = False
+    """Whether these rows create the stream."""
 
 
 def take(job: Observe, model: Model, lane: Lane) -> Taken:

@@ -4,6 +4,7 @@ import msgspec
 
 from diffusum.events import Time
 from diffusum.service.problems import Problem
+from diffusum.service.streams.listening import Listening
 from diffusum.service.streams.rows import Rows
 from diffusum.service.streams.views import StreamOptions, StreamState
 
@@ -43,8 +44,9 @@ class Delete(msgspec.Struct):
 
 class CheckSilence(msgspec.Struct):
     stream: str
-    listening_since: float
-    """Time during which the service itself was away doesn't count as the stream's silence."""
+    listening: Listening
+    known_until: float
+    """When `listening` was true. The job may have waited since, through an outage."""
 
 
 Job = Observe | Configure | Reset | Accept | Delete | CheckSilence

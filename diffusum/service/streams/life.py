@@ -34,7 +34,7 @@ def manage(draft: Draft, job: Configure | Reset | Accept | Delete | CheckSilence
     if record is None:
         raise unknown_stream(stream)
     if isinstance(job, Delete):
-        if job.idle_since is None or record.active_at < job.idle_since:
+        if job.idle_since is None or record.active_at <= job.idle_since:
             _delete(draft, stream, record)
         return None
     model = draft.models.named(record.setup.model, record.setup.features)[1]
@@ -203,8 +203,8 @@ def _check_silence(draft: Draft, job: CheckSilence, record: Record | None) -> No
     draft.deadlines[job.stream] = None
     if record is None or record.setup.silent_after_s is None or record.setup.status == "silent":
         return
-    due = max(record.active_at, job.listening_since) + record.setup.silent_after_s
-    if due > draft.now:
+    due = job.listening.after(record.active_at, record.setup.silent_after_s)
+    if due > job.known_until:
         draft.deadlines[job.stream] = due
         return
     identifier = f"{record.setup.generation}-silent-{1000 * draft.now:.0f}"

@@ -3,6 +3,7 @@
 Most streams just take their rows: a new head, an answer, and an entry for each row. Few have events.
 """
 
+import logging
 from collections.abc import Iterator
 from itertools import groupby
 from zlib import crc32
@@ -28,6 +29,8 @@ from diffusum.service.streams.records import Record, timestamp
 from diffusum.service.streams.rings import places
 from diffusum.service.streams.rows import as_array
 
+log = logging.getLogger(__name__)
+
 # The streams' states in one call to the engine. More would fall out of the processor's cache.
 _WORDS_AT_ONCE = 400_000
 _FEWEST_CHECKPOINT_ROWS, _CHECKPOINT_BYTES_A_ROW = 32, 48
@@ -39,6 +42,7 @@ class Pass:
     def __init__(self, model: Model, first: Record) -> None:
         self.model, self._like, self._learns = model, first.setup, bool(first.learned)
         self._lanes: list[Lane] = []
+        self._has_failed = False
 
     def takes_as_it_is(self, job: Observe, record: Record | None) -> bool:
         """Whether the stream belongs here with nothing to prepare, as nearly always."""
@@ -63,17 +67,37 @@ class Pass:
         else:
             lane.taken.append(taken)
 
-    def refuse(self, problem: Problem, results: list[Result]) -> None:
-        for taken in (taken for lane in self._lanes for taken in lane.taken or ()):
-            results[taken.position] = results[taken.position] or problem
-
     def run(self, draft: Draft, results: list[Result]) -> None:
         model = self.model
         size = max(
             _WORDS_AT_ONCE // (model.layout.words - model.layout.incident_words + self._learns * model.shape.words), 16
         )
         for start in range(0, len(self._lanes), size):
-            _Run(model, self._lanes[start : start + size], draft, results).finish()
+            self._run(self._lanes[start : start + size], draft, results)
+
+    def _run(self, lanes: list[Lane], draft: Draft, results: list[Result]) -> None:
+        """A user's own module may fail on some rows, in any way. Halving finds the streams whose rows they are."""
+        try:
+            run = _Run(self.model, lanes, draft, results)
+        except Exception:
+            if len(lanes) == 1:
+                self._refuse(lanes[0], draft, results)
+            for half in (lanes[: len(lanes) // 2], lanes[len(lanes) // 2 :]) if len(lanes) > 1 else ():
+                self._run(half, draft, results)
+        else:
+            run.finish()
+
+    def _refuse(self, lane: Lane, draft: Draft, results: list[Result]) -> None:
+        if not self._has_failed:
+            log.exception("model failed", extra={"model": self._like.model, "stream": lane.stream})
+        self._has_failed = True
+        for taken in lane.taken or ():
+            results[taken.position] = Problem(
+                "internal", f"Model {self._like.model!r} failed on these rows; see the service's log."
+            )
+        if lane.is_new:
+            del draft.written[lane.stream]
+            draft.checkpoints.discard(lane.stream)
 
 
 class _Run:
@@ -119,7 +143,7 @@ class _Run:
                     learned[owner],
                 )
                 records[owner] = written[lane.stream] = record
-            events = self._emit(owner, part, found[segment], raised) if segment in found else ()
+            events = part.events + self._emit(owner, part, found[segment], raised) if segment in found else part.events
             if part.position >= 0:
                 seen = stamp if part.count else record.seen
                 results[part.position] = records[owner].answer(lane.stream, seen, part.count, part.duplicates, events)

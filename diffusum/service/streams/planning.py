@@ -1,6 +1,5 @@
 """Works out what a batch of jobs does to the streams, with one pass through each model for all their rows."""
 
-import logging
 from collections.abc import Sequence
 from copy import copy
 from itertools import groupby
@@ -14,8 +13,6 @@ from diffusum.service.streams.intake import Lane, Taken, take
 from diffusum.service.streams.jobs import Job, Observe, Result
 from diffusum.service.streams.passes import Pass
 from diffusum.service.streams.records import NEVER, Record
-
-log = logging.getLogger(__name__)
 
 
 def plan(jobs: Sequence[Job], draft: Draft) -> list[Result]:
@@ -59,17 +56,13 @@ def _observe(jobs: list[Observe], draft: Draft) -> list[Result]:
                 one = latest[key[0]] = passes.get(key) or passes.setdefault(key, Pass(model, record))
         except Problem as problem:
             results[position] = problem
+            draft.gaps += [(job.stream, problem)] * (problem.reason == "sequence_gap")
             refused.update((id(follower), problem) for follower in job.followers or ())
             continue
         one.add(position, lane, taken)
 
-    for (name, _, _), one in passes.items():
-        try:
-            one.run(draft, results)
-        except (RuntimeError, ValueError):
-            # A user's own module may fail on some rows. Streams on other models carry on.
-            log.exception("model failed", extra={"model": name})
-            one.refuse(Problem("internal", f"Model {name!r} failed on this batch; see the service's log."), results)
+    for one in passes.values():
+        one.run(draft, results)
     return results
 
 
@@ -83,13 +76,16 @@ def _prepare(job: Observe, lane: Lane, draft: Draft) -> tuple[Record, Model, Tak
     trial = copy(after) if job.followers else after
     for follower in job.followers or ():
         take(follower, _model_for(follower, name, tuple(model.manifest.features), draft)[1], trial)
+    earlier_events = len(draft.events)
     if record is None:
         record = life.start(draft, stream, name, model, None, "latch", "")
+        lane.is_new = draft.stored[stream] is None
     elif record.setup.model_hash != model.manifest.content_hash or (is_auto(model) and not features):
         record = life.restart(draft, stream, record, model, "model_changed")
     record = life.with_ring(draft, stream, record, model)
     if taken.count:
         record = draft.end_incidents(stream, record, "silent", "recovered")
+    taken.events = tuple(draft.events[earlier_events:])
     lane.record, lane.count, lane.last_time = record, after.count, after.last_time
     return record, model, taken
 

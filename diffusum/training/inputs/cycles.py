@@ -8,7 +8,7 @@ from diffusum.arrays import Floats
 _REPEATS, _STANDARD_ERRORS = 0.3, 4.5
 _SHORTEST_ROWS = 20  # a shorter cycle is within reach of the lags
 _NEARLY = 0.6
-_MOST_ROWS = 200_000
+_FEWEST_ROWS, _MOST_ROWS = 500, 200_000  # fewer can't show that a cycle keeps its phase
 
 
 def level_of(rows: Floats) -> Floats:
@@ -42,7 +42,7 @@ def cycle_rows(rows: Floats) -> float | None:
     """A whole number, unless a fraction fits clearly better."""
     level = level_of(rows)
     periods = periods_of(level)
-    if not (periods >= _SHORTEST_ROWS).any():
+    if len(rows) < _FEWEST_ROWS or not (periods >= _SHORTEST_ROWS).any():
         return None
     rough = float(np.quantile(periods[periods >= _SHORTEST_ROWS], 0.5, method="lower"))
     level = level[:, np.abs(periods - rough) <= 0.1 * rough][:, :8]

@@ -66,7 +66,9 @@ def _mixtures(x: Floats, graded: Flags, seed: int) -> list[Any]:
             break
         fit = _fit(x[~tried], count, seed)
         if _gain(fit, best, tested) < _LEAST_GAIN:
-            break
+            if best is single or _sharpening(best, single, tested)[graded].max() >= _SHARPER:
+                break
+            continue  # it has modes, and only finer ones would be of use
         best = fit
         if _sharpening(best, single, tested)[graded].max() < _PROMISING:
             return []

@@ -41,8 +41,8 @@ def test_models_come_break_and_are_replaced_without_a_restart(tmp_path, models, 
         moved = post(http, "a", x, seq=150).json()
         assert (moved["count"], moved["model_since"], metric(http, "diffusum_model_moves_total")) == (550, 150, 1)
         fresh = [event | {"index": event["index"] + 150, "onset": event["onset"] + 150} for event in offline(newer, x)]
-        assert decisions(moved["events"]) == fresh
-        assert http.get("/v1/alarms").json()["events"][1]["reason"] == "model_changed"
+        assert (moved["events"][0]["reason"], decisions(moved["events"][1:])) == ("model_changed", fresh)
+        assert http.get("/v1/alarms").json()["events"][1:] == moved["events"]
 
         shutil.rmtree(folder / "plant")
         wait_until(lambda: not http.get("/v1/models").json()["models"])

@@ -2,38 +2,57 @@
 
 import time
 from collections.abc import Iterable
+from email.utils import parsedate_to_datetime
 from typing import Any
 
 import httpx
 import msgspec
+from msgspec.structs import replace
 
 from diffusum.events import Event, describe_features
 from diffusum.service.runtime.delivery.sink import Sink
+from diffusum.service.settings import Settings
 from diffusum.service.store.opening import Store
 from diffusum.service.streams.records import timestamp
 
 # Alerts last this many repeats, so a missed repeat or a short outage resolves nothing.
 _LIFETIME_REPEATS = 5
 _STREAMS_A_REPEAT = 200
+_ROUTE = "/api/v2/alerts"
+_CLOCK_DOUBT_S = 1.0  # a Date header has whole seconds
+_RESOLVED = -2 * _CLOCK_DOUBT_S  # only an end that is past by its own clock replaces a later one
 
 
 class Alertmanager(Sink):
-    def __init__(self, url: str, http: httpx.AsyncClient, store: Store, repeat_s: float) -> None:
+    def __init__(self, url: str, http: httpx.AsyncClient, store: Store, settings: Settings) -> None:
         super().__init__("alertmanager", url, http)
-        self._store, self.repeat_s = store, repeat_s
+        self._store, self.repeat_s, self._hold_s = store, settings.alertmanager_repeat_s, settings.alertmanager_hold_s
+        self._lifetime_s, self._ahead_s = _LIFETIME_REPEATS * self.repeat_s, 0.0
 
-    async def deliver(self, event: Event) -> None:
-        """An alarm under `restart` has no `cleared`, and resolves when its lifetime ends."""
-        await self._send([event], resolved=event.type == "cleared")
+    async def deliver(self, event: Event, late: bool) -> None:
+        """An alarm under `restart` has no `cleared`, and resolves when its lifetime ends.
+
+        Alertmanager tells nobody of an alert that resolves within its `group_wait`. So an incident that was over
+        before its alarm could be delivered is left to fire for a while, and then to lapse.
+        """
+        hold = f"{self.name}:{event.incident}"
+        if event.type == "cleared":
+            if not await self._store.leases.is_taken(hold):
+                await self._send([event], _RESOLVED)
+        elif late and event.id not in await self._open_incidents([event.stream]):
+            await self._send([event], self._hold_s)
+            await self._store.leases.take_turn(hold, self._hold_s)
+        else:
+            await self._send([event], self._lifetime_s)
 
     async def repeat(self) -> None:
         after = ""
         while ids := await self._store.streams.page(after, _STREAMS_A_REPEAT, alerting=True):
             firing = await self._open_incidents(ids)
-            await self._send(firing.values(), resolved=False)
+            await self._send(firing.values(), self._lifetime_s)
             # One that was cleared meanwhile has just been made to fire again.
-            still_open = await self._open_incidents(ids)
-            await self._send((event for key, event in firing.items() if key not in still_open), resolved=True)
+            for incident in firing.keys() - (await self._open_incidents(ids)).keys():
+                await self.deliver(replace(firing[incident], type="cleared"), late=False)
             after = ids[-1]
 
     async def _open_incidents(self, ids: list[str]) -> dict[str, Event]:
@@ -42,16 +61,20 @@ class Alertmanager(Sink):
             raise outage
         return {event.id: event for record in records.values() if record for event in record.setup.incidents}
 
-    async def _send(self, events: Iterable[Event], resolved: bool) -> None:
-        now = time.time()
-        period = {
-            "startsAt": timestamp(now),
-            "endsAt": timestamp(now + (not resolved) * _LIFETIME_REPEATS * self.repeat_s),
-        }
-        if alerts := [_alert(event) | period for event in events]:
-            await self._post(
-                f"{self._url.rstrip('/').removesuffix('/api/v2/alerts')}/api/v2/alerts", msgspec.json.encode(alerts), {}
-            )
+    async def _send(self, events: Iterable[Event], lasting_s: float) -> None:
+        """By Alertmanager's clock, which its answers show. If that proves to be another than was thought, once more."""
+        alerts, base = list(map(_alert, events)), self._url.rstrip("/").removesuffix(_ROUTE)
+        for _ in range(2 * bool(alerts)):
+            now = time.time() + self._ahead_s
+            period = {"startsAt": timestamp(now + min(lasting_s, 0)), "endsAt": timestamp(now + lasting_s)}
+            headers = await self._post(base + _ROUTE, msgspec.json.encode([alert | period for alert in alerts]), {})
+            try:
+                ahead_s = parsedate_to_datetime(headers.get("date", "")).timestamp() + 0.5 - time.time()
+            except ValueError:
+                return
+            if abs(ahead_s - self._ahead_s) <= _CLOCK_DOUBT_S:
+                return
+            self._ahead_s = ahead_s
 
 
 def _alert(event: Event) -> dict[str, Any]:

@@ -22,12 +22,13 @@ class Sink(ABC):
         self.name = f"{kind}-{hashlib.sha256(str(parsed.copy_with(userinfo=b'')).encode()).hexdigest()[:8]}"
 
     @abstractmethod
-    async def deliver(self, event: Event) -> None:
+    async def deliver(self, event: Event, late: bool) -> None:
         """Raises httpx.HTTPError unless the destination has taken the event."""
 
-    async def _post(self, url: str, body: bytes, headers: dict[str, str]) -> None:
+    async def _post(self, url: str, body: bytes, headers: dict[str, str]) -> httpx.Headers:
         headers = headers | {"content-type": "application/json"}
         async with self._http.stream("POST", url, content=body, headers=headers) as response:
             response.raise_for_status()
             if int(response.headers.get("content-length", 2**20)) < 2**16:
                 await response.aread()  # which lets the connection be used again
+            return response.headers

@@ -27,7 +27,7 @@ class Webhook(Sink):
                 "`echo whsec_$(openssl rand -base64 32)` makes one."
             )
 
-    async def deliver(self, event: Event) -> None:
+    async def deliver(self, event: Event, late: bool) -> None:
         body, now = msgspec.json.encode(event), str(int(time.time()))
         signature = base64.b64encode(hmac.digest(self._key, f"{event.id}.{now}.".encode() + body, "sha256")).decode()
         headers = {"webhook-id": event.id, "webhook-timestamp": now, "webhook-signature": f"v1,{signature}"}

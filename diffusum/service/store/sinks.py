@@ -1,0 +1,41 @@
+"""Which sinks the deployment has, or had. One that is replaced, as by a corrected URL, hands its backlog on."""
+
+from collections.abc import Sequence
+from functools import partial
+
+from diffusum.service.store.connection import Connection, Script
+from diffusum.service.store.keys import Keys
+
+# A sink's field holds when a replica last had it, and a further field says that it has an heir.
+_ABSENCES = Script("""#!lua flags=allow-oom
+local now, absences = tonumber(redis.call('TIME')[1]), {}
+for i = 2, #ARGV do
+  if i <= 1 + ARGV[1] then
+    redis.call('HSET', KEYS[1], ARGV[i], now)
+  else
+    redis.call('HSETNX', KEYS[1], ARGV[i], now)
+    local known = redis.call('HMGET', KEYS[1], ARGV[i], ARGV[i] .. ':heir')
+    absences[#absences + 1] = {now - known[1], known[2]}
+  end
+end
+return absences
+""")
+_BEQUEATH = Script("#!lua flags=allow-oom\nreturn redis.call('HSET', KEYS[1], ARGV[1] .. ':heir', ARGV[2])")
+
+
+class Sinks:
+    def __init__(self, connection: Connection, keys: Keys) -> None:
+        self._connection, self._key = connection, keys.sinks
+
+    async def absences(self, ours: Sequence[str], others: Sequence[str]) -> list[tuple[int, str | None]]:
+        """Renew `ours`. For each of the `others`: for how many seconds no replica has had it, and its heir."""
+        call = partial(self._connection.evaluate, _ABSENCES, [self._key], len(ours), *ours, *others)
+        return [(seconds, heir and heir.decode()) for seconds, heir in await self._connection.attempt(call, self._key)]
+
+    async def bequeath(self, sink: str, heir: str) -> None:
+        await self._connection.attempt(
+            partial(self._connection.evaluate, _BEQUEATH, [self._key], sink, heir), self._key
+        )
+
+    async def forget(self, sink: str) -> None:
+        await self._connection.command("HDEL", self._key, sink, f"{sink}:heir")
