@@ -17,6 +17,7 @@ Floats32 = NDArray[np.float32]
 Ints = NDArray[np.int64]
 Flags = NDArray[np.bool_]
 
+LARGEST_FLOAT32 = float(np.finfo(np.float32).max)
 BUILT_LOOPS = Path(sys.prefix, "numba-cache")
 
 _Function = TypeVar("_Function", bound=Callable[..., object])

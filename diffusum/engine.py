@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from diffusum.arrays import Floats, Floats32
+from diffusum.arrays import LARGEST_FLOAT32, Floats, Floats32
 from diffusum.baselines import excursions, own, signals
 from diffusum.baselines.learned import LEARNING, OWN
 from diffusum.detectors import cusum
@@ -25,7 +25,6 @@ from diffusum.models.model import Model
 # Values of Z computed at once: what fits the processor's cache, or enough to fill a GPU.
 _CPU_CELLS = 2**16
 _GPU_CELLS = 2**24
-_LARGEST_EXPECTED = float(np.finfo(np.float32).max)
 _SIGNAL_GRID = 2.0**20  # as for CUSUM: far coarser than the rounding that differs between batch sizes
 _SIGNAL_TRUST = 0.5  # before which a moving stream's centre and spread are too rough for the trained signals
 
@@ -58,18 +57,14 @@ class Outcome(NamedTuple):
     path: Floats
     """[n] the statistic at each row."""
     expected: Floats32
-    """[2, n, d] if it was asked for: what each value should have been, and its standard deviation."""
+    """[n, 2, d] if it was asked for: what each value should have been, and its standard deviation."""
 
 
 def advance(model: Model, streams: Streams, rows: Rows, segments: Segments, with_expected: bool = False) -> Outcome:
-    count, shape = len(segments.owners), (2, len(rows.values) * with_expected, rows.values.shape[1])
-    outcome = Outcome(
-        [],
-        np.empty((count, word.HEADER_WORDS)),
-        np.zeros(count),
-        np.empty(len(rows.values)),
-        np.empty(shape, np.float32),
-    )
+    count, (size, width) = len(segments.owners), rows.values.shape
+    is_fixed, shape = streams.learned is None and model.front.is_plain, (size * with_expected, 2, width)
+    expected = np.broadcast_to(model.usual, shape) if is_fixed and with_expected else np.empty(shape, np.float32)
+    outcome = Outcome([], np.empty((count, word.HEADER_WORDS)), np.zeros(count), np.empty(size), expected)
     for start, first, piece in _pieces(segments, len(rows.values), rows_at_once(model)):
         stop, last = start + int(piece.bounds[-1]), first + len(piece.owners)
         part = rows if piece is segments else rows.part(start, stop)
@@ -86,16 +81,14 @@ def advance(model: Model, streams: Streams, rows: Rows, segments: Segments, with
         outcome.path[start:stop] = scan.path
         if standardised:
             outcome.learning[first:last] = standardised.learning
-        if with_expected:
+        if with_expected and not is_fixed:
             usual = (
                 (standardised.means, standardised.spreads)
                 if standardised
                 else (model.conditioner.centre, model.conditioner.scale)
             )
-            for target, values in zip(
-                outcome.expected, model.front.in_own_units(part.values, read, *usual), strict=True
-            ):
-                target[start:stop] = values.clip(-_LARGEST_EXPECTED, _LARGEST_EXPECTED)
+            for kind, values in enumerate(model.front.in_own_units(part.values, read, *usual)):
+                outcome.expected[start:stop, kind] = values.clip(-LARGEST_FLOAT32, LARGEST_FLOAT32)
         for finding in find(model, streams.states, piece, z, scan, read.notices):
             segment = first + finding.segment
             outcome.findings.append(

@@ -21,7 +21,7 @@ def compile_all() -> None:
     changed = {name: values[:200] + 3 * (name == "other") for name, values in table.items()}
     for baseline in ("shared", "own", "moving"):
         detector = Detector(arl=100, baseline=baseline).fit(
-            table, changed if baseline == "shared" else None, context="load"
+            table, {"change": changed} if baseline == "shared" else None, context="load"
         )
         detector.update({name: values[0] for name, values in table.items()})
         detector.update_many(changed)

@@ -38,11 +38,20 @@ def pack(states: Floats, layout: Layout) -> list[bytes]:
     return [content[start:stop].tobytes() for start, stop in pairwise((8 * bounds).tolist())]
 
 
-def unpack(packed: Sequence[bytes], layout: Layout) -> Floats:
-    """A stream that isn't latched gets no table for `followups`, which is most of its words: its alarm clears that."""
-    states = np.empty((len(packed), layout.words))
+def unpack(packed: Sequence[bytes], layout: Layout, into: Floats | None = None, rows: Ints | None = None) -> Floats:
+    """Into those `rows` of an array, or into a new one.
+
+    A stream that isn't latched gets no table for `followups`, which is most of its words: its alarm clears that.
+    """
+    states = np.empty((len(packed), layout.words)) if into is None else into
     sizes = np.fromiter(map(len, packed), np.int64, len(packed)) // 8
-    if not _unpack(np.frombuffer(bytearray().join(packed)), sizes, _sizes(layout), states):
+    if not _unpack(
+        np.frombuffer(bytearray().join(packed)),
+        sizes,
+        _sizes(layout),
+        states,
+        np.arange(len(packed)) if rows is None else rows,
+    ):
         raise ValueError("a stored state doesn't fit its model")
     return states
 
@@ -77,11 +86,11 @@ def _pack(states: Floats, layout: _Sizes, words: Floats, bounds: Ints) -> None:
 
 
 @compiled
-def _unpack(words: Floats, sizes: Ints, layout: _Sizes, states: Floats) -> bool:
+def _unpack(words: Floats, sizes: Ints, layout: _Sizes, states: Floats, rows: Ints) -> bool:
     """False if the words can't be states of this layout; compiled code checks no index by itself."""
     at, (members, incident_words, front_words) = 0, layout
-    for s in range(len(states)):
-        state, end = states[s], at + sizes[s]
+    for s in range(len(rows)):
+        state, end = states[rows[s]], at + sizes[s]
         latched = sizes[s] > LATCHED and words[at + LATCHED] != 0
         spare = sizes[s] - (len(state) - 2 * members - (not latched) * incident_words - front_words)
         if spare < 0 or spare % 2:

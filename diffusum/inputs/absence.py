@@ -68,17 +68,21 @@ def _patchy(table: Floats, j: int, usual: float, missing: bool, threshold: float
 
 
 @compiled
-def scan(
-    rows: Floats, states: Floats, words: Floats, at: int, segments: Segments, absence: Absence, cells: Floats
-) -> Ints:
-    """Advance `words[:, at:]`, and give the notices. `cells` gets each owner's count of missing values."""
+def scan(rows: Floats, states: Floats, at: int, segments: Segments, absence: Absence, cells: Floats) -> Ints:
+    """Advance `states[:, at:]`, and give the notices. `cells` gets each owner's count of missing values."""
     width, found = rows.shape[1], [0][:0]
+    has_optional, margin = absence.optional.any(), np.log(3.0 * width)
     for segment, owner in enumerate(segments.owners):
-        state, head = states[owner], words[owner, at : at + 2]
-        table = words[owner, at + 2 : at + 2 + _TABLE_ROWS * width].reshape(_TABLE_ROWS, width)
-        threshold = max(state[word.THRESHOLD], _LEAST_THRESHOLD) + np.log(3.0 * width)
+        state, head = states[owner], states[owner, at : at + 2]
+        table = states[owner, at + 2 : at + 2 + _TABLE_ROWS * width].reshape(_TABLE_ROWS, width)
+        threshold = max(state[word.THRESHOLD], _LEAST_THRESHOLD) + margin
         for t in range(segments.bounds[segment], segments.bounds[segment + 1]):
             head[ROWS] += 1
+            troubled = has_optional
+            for j in range(width):
+                troubled |= (rows[t, j] != rows[t, j]) | (table[RUN, j] != 0) | (table[SUM, j] != 0)
+            if not troubled:
+                continue
             for j in range(width):
                 missing, run = np.isnan(rows[t, j]), table[RUN, j]
                 if absence.optional[j]:
@@ -91,8 +95,6 @@ def scan(
                 if run + 1 == absence.limits[j] if missing else run >= absence.limits[j]:
                     for entry in (t, j, AWAY, int(run), int(not missing)):
                         found.append(entry)
-                if not absence.counted[j]:
-                    continue
                 learns = head[LEARNS] or np.isnan(absence.shares[j])
                 counts = not missing or run < absence.counted[j]
                 if counts and not (learns and head[ROWS] <= _FIRST_ROWS):
@@ -107,8 +109,29 @@ def scan(
     return as_notices(found)
 
 
-def in_format_1(runs: Floats) -> Floats:
-    """Such a stream has no words for this. All it knows is in its conditioner's runs, which count absence down."""
-    words = np.zeros((len(runs), 2 + _TABLE_ROWS * runs.shape[1]))
-    words[:, 2 : 2 + runs.shape[1]] = (-runs).clip(0)
-    return words
+@compiled
+def scan_in_format_1(rows: Floats, states: Floats, at: int, segments: Segments, limits: Ints, cells: Floats) -> Ints:
+    """Such a stream knows only of outages, from its conditioner's runs at `at`, which count absence down.
+
+    The conditioner advances them next, so they are put back as they were.
+    """
+    width, found = rows.shape[1], [0][:0]
+    before = np.empty((len(segments.owners), width))
+    for segment, owner in enumerate(segments.owners):
+        for j in range(width):
+            run = before[segment, j] = states[owner, at + j]
+            for t in range(segments.bounds[segment], segments.bounds[segment + 1]):
+                missing = rows[t, j] != rows[t, j]
+                if missing or run < 0:
+                    age = int(max(-run, 0))
+                    states[owner, word.MISSING_CELLS] += missing
+                    if age + 1 == limits[j] if missing else age >= limits[j]:
+                        for entry in (t, j, AWAY, age, int(not missing)):
+                            found.append(entry)
+                    run = -age - 1.0 if missing else 0.0
+            states[owner, at + j] = run
+        cells[segment] = states[owner, word.MISSING_CELLS]
+    for segment in range(len(before) - 1, -1, -1):
+        for j in range(width):
+            states[segments.owners[segment], at + j] = before[segment, j]
+    return as_notices(found)

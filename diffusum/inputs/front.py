@@ -90,6 +90,11 @@ class Front:
         return int(self.expectation.terms(np.zeros(1), np.zeros((1, len(self.context.terms)))).shape[1])
 
     @cached_property
+    def is_plain(self) -> bool:
+        """Whether the features are the rows as they came."""
+        return not (self._reshapes or self._explains)
+
+    @cached_property
     def _at(self) -> _Places:
         sizes = gaps.WORDS, self.absence.words, self.forms.words, self.context.words, self.calendar.words
         return _Places(*accumulate(sizes, initial=0))
@@ -106,11 +111,10 @@ class Front:
         """Advance `states[:, at:]`."""
         cells, rows = np.empty(len(segments.owners)), self.forms.without_sentinels(rows)
         if self.in_format_1:
-            words = absence.in_format_1(states[:, at : at + self.width])
-            notices = absence.scan(rows, states, words, 0, segments, self.absence, cells)
+            notices = absence.scan_in_format_1(rows, states, at, segments, self.absence.limits, cells)
             return Read(rows, np.zeros(len(rows), np.bool_), np.empty(0), Habits.none(), notices, cells)
         timeline = gaps.follow(times, states, at + self._at.gaps, segments, self.spacing_s)
-        notices = absence.scan(rows, states, states, at + self._at.absence, segments, self.absence, cells)
+        notices = absence.scan(rows, states, at + self._at.absence, segments, self.absence, cells)
         wall_seconds = self.clock.on_the_wall(timeline.seconds)
         if self._reshapes:
             rows = forms.shaped(rows, states, at + self._at.forms, segments, self.forms, timeline, self.spacing_s)
@@ -139,7 +143,7 @@ class Front:
                 centres + read.explained[0] + read.explained[1] * (means - centres),
                 read.explained[1] * spreads,
             )
-        if (logged := self.expectation.floors > 0).any():
+        if self._explains and (logged := self.expectation.floors > 0).any():
             means = np.where(logged, np.exp(means.clip(max=700)), means)
             spreads = np.where(logged, means * spreads, spreads)
         return (means, spreads) if read.shaped is None else self.forms.undone(rows, read.shaped, means, spreads)

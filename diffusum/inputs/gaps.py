@@ -42,12 +42,12 @@ def in_one_run(times: Floats, spacing_s: float = 0.0) -> Timeline:
 
 @compiled
 def _follow(states: Floats, at: int, segments: Segments, spacing_s: float, timeline: Timeline) -> None:
-    counts = states[:, COUNT].copy()
+    """The scan counts the rows later. Until then this does, and in the end it puts each count back."""
     for segment, owner in enumerate(segments.owners):
         own = states[owner, at : at + WORDS]
         for t in range(segments.bounds[segment], segments.bounds[segment + 1]):
-            timeline.positions[t], timeline.steps[t] = counts[owner], np.nan
-            counts[owner] += 1
+            timeline.positions[t], timeline.steps[t] = states[owner, COUNT], np.nan
+            states[owner, COUNT] += 1
             now, usual = timeline.seconds[t], own[USUAL_STEP] or spacing_s
             if own[LAST] and np.isnan(now):
                 now = timeline.seconds[t] = own[LAST] + usual
@@ -58,3 +58,5 @@ def _follow(states: Floats, at: int, segments: Segments, spacing_s: float, timel
                     own[USUAL_STEP] = usual + (min(step, _GAP_STEPS * usual) - usual) / _MEMORY_ROWS if usual else step
             if not np.isnan(now):
                 own[LAST] = now
+    for segment, owner in enumerate(segments.owners):
+        states[owner, COUNT] -= segments.bounds[segment + 1] - segments.bounds[segment]

@@ -112,9 +112,7 @@ def _assemble(
 def _front(manifest: Manifest, weights: Weights) -> Front:
     if manifest.format_version == 1:
         plain, limits = Front.plain(len(manifest.features)), np.array(weights["conditioner.gap_limits"])
-        return dataclasses.replace(
-            plain, absence=plain.absence._replace(limits=limits, counted=0 * limits), in_format_1=True
-        )
+        return dataclasses.replace(plain, absence=plain.absence._replace(limits=limits), in_format_1=True)
     parts: Any = (
         kind(*(np.array(weights[f"{name}.{field}"]) for field in kind._fields)) for name, kind in PARTS.items()
     )

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from diffusum.arrays import Floats
+from diffusum.arrays import LARGEST_FLOAT32, Floats, Floats32
 from diffusum.baselines import excursions
 from diffusum.baselines.learned import ACCEPTED, Baseline, Shape
 from diffusum.detectors import cusum, followups
@@ -44,7 +44,7 @@ class Model:
         device = Scorer(self.statistic, self.manifest.needs_autograd, self.device)
         return by_batch_size(host, device, self.front.width)
 
-    @property
+    @cached_property
     def accelerated(self) -> bool:
         return self.device is not None and self.device.type != "cpu"
 
@@ -64,6 +64,12 @@ class Model:
             )
             names.append(self.manifest.features[shapes.columns[j]] + (f"\0{how}" if any(how) else ""))
         return tuple(names)
+
+    @cached_property
+    def usual(self) -> Floats32:
+        """[2, d] the features' shared mean and standard deviation."""
+        usual = np.array([self.conditioner.centre, self.conditioner.scale])
+        return usual.clip(-LARGEST_FLOAT32, LARGEST_FLOAT32).astype(np.float32)
 
     @cached_property
     def watch(self) -> excursions.Watch | None:

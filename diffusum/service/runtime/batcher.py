@@ -131,6 +131,7 @@ class Batcher:
                 outcomes, failures = await self._attempt([jobs[at] for at in positions] if attempt else jobs)
             except Exception:
                 log.exception("batch failed")
+                self._cache.update(dict.fromkeys(job.stream for job in jobs))
                 failed = Problem("internal", "The service failed on this request; see its log.")
                 outcomes, failures = [failed] * len(positions), {}
             if not failures and not attempt:
@@ -170,7 +171,7 @@ class Batcher:
         self._metrics.record_batch(draft, results, refusals, rows, scored - started, time.perf_counter() - scored)
 
         self._cache.update(draft.written)
-        self._cache.update(dict.fromkeys(refusals))
+        self._cache.update(dict.fromkeys(refusals.keys() | draft.failed))
         for refusal in refusals.values():
             self._cache_is_fresh &= refusal is not CONFLICT
         if draft.gaps:

@@ -22,15 +22,15 @@ class Cache:
 
     def update(self, records: Mapping[str, Record | None]) -> None:
         """None forgets a stream."""
-        for stream, record in records.items():
+        young = self._young
+        for stream, record in [pair for pair in records.items() if young.get(pair[0], self) is not pair[1]]:
             if record is None:
                 self._young.pop(stream, None)
                 self._old.pop(stream, None)
                 continue
             if stream not in self._young:
-                self._used_bytes += (
-                    len(record.words) + len(record.learned) + sum(map(len, record.behind)) + _OVERHEAD_BYTES
-                )
+                self._old.pop(stream, None)
+                self._used_bytes += record.state_bytes + sum(map(len, record.behind)) + _OVERHEAD_BYTES
                 if self._used_bytes > self._generation_bytes:
                     self._old, self._young, self._used_bytes = self._young, {}, 0
             self._young[stream] = record

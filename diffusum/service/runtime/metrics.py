@@ -81,20 +81,16 @@ class Metrics:
             self.scoring_seconds.observe(scoring_s)
         self.commit_seconds.observe(commit_s)
         accepted: dict[str, int] = defaultdict(int)
-        incomplete = {}
         for result in results:
             if type(result) is Accepted and result.stream not in refusals:
                 accepted[result.model] += result.accepted
                 if result.duplicates:
                     self.duplicates.labels(result.model).inc(result.duplicates)
-                if result.missing:
-                    incomplete[result.stream] = result
         for model, count in accepted.items():
             self.observations.labels(model).inc(count)
-        for stream, result in incomplete.items():
-            before = draft.stored[stream]
-            if (added := result.missing - (before.missing if before else 0)) > 0:
-                self.missing.labels(result.model).inc(added)
+        for stream, added in draft.missing.items():
+            if added and stream not in refusals and (record := draft.written.get(stream)):
+                self.missing.labels(record.setup.model).inc(added)
         for event in draft.events:
             if event.stream not in refusals:
                 self.events[event.type].labels(event.model).inc()

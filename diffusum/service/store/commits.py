@@ -8,10 +8,12 @@ from importlib import resources
 from typing import Any
 
 import msgspec
+import numpy as np
 
 from diffusum.events import Event
 from diffusum.service.problems import Problem
 from diffusum.service.settings import Settings
+from diffusum.service.store.arguments import Packed
 from diffusum.service.store.connection import Connection, Script, together
 from diffusum.service.store.durability import Durability
 from diffusum.service.store.events import EVENT_FORMAT, Cursor, Mark
@@ -23,10 +25,12 @@ from diffusum.service.streams.draft import Draft
 from diffusum.service.streams.entries import index_of
 from diffusum.service.streams.keeping import Copy
 from diffusum.service.streams.records import ABSENT
+from diffusum.service.streams.rings import RingRows
 
 CONFLICT = Problem("overloaded", "Another replica wrote to this stream first.")
 _STREAMS_A_CALL = 2000  # Lua's unpack stops at 8,000 values, and Redis does nothing else meanwhile
 _CHECK_ONLY, _DELETE = b"", b"-"
+_EMPTY_LIST = [Packed.of([b""])]
 _BYTES_A_CALL = 8 * 2**20
 _SOURCE = resources.files(__package__).joinpath("commit.lua").read_text()
 # The first line makes a full Redis refuse the script before it starts. Deleting must work then too.
@@ -77,10 +81,9 @@ class Commits:
         version, positions = self._writer + batch.to_bytes(8), dict(zip(ids, itertools.count(1)))
         stored, written = draft.stored, draft.written
         lists = _lists(draft, positions)
-        expected, heads = [], []
+        expected = b"".join([old.version if old else ABSENT for old in map(stored.__getitem__, ids)])
+        heads = []
         for stream in ids:
-            old = stored[stream]
-            expected.append(old.version if old else ABSENT)
             if record := written.get(stream):
                 record.version = version
                 heads.append(head_of(record))
@@ -89,7 +92,7 @@ class Commits:
         extras, events = self._extras(positions, draft)
         script = _COMMIT_DELETIONS if _DELETE in heads and not set(heads) - {_DELETE, _CHECK_ONLY} else _COMMIT
         # An argument for each value: Lua hashes every string that it is given or cuts out, byte by byte.
-        arguments = (batch, extras, b"".join(expected), *ids, *heads, *lists)
+        arguments = (batch, extras, expected, *ids, *heads, *lists)
 
         async def call() -> bytes:
             result: bytes = await self._connection.evaluate(script, keys[:-1], *arguments)
@@ -136,7 +139,7 @@ def _fitting(ids: Sequence[str], draft: Draft) -> Sequence[str]:
     size_bytes = 0
     for count, stream in enumerate(ids if len(draft.checkpoints) > 1 else (), 1):
         if stream in draft.checkpoints and (record := draft.written[stream]):
-            size_bytes += len(record.words) + len(record.learned)
+            size_bytes += record.state_bytes
             if size_bytes > _BYTES_A_CALL:
                 return ids[:count]
     return ids
@@ -155,38 +158,48 @@ def _lists(draft: Draft, positions: Mapping[str, int]) -> list[Any]:
         for stream, record in saved
         if not (old := draft.stored[stream]) or old.lineage != record.lineage
     ]
-    rows = [row for part in draft.rows for row in zip(*part, strict=True)]
     purges = [
         (stream, b"".join(rings.places_of(setup, range(setup.ring)))) for stream, setup in draft.purges if setup.ring
     ]
     return [
         *_listed([_copy(copy, draft) for copy in draft.copies if copy.stream in positions], positions),
-        *_listed(rows, positions),
+        *_ring_rows(draft.rows, positions),
         *_listed(purges, positions),
         *_listed([(stream, stream, setup_of(record)) for stream, record in changed], positions),
         *_listed([(stream, stream, checkpoint_of(record)) for stream, record in saved], positions),
     ]
 
 
-def _listed(items: Iterable[tuple[Any, ...]], positions: Mapping[str, int]) -> list[Any]:
+def _ring_rows(parts: list[RingRows], positions: Mapping[str, int]) -> list[Packed]:
+    owners, packed = [], []
+    for part in parts:
+        own = np.array(list(map(positions.get, part.streams, itertools.repeat(0))), "<u2")[part.owners]
+        chosen = slice(None) if own.all() else own.nonzero()[0]
+        owners.append(own[chosen].tobytes())
+        if part.entries.times is None:
+            packed.append(Packed.of_columns(part.places()[chosen], part.entries.fixed[chosen]))
+        else:
+            pairs = itertools.compress(zip(part.places().tolist(), part.entries.each(), strict=True), own.tolist())
+            packed.append(Packed.of(list(itertools.chain.from_iterable(pairs))))
+    return [Packed.of([b"".join(owners)]), *packed]
+
+
+def _listed(items: Iterable[tuple[Any, ...]], positions: Mapping[str, int]) -> list[Packed]:
     """Each item begins with its stream."""
     own = [item for item in items if item[0] in positions]
     if not own:
-        return [b""]
+        return _EMPTY_LIST
     flat = list(itertools.chain.from_iterable(own))
     owners = array("H", map(positions.__getitem__, flat[:: len(own[0])]))
     del flat[:: len(own[0])]
-    return [owners.tobytes(), *flat]
+    return [Packed.of([owners.tobytes(), *flat])]
 
 
 def _copy(copy: Copy, draft: Draft) -> tuple[str, str, bytes, bytes, bytes]:
     """Rows that came earlier in this same batch are not in the ring yet."""
-    old = draft.stored[copy.stream]
-    stored = max(old.count if old and old.setup.ring_tag == copy.setup.ring_tag else 0, copy.from_ring.start)
-    if stored < copy.from_ring.stop:
-        own = (entry for part in draft.rows for stream, _, entry in zip(*part, strict=True) if stream == copy.stream)
-        earlier = [entry for entry in own if stored <= index_of(entry) < copy.from_ring.stop]
-        copy = copy._replace(from_ring=range(copy.from_ring.start, stored), fresh=[*earlier, *copy.fresh])
+    parts = [part for part in draft.rows if copy.from_ring and part.may_hold(copy.setup.ring_tag, copy.from_ring)]
+    if earlier := [entry for part in parts for entry in part.of(copy.stream) if index_of(entry) in copy.from_ring]:
+        copy = copy._replace(from_ring=range(copy.from_ring.start, index_of(earlier[0])), fresh=[*earlier, *copy.fresh])
     description = framed([msgspec.msgpack.encode(Description(copy.stream, copy.setup.features))]) if copy.opens else b""
     return (
         copy.stream,

@@ -56,7 +56,8 @@ def setup_of(record: Record) -> bytes:
 
 
 def checkpoint_of(record: Record) -> bytes:
-    return _CHECKPOINT.pack(record.lineage, record.saved, len(record.learned)) + record.learned + record.words
+    words, learned = record.seat.packed() if record.seat else (record.words, record.learned)
+    return _CHECKPOINT.pack(record.lineage, record.saved, len(learned)) + learned + words
 
 
 def from_head(stream: str, head: bytes) -> Record:

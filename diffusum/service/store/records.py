@@ -97,12 +97,8 @@ class Records:
                 and old.lineage == record.lineage
                 and 0 < record.count - old.count <= old.setup.ring - len(old.behind)
             ):
-                record.setup, record.words, record.learned, record.behind = (
-                    old.setup,
-                    old.words,
-                    old.learned,
-                    old.behind,
-                )
+                record.setup, record.behind = old.setup, old.behind
+                record.words, record.learned, record.seat = old.words, old.learned, old.seat
                 lacking[stream] = range(old.count, record.count)
             else:
                 cold.append(stream)

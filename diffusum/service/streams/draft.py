@@ -1,6 +1,10 @@
-"""The changes that one batch wants to commit. Nothing here is true until the store has accepted it."""
+"""The changes that one batch wants to commit. Nothing here is true until the store has accepted it.
+
+Rows change a stream's record in place, so one whose commit fails must be read again.
+"""
 
 import random
+from collections import Counter
 from collections.abc import Mapping, Set
 
 from msgspec.structs import replace
@@ -10,6 +14,7 @@ from diffusum.service.problems import Problem
 from diffusum.service.streams.catalogue import Catalogue
 from diffusum.service.streams.keeping import Copy, Keeping
 from diffusum.service.streams.records import Record, Setup, timestamp
+from diffusum.service.streams.rings import RingRows
 
 
 class Draft:
@@ -32,8 +37,7 @@ class Draft:
         self.written: dict[str, Record | None] = {}
         self.checkpoints: set[str] = set()
         """The streams that are written whole. Of the others, a commit writes the head and the new rows."""
-        self.rows: list[tuple[list[str], list[bytes], list[bytes]]] = []
-        """For the rings: each row's stream, place and entry."""
+        self.rows: list[RingRows] = []
         self.copies: list[Copy] = []
         self.purges: list[tuple[str, Setup]] = []
         """Rings that are given up."""
@@ -42,6 +46,9 @@ class Draft:
         """When to look whether a stream has fallen silent. It may be early, so rows need not move it."""
         self.gaps: list[tuple[str, Problem]] = []
         """The refusals of rows that lay beyond their stream's count."""
+        self.missing: Counter[str] = Counter()
+        """The missing values in each stream's new rows."""
+        self.failed: set[str] = set()
         self.moved: list[tuple[str, str]] = []
         """(stream, model) for each stream that took up another version of its model."""
 

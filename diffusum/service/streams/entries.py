@@ -12,7 +12,7 @@ time        as it was sent, in MessagePack; nothing if it had none
 import struct
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
@@ -30,24 +30,35 @@ _encode_time = msgspec.msgpack.Encoder().encode
 
 
 @lru_cache(maxsize=64)
-def _layout(width: int) -> np.dtype[Any]:
+def _layout(width: int, time_bytes: int = 0) -> np.dtype[Any]:
     fields = [("index", "<i8"), ("seconds", "<f8"), ("arrived", "<f8"), ("statistic", "<f4")]
-    return np.dtype([*fields, ("x", "<f8", (width,)), ("expected", "<f4", (2, width))])
+    return np.dtype([*fields, ("x", "<f8", (width,)), ("expected", "<f4", (2, width)), ("time", f"V{time_bytes}")])
+
+
+class Entries(NamedTuple):
+    fixed: NDArray[Any]
+    times: list[bytes] | None = None
+    """What follows each, where these differ in length."""
+
+    def each(self) -> list[bytes]:
+        fixed: list[bytes] = self.fixed.tolist()
+        return fixed if self.times is None else list(map(bytes.__add__, fixed, self.times))
 
 
 def entries_of(
     chosen: Ints, indices: Ints, rows: engine.Rows, labels: Sequence[Time | None], outcome: engine.Outcome, now: float
-) -> list[bytes]:
+) -> Entries:
     """For the `chosen` rows of one pass through the engine, whose places in their streams are `indices`."""
-    table = np.empty(len(indices), _layout(rows.values.shape[1]))
+    own = [labels[at] for at in chosen.tolist()] if labels else []
+    times = [b"" if label is None else _encode_time(label) for label in own]
+    alike = len(set(map(len, times))) == 1 and bool(times[0])
+    table = np.empty(len(indices), _layout(rows.values.shape[1], len(times[0]) if alike else 0))
+    if alike:
+        table["time"] = np.frombuffer(b"".join(times), table["time"].dtype)
     table["index"], table["arrived"], table["x"] = indices, now, rows.values[chosen]
     table["seconds"] = np.nan if rows.times is None else rows.times[chosen]
-    table["statistic"], table["expected"] = outcome.path[chosen], outcome.expected[:, chosen].swapaxes(0, 1)
-    entries: list[bytes] = table.view(f"V{table.itemsize}").tolist()
-    if not labels:
-        return entries
-    times = [labels[at] for at in chosen.tolist()]
-    return [entry if time is None else entry + _encode_time(time) for entry, time in zip(entries, times, strict=True)]
+    table["statistic"], table["expected"] = outcome.path[chosen], outcome.expected[chosen]
+    return Entries(table.view(f"V{table.itemsize}"), None if alike or not any(times) else times)
 
 
 def table_of(entries: Sequence[bytes], width: int) -> NDArray[Any]:
@@ -60,9 +71,12 @@ def index_of(entry: bytes) -> int:
     return int.from_bytes(entry[:8], "little")
 
 
-def seconds_of(entry: bytes) -> float:
-    seconds: float = _SECONDS.unpack_from(entry, 8)[0]
-    return seconds
+def replayed(entries: Sequence[bytes], width: int) -> tuple[bytes, list[float]]:
+    """Their rows, end to end, and their seconds."""
+    end = _VALUES_AT + 8 * width
+    return b"".join([entry[_VALUES_AT:end] for entry in entries]), [
+        _SECONDS.unpack_from(entry, 8)[0] for entry in entries
+    ]
 
 
 def values_of(entry: bytes, width: int) -> bytes:

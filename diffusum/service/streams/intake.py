@@ -9,8 +9,14 @@ from diffusum.events import Event, Time
 from diffusum.models.model import Model
 from diffusum.service.problems import Problem
 from diffusum.service.streams.jobs import Observe
-from diffusum.service.streams.records import Record
 from diffusum.service.streams.rows import VALUE_BYTES, fitted
+
+
+class Tail(msgspec.Struct, gc=False):
+    """Where a stream ends, with the rows of this batch that have been taken so far."""
+
+    count: int
+    last_time: float
 
 
 class Taken(msgspec.Struct, gc=False):
@@ -19,40 +25,27 @@ class Taken(msgspec.Struct, gc=False):
     duplicates: int
     labels: list[Time | None] | None = None
     seconds: list[float] | None = None
-    position: int = -1
-    """Its job's in the batch; −1 for rows that are replayed."""
+    last_time: float = -math.inf
     events: tuple[Event, ...] = ()
     """Those that their coming caused before they were looked at, such as the end of a silence."""
 
 
-class Lane(msgspec.Struct, gc=False):
-    """One stream's part in a batch. Its `count` and `last_time` include the rows that have been taken so far."""
-
-    stream: str
-    record: Record | None
-    count: int
-    last_time: float
-    taken: list[Taken] | None = None
-    is_new: bool = False
-    """Whether these rows create the stream."""
-
-
-def take(job: Observe, model: Model, lane: Lane) -> Taken:
-    """The job's new rows, by which `lane` grows. A refusal leaves it as it was."""
+def take(job: Observe, model: Model, tail: Tail) -> Taken:
+    """The job's new rows, by which `tail` grows. A refusal leaves it as it was."""
     manifest, rows = model.manifest, job.rows
     row_bytes = VALUE_BYTES * len(manifest.features)
     if type(rows) is not bytes or len(rows) != job.count * row_bytes:
         rows = fitted(rows, job.count, manifest)
-    counted = 0 if job.seq is None else min(_counted(job.seq, lane.count), job.count)
+    counted = 0 if job.seq is None else min(_counted(job.seq, tail.count), job.count)
     taken = Taken(rows[counted * row_bytes :], job.count - counted, counted)
     if job.time is not None or job.by_time:
         taken.labels = job.time[counted:] if isinstance(job.time, list) else [job.time] * taken.count
         taken.seconds = list(map(model.front.clock.second, taken.labels))
         keys = list(map(_key, taken.labels, taken.seconds))
         if job.by_time:
-            taken = _after(lane.last_time, taken, _checked(keys, job), row_bytes)
-        lane.last_time = max([lane.last_time, *keys])  # a NaN is never the larger
-    lane.count += taken.count
+            taken = _after(tail.last_time, taken, _checked(keys, job), row_bytes)
+        taken.last_time = tail.last_time = max([tail.last_time, *keys])  # a NaN is never the larger
+    tail.count += taken.count
     return taken
 
 

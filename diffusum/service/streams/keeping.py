@@ -6,7 +6,6 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from diffusum.events import Event
-from diffusum.service.streams.entries import index_of
 from diffusum.service.streams.records import Recording, Setup
 
 _MOST_RECORDINGS = 8  # of one stream at once, which under `restart` may alarm at every row
@@ -33,24 +32,29 @@ def recording(setup: Setup, alarm: Event, oldest: int, keeping: Keeping) -> Setu
     """With an alarm's rows to be kept, a quarter of them from before it. `oldest` is the first that there is."""
     if not (setup.ring and keeping.incident_rows) or len(setup.recordings) >= _MOST_RECORDINGS:
         return setup
-    first = max(alarm.index - keeping.incident_rows // _SHARE_BEFORE, oldest, setup.ring_since)
+    # The ring keeps them for a few rows more, so that the alarm's own commit need copy nothing.
+    before = min(keeping.incident_rows // _SHARE_BEFORE, setup.ring - setup.ring // _SHARE_BEFORE)
+    first = max(alarm.index - before, oldest, setup.ring_since)
     return replace(setup, recordings=(*setup.recordings, Recording(alarm.id, first, first + keeping.incident_rows)))
 
 
-def due(stream: str, setup: Setup, count: int, fresh: Sequence[bytes], new: Sequence[str]) -> tuple[Setup, list[Copy]]:
-    """What must be copied now that the stream has `count` rows, of which this commit brings the `fresh`.
+def any_due(setup: Setup, count: int) -> bool:
+    return any(_is_due(one, setup.ring, count) for one in setup.recordings)
 
-    An incident's rows are copied in a few large steps: when it is `new`, and before the ring could lose any.
-    """
-    stored = index_of(fresh[0]) if fresh else count
-    left, copies = [], []
+
+def _is_due(one: Recording, ring: int, count: int) -> bool:
+    """An incident's rows are copied in a few large steps: by the commit that would push any out of the ring."""
+    return count >= one.until or count - one.next > ring
+
+
+def due(stream: str, setup: Setup, count: int, fresh: Sequence[bytes]) -> tuple[Setup, list[Copy]]:
+    """What must be copied now that the stream has `count` rows, of which this commit brings the `fresh`."""
+    stored, left, copies = count - len(fresh), [], []
     for one in setup.recordings:
-        stop = min(count, one.until)
-        if one.incident in new or stop == one.until or 2 * (count - one.next) >= setup.ring:
+        if _is_due(one, setup.ring, count):
+            stop = min(count, one.until)
             own = fresh[max(one.next - stored, 0) : max(stop - stored, 0)]
-            copies.append(
-                Copy(stream, one.incident, setup, range(one.next, min(stop, stored)), own, one.incident in new)
-            )
-            one = replace(one, next=stop)
+            copies.append(Copy(stream, one.incident, setup, range(one.next, min(stop, stored)), own, not one.begun))
+            one = replace(one, next=stop, begun=True)
         left += [one] * (one.next < one.until)
-    return replace(setup, recordings=tuple(left)) if copies else setup, copies
+    return replace(setup, recordings=tuple(left)), copies

@@ -57,6 +57,7 @@ def start(
         )
     elif old.setup.model_hash != manifest.content_hash:
         draft.moved.append((stream, name))
+    old.leave_seat()
     old = draft.end_incidents(stream, old, "alarm", reason)
     state, learned = model.fresh_state(arl, on_alarm, old.count), _learned(stream, old, model)
     state[word.MISSING_CELLS] = old.missing
@@ -105,7 +106,7 @@ def with_ring(draft: Draft, stream: str, record: Record, model: Model) -> Record
 def _give_up_ring(draft: Draft, stream: str, record: Record) -> None:
     setup = record.setup
     draft.copies += [
-        Copy(stream, one.incident, setup, range(one.next, record.count), (), False) for one in setup.recordings
+        Copy(stream, one.incident, setup, range(one.next, record.count), (), not one.begun) for one in setup.recordings
     ]
     draft.purges.append((stream, setup))
 
@@ -123,6 +124,7 @@ def _with_state(
 
 def _caught_up(draft: Draft, stream: str, record: Record, model: Model) -> Record:
     """With the rows since its checkpoint taken in. They raised no event, or there would have been a checkpoint."""
+    record.leave_seat()
     if not record.behind:
         return record
     state, learned = (

@@ -9,9 +9,9 @@ from diffusum.models.model import Model
 from diffusum.service.problems import Problem
 from diffusum.service.streams import life
 from diffusum.service.streams.draft import Draft
-from diffusum.service.streams.intake import Lane, Taken, take
+from diffusum.service.streams.intake import Tail, Taken, take
 from diffusum.service.streams.jobs import Job, Observe, Result
-from diffusum.service.streams.passes import Pass
+from diffusum.service.streams.passes import Passes
 from diffusum.service.streams.records import NEVER, Record
 
 
@@ -32,61 +32,42 @@ def plan(jobs: Sequence[Job], draft: Draft) -> list[Result]:
 
 
 def _observe(jobs: list[Observe], draft: Draft) -> list[Result]:
-    results: list[Result] = [None] * len(jobs)
-    passes: dict[tuple[str, int, bool], Pass] = {}
-    lanes: dict[str, Lane] = {}
-    refused: dict[int, Problem] = {}
-    records, latest = {**draft.stored, **draft.written}, dict[str, Pass]()
-    for position, job in enumerate(jobs):
-        lane = lanes.get(job.stream)
-        if lane is None:
-            record = records[job.stream]
-            lane = lanes[job.stream] = (
-                Lane(job.stream, record, record.count, record.last_time) if record else Lane(job.stream, None, 0, NEVER)
-            )
+    passes, tails, refused = Passes(draft, len(jobs)), dict[str, Tail](), dict[int, Problem]()
+    for position, job in passes.without_routine(jobs):
+        record = draft.current(job.stream)
+        tail = tails.setdefault(job.stream, Tail(record.count, record.last_time) if record else Tail(0, NEVER))
         try:
-            if refused and id(job) in refused:
+            if id(job) in refused:
                 raise refused[id(job)]
-            one = latest.get(lane.record.setup.model) if lane.record else None
-            if one and one.takes_as_it_is(job, lane.record):
-                taken = take(job, one.model, lane)
-            else:
-                record, model, taken = _prepare(job, lane, draft)
-                key = (record.setup.model, id(model), bool(record.learned))
-                one = latest[key[0]] = passes.get(key) or passes.setdefault(key, Pass(model, record))
+            passes.add(position, job.stream, *_prepare(job, record, tail, draft))
         except Problem as problem:
-            results[position] = problem
+            passes.results[position] = problem
             draft.gaps += [(job.stream, problem)] * (problem.reason == "sequence_gap")
             refused.update((id(follower), problem) for follower in job.followers or ())
-            continue
-        one.add(position, lane, taken)
-
-    for one in passes.values():
-        one.run(draft, results)
-    return results
+    return passes.run()
 
 
-def _prepare(job: Observe, lane: Lane, draft: Draft) -> tuple[Record, Model, Taken]:
+def _prepare(job: Observe, record: Record | None, tail: Tail, draft: Draft) -> tuple[Record, Model, Taken]:
     """Check the job and those tied to it, and only then make its stream ready: created, on this model, not silent."""
-    record, stream = lane.record, job.stream
+    stream, earlier_events = job.stream, len(draft.events)
     own_model, features = (record.setup.model, record.setup.features) if record else (None, ())
     name, model = _model_for(job, own_model, features, draft)
-    after = copy(lane)
-    taken = take(job, model, after)
-    trial = copy(after) if job.followers else after
-    for follower in job.followers or ():
-        take(follower, _model_for(follower, name, tuple(model.manifest.features), draft)[1], trial)
-    earlier_events = len(draft.events)
+    if job.followers:
+        trial = copy(tail)
+        for tied in (job, *job.followers):
+            take(tied, _model_for(tied, name, tuple(model.manifest.features), draft)[1], trial)
+    outdated = record and (record.setup.model_hash != model.manifest.content_hash or (is_auto(model) and not features))
+    if record and outdated:
+        life.check_version(draft, record.setup, model)
+    taken = take(job, model, tail)
     if record is None:
         record = life.start(draft, stream, name, model, None, "latch", "")
-        lane.is_new = draft.stored[stream] is None
-    elif record.setup.model_hash != model.manifest.content_hash or (is_auto(model) and not features):
+    elif outdated:
         record = life.restart(draft, stream, record, model, "model_changed")
     record = life.with_ring(draft, stream, record, model)
-    if taken.count:
+    if taken.count and record.setup.incidents:
         record = draft.end_incidents(stream, record, "silent", "recovered")
     taken.events = tuple(draft.events[earlier_events:])
-    lane.record, lane.count, lane.last_time = record, after.count, after.last_time
     return record, model, taken
 
 

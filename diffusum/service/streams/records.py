@@ -8,6 +8,7 @@ import numpy as np
 
 from diffusum.arrays import Floats
 from diffusum.events import Event, OnAlarm
+from diffusum.service.streams.herds import Seat
 from diffusum.service.streams.views import Accepted, Status, StreamState
 
 VERSION_BYTES = 16
@@ -21,6 +22,7 @@ class Recording(msgspec.Struct, array_like=True, frozen=True, gc=False):
     incident: str
     next: int
     until: int
+    begun: bool = False
 
 
 class Setup(msgspec.Struct, array_like=True, frozen=True, gc=False):
@@ -79,6 +81,16 @@ class Record(msgspec.Struct, gc=False):
     behind: tuple[bytes, ...] = ()
     """The entries of the last rows, which those two have yet to take in."""
     version: bytes = ABSENT
+    seat: Seat | None = None
+    """Where the words and what was learned are instead, while the stream is busy."""
+
+    def leave_seat(self) -> None:
+        if self.seat:
+            (self.words, self.learned), self.seat = self.seat.packed(), None
+
+    @property
+    def state_bytes(self) -> int:
+        return self.seat.herd.seat_bytes if self.seat else len(self.words) + len(self.learned)
 
     @property
     def active_at(self) -> float:

@@ -1,10 +1,14 @@
 """Where a stream's recent rows lie: in a ring of places, each named by the stream's tag and a slot."""
 
 import struct
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from diffusum.arrays import Ints
+from diffusum.service.streams.entries import Entries
 from diffusum.service.streams.records import Setup
 
 PLACE_BYTES = 10
@@ -12,11 +16,31 @@ _PLACE = np.dtype([("tag", "<i8"), ("slot", "<u2")])
 _place = struct.Struct("<qH").pack
 
 
-def places(tags: Ints, indices: Ints, ring: int) -> list[bytes]:
-    table = np.empty(len(indices), _PLACE)
-    table["tag"], table["slot"] = tags, indices % ring
-    found: list[bytes] = table.view(f"V{PLACE_BYTES}").tolist()
-    return found
+class RingRows(NamedTuple):
+    """Rows on their way into rings."""
+
+    streams: Sequence[str]
+    owners: Ints
+    """For each row, its position in `streams`."""
+    tags: Ints
+    indices: Ints
+    ring: int
+    entries: Entries
+
+    def places(self) -> NDArray[Any]:
+        table = np.empty(len(self.tags), _PLACE)
+        table["tag"], table["slot"] = self.tags, self.indices % self.ring
+        return table.view(f"V{PLACE_BYTES}")
+
+    def may_hold(self, tag: int, wanted: range) -> bool:
+        return bool((self.indices[self.tags == tag] < wanted.stop).any())
+
+    def of(self, stream: str) -> list[bytes]:
+        return [
+            entry
+            for owner, entry in zip(self.owners.tolist(), self.entries.each(), strict=True)
+            if self.streams[owner] == stream
+        ]
 
 
 def places_of(setup: Setup, indices: range) -> list[bytes]:

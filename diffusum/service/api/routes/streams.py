@@ -117,16 +117,16 @@ def stream_routes(store: Store, batcher: Batcher) -> APIRouter:
 async def incident_rows(store: Store, stream: str, incident: str, last: int | None) -> views.RecentRows:
     """Those that are kept with it, and then those that are still to be copied from the ring."""
     record, kept = await store.records.get(stream), await store.incidents.rows(stream, incident)
-    if kept is None:
-        raise Problem(
-            "unknown_incident", f"No rows are kept of an incident {incident!r} of {stream!r}; the oldest go first."
-        )
-    description, found = kept
-    for one in record.setup.recordings if record and found else ():
-        if record and one.incident == incident:
-            wanted = range(entries.index_of(found[-1]) + 1, min(record.count, one.until))
-            found += later if len(later := await store.records.recent(stream, record, wanted)) == len(wanted) else []
-    return entries.shown(found[-last if last else 0 :], description.features, 0)
+    features, found = (kept[0].features, kept[1]) if kept else ((), [])
+    for one in record.setup.recordings if record else ():
+        if record and one.incident == incident and (found or not one.begun):
+            wanted = range(entries.index_of(found[-1]) + 1 if found else one.next, min(record.count, one.until))
+            later, features = await store.records.recent(stream, record, wanted), record.setup.features
+            found += later if len(later) == len(wanted) or not found else []
+    if not found:
+        detail = f"No rows are kept of an incident {incident!r} of {stream!r}; the oldest go first."
+        raise Problem("unknown_incident", detail)
+    return entries.shown(found[-last if last else 0 :], features, 0)
 
 
 def _traced(record: Record) -> Floats:
