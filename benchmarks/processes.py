@@ -1,4 +1,4 @@
-"""Real Redis servers, service replicas and a lossy proxy on loopback, for the benchmarks and the tests."""
+"""Real servers, service replicas and a lossy proxy on loopback, for the benchmarks and the tests."""
 
 import contextlib
 import json
@@ -6,13 +6,21 @@ import os
 import shutil
 import signal
 import socket
+import struct
 import subprocess
 import sys
 import threading
 import time
 from pathlib import Path
 
+import httpx
 import redis
+
+_SKEWED = """import mmap, os, struct, sys, time
+ahead, real = mmap.mmap(os.open(sys.argv.pop(1), os.O_RDWR), 8), time.time
+time.time = lambda: real() + struct.unpack("d", ahead)[0]
+from diffusum.cli import main
+main()"""
 
 
 def free_port():
@@ -134,6 +142,17 @@ class Replica(Process):
             self.command.insert(1, "-P")
             self.env["PYTHONPATH"] = str(source)
 
+    def with_a_clock_of_its_own(self, ahead_s=0.0):
+        """Before it is launched. `set_clock` then moves that clock while it runs."""
+        self._clock = self.log.with_suffix(".clock")
+        self._clock.write_bytes(struct.pack("d", ahead_s))
+        self.command[1:3] = ["-c", _SKEWED, str(self._clock)]
+        return self
+
+    def set_clock(self, ahead_s):
+        with self._clock.open("r+b") as clock:
+            clock.write(struct.pack("d", ahead_s))
+
     def is_ready(self):
         return '"message": "serving"' in self.log.read_text()
 
@@ -141,14 +160,38 @@ class Replica(Process):
         return [json.loads(line) for line in self.log.read_text().splitlines()]
 
 
+class Alertmanager(Process):
+    """With `receiver`, it notifies that URL of each incident that has fired for `group_wait`."""
+
+    def __init__(self, folder, receiver=None, group_wait="1s"):
+        folder, address = Path(folder), f"127.0.0.1:{free_port()}"
+        self.url, config = f"http://{address}", folder / "alertmanager.yml"
+        options = [f"--config.file={config}", f"--storage.path={folder}", f"--web.listen-address={address}"]
+        super().__init__(["prometheus-alertmanager", *options, "--cluster.listen-address="], folder / "am.log")
+        route = {"receiver": "phone", "group_by": ["incident"], "group_wait": group_wait}
+        phone = {"name": "phone", "webhook_configs": [{"url": receiver}] * bool(receiver)}
+        config.write_text(json.dumps({"route": route, "receivers": [phone]}))
+
+    def firing(self):
+        return httpx.get(f"{self.url}/api/v2/alerts", trust_env=False).json()
+
+    def is_ready(self):
+        with contextlib.suppress(httpx.TransportError):
+            return httpx.get(f"{self.url}/-/ready", trust_env=False).is_success
+
+
 class LossyProxy:
-    """Forwards to one Redis. `drop_replies(n)` lets the next n commits through, then cuts the line unanswered."""
+    """Forwards to one Redis. `drop_replies(n)` lets the next n commits through, then cuts the line unanswered.
+
+    New connections go to `target_port`, which may be changed.
+    """
 
     def __init__(self, target_port):
-        self._target_port, self._to_drop, self.dropped = target_port, 0, 0
+        self.target_port, self._to_drop, self.dropped = target_port, 0, 0
         self.before_cutting = lambda: None
-        self._listener = socket.create_server(("127.0.0.1", 0))
-        self.url = f"redis://127.0.0.1:{self._listener.getsockname()[1]}"
+        self.port = free_port()
+        self._listener = socket.create_server(("127.0.0.1", self.port))
+        self.url = f"redis://127.0.0.1:{self.port}"
         threading.Thread(target=self._accept, daemon=True).start()
 
     def drop_replies(self, count=1):
@@ -160,7 +203,7 @@ class LossyProxy:
                 threading.Thread(target=self._carry, args=(self._listener.accept()[0],), daemon=True).start()
 
     def _carry(self, near):
-        with near, contextlib.suppress(OSError), socket.create_connection(("127.0.0.1", self._target_port)) as far:
+        with near, contextlib.suppress(OSError), socket.create_connection(("127.0.0.1", self.target_port)) as far:
             for end in (near, far):
                 end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             doomed = threading.Event()

@@ -6,6 +6,7 @@ The scan is CUSUM, or under `moving` the stream's own ranges. The service, `diff
 run it, so a backtest is what gets deployed.
 """
 
+from bisect import bisect_right
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -165,15 +166,13 @@ def _pieces(segments: Segments, rows: int, stride: int) -> Iterator[tuple[int, i
     if rows <= stride:
         yield 0, 0, segments
         return
+    bounds = segments.bounds.tolist()  # a list's search costs a tenth of numpy's
     for start in range(0, rows, stride):
         stop = min(start + stride, rows)
-        first = int(np.searchsorted(segments.bounds, start, side="right")) - 1 if start else 0
-        last = int(np.searchsorted(segments.bounds[:-1], stop, side="right"))
-        yield (
-            start,
-            first,
-            Segments(segments.bounds[first : last + 1].clip(start, stop) - start, segments.owners[first:last]),
-        )
+        first, last = bisect_right(bounds, start) - 1 if start else 0, bisect_right(bounds, stop, hi=len(bounds) - 1)
+        own = segments.bounds[first : last + 1] - start
+        own[0], own[-1] = 0, stop - start
+        yield start, first, Segments(own, segments.owners[first:last])
 
 
 def rows_at_once(model: Model) -> int:

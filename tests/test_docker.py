@@ -11,7 +11,7 @@ import httpx
 import pytest
 import yaml
 
-from benchmarks.processes import Process, Redis, Replica, clean_environment, free_port, wait_until
+from benchmarks.processes import Alertmanager, Process, Redis, Replica, clean_environment, free_port, wait_until
 from diffusum.service.api.access import Keyring
 from diffusum.service.settings import Settings
 from tests.support import needs
@@ -45,6 +45,7 @@ def services(*overrides, **variables):
 def test_the_files_are_valid():
     run(TOOLS / "hadolint", "Dockerfile")
     run(needs.program("promtool"), "check", "config", "prometheus/prometheus.yml")
+    run(needs.program("amtool"), "check-config", "alertmanager/alertmanager.yml")
     run(needs.program("haproxy"), "-c", "-f", "haproxy.cfg")
 
 
@@ -52,7 +53,7 @@ def test_ports_are_on_loopback_until_there_are_keys():
     stack = services()
     assert {port["host_ip"] for service in stack.values() for port in service.get("ports", [])} == {"127.0.0.1"}
     assert "ports" not in stack["diffusum"]  # or it could not be scaled
-    assert all("healthcheck" in stack[name] for name in ("gateway", "redis", "prometheus", "grafana"))
+    assert all("healthcheck" in stack[name] for name in ("gateway", "redis", "prometheus", "alertmanager", "grafana"))
     for service in stack.values():
         assert all(Path(volume["source"]).exists() for volume in service.get("volumes", []) if volume["type"] == "bind")
         assert not [
@@ -76,13 +77,19 @@ def stack(tmp_path, models, monkeypatch):
             patch.setenv(name, value)
         Keyring(Settings.read(models=models))  # it would refuse to listen on the compose network without leave
 
-    with Redis(tmp_path / "redis", *described["redis"]["command"][1:], binary=needs.program("redis-server")) as redis:
+    needs.program("prometheus-alertmanager")
+    with (
+        Redis(tmp_path / "redis", *described["redis"]["command"][1:], binary=needs.program("redis-server")) as redis,
+        Alertmanager(tmp_path / "alertmanager") as manager,
+    ):
         settings = {name.removeprefix("DIFFUSUM_"): value for name, value in variables.items()}
+        settings["ALERTMANAGER_URLS"] = manager.url
         replica = Replica(tmp_path, "unused", **settings | {"HOST": "127.0.0.1", "REDIS_URL": redis.url})
         replica.command[3:] = [word.replace("/models", str(models)) for word in described["diffusum"]["command"]]
-        port = free_port()
+        port, servers = free_port(), "\n    ".join(f"server {name} 127.0.0.1:{replica.port} check" for name in "abc")
         config = (DOCKER / "haproxy.cfg").read_text().replace("bind :8000", f"bind 127.0.0.1:{port}")
-        config = re.sub(r"server-template .*", f"server one 127.0.0.1:{replica.port} check", config)
+        config = re.sub(r"server-template .*", servers, config)
+        config += "    http-response set-header x-replica %s\n"
         (tmp_path / "haproxy.cfg").write_text(re.sub(r"resolvers docker\n.*\n.*\n", "", config))
         with (
             replica,
@@ -93,6 +100,10 @@ def stack(tmp_path, models, monkeypatch):
             yield gateway
 
 
+def replicas_reached(http, path):
+    return {http.post(path, json={}).headers["x-replica"] for _ in range(30)}
+
+
 def fetch(url, **params):
     with contextlib.suppress(httpx.TransportError, ValueError):
         return httpx.get(url, params=params, trust_env=False).json()
@@ -101,6 +112,7 @@ def fetch(url, **params):
 def test_prometheus_scrapes_the_stack_and_answers_every_query(stack, tmp_path):
     config = yaml.safe_load((DOCKER / "prometheus" / "prometheus.yml").read_text())
     config["global"]["scrape_interval"], config["rule_files"] = "500ms", [str(DOCKER / "prometheus" / "rules.yml")]
+    assert config.pop("alerting")["alertmanagers"] == [{"static_configs": [{"targets": ["alertmanager:9093"]}]}]
     (job,) = config["scrape_configs"]
     assert job.pop("dns_sd_configs")[0]["names"] == ["diffusum"]
     job["static_configs"] = [{"targets": [f"127.0.0.1:{stack.replica.port}"]}]
@@ -123,16 +135,15 @@ def test_prometheus_scrapes_the_stack_and_answers_every_query(stack, tmp_path):
             post(http, "a", eventful(1))
             assert receive(subscriber)["type"] == "alarm"
         post(http, "a", eventful(1)[:, :2])
+        paths = ("/v1/observations", "/v1/observations?fleet=east", "/v1/streams/a/observations")
+        assert [len(replicas_reached(http, path)) for path in paths] == [3, 1, 1]
         exposed = http.get("/metrics").text
         run("promtool", "check", "metrics", input=exposed)
 
         panels = json.loads((DOCKER / "grafana" / "dashboards" / "diffusum.json").read_text())["panels"]
         queries = [target["expr"] for panel in panels for target in panel["targets"]]
         for query in queries:
-            if "sink" in query:  # none is configured here
-                assert answer(query) == []
-            else:
-                wait_until(lambda query=query: answer(query), what=query)
+            wait_until(lambda query=query: answer(query), what=query)
         rules = [
             rule["expr"] for rule in yaml.safe_load(Path(config["rule_files"][0]).read_text())["groups"][0]["rules"]
         ]

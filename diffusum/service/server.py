@@ -19,6 +19,7 @@ from diffusum.errors import InputError
 from diffusum.models.devices import resolve_device
 from diffusum.service.api.access import Keyring
 from diffusum.service.api.app import running_app
+from diffusum.service.api.one_write import OneWriteProtocol
 from diffusum.service.logs import configure_logging
 from diffusum.service.runtime.metrics import Metrics
 from diffusum.service.runtime.registry import Registry
@@ -80,6 +81,7 @@ class _Server(uvicorn.Server):
     def __init__(self, app: ASGIApp, settings: Settings) -> None:
         config = uvicorn.Config(
             app,
+            http=OneWriteProtocol,
             lifespan="off",
             log_config=None,
             access_log=False,

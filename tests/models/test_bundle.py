@@ -9,8 +9,9 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from diffusum import BundleError, Detector, InputError
-from diffusum.models import DiffusionStatistic, Gaussian, NetworkMatrix, bundle
+from diffusum.models import DiffusionStatistic, Gaussian, ModuleScore, NetworkMatrix, bundle
 from diffusum.models.devices import Scorer, by_batch_size, resolve_device
+from diffusum.models.torchscript import from_bytes, to_bytes
 from tests.support.plant import eventful, offline, plant
 
 
@@ -112,6 +113,24 @@ def test_batches_too_small_to_gain_from_the_device_stay_on_the_host():
 
     score = by_batch_size(costing("host", 10, 1), costing("device", 100, 0.01), 3, clock=lambda: elapsed[-1])
     assert [score(np.zeros((rows, 4, 3))) for rows in (1, 64, 256, 10_000)] == ["host", "host", "device", "device"]
+    score = by_batch_size(costing("host", 10, 1), costing("device", 100, 2), 3, clock=lambda: elapsed[-1])
+    assert score(np.zeros((10_000, 4, 3))) == "host"
+
+
+class Offset(torch.nn.Module):
+    def __init__(self, centre):
+        super().__init__()
+        self.centre = torch.tensor(centre, dtype=torch.float64)  # neither a parameter nor a buffer
+
+    def forward(self, x):
+        return self.centre - x
+
+
+def test_a_users_plain_tensors_go_to_the_device(tmp_path, rng):
+    sides = (ModuleScore(Offset(centre), 2, gives="score") for centre in ([0, 0], [1, 0]))
+    Detector(only_known=True).fit(rng.normal(size=(2000, 2)), statistic=DiffusionStatistic(*sides)).save(tmp_path)
+    moved = from_bytes(to_bytes(bundle.load(tmp_path).statistic), torch.device("meta"))
+    assert {module.centre.device.type for module in moved.modules() if module.original_name == "Offset"} == {"meta"}
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="there is a GPU")

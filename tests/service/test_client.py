@@ -9,6 +9,7 @@ import pytest
 from benchmarks.processes import Replica, clean_environment, free_port
 from diffusum import InputError
 from diffusum.client import AsyncClient, Client, ServiceError
+from diffusum.client.memory import Memory, Piece
 from tests.support.plant import FEATURES, decisions, eventful, named, offline, plant
 
 
@@ -47,17 +48,48 @@ def test_a_second_producer_is_an_error_and_not_a_silent_loss(service, sender, st
         sender.send(stream, plant(2, 5))
 
 
-def test_rows_that_the_store_lost_are_sent_again_if_they_are_kept(service, http, models, stream):
+def test_rows_that_the_store_lost_are_sent_again_if_they_are_kept(tmp_path, models, redis_server):
     x = eventful(1)
-    with Client(service.url, keep_rows=150) as client:
+    with Replica(tmp_path, models, redis_url=redis_server.url) as replica, Client(replica.url, keep_rows=150) as client:
         for start in range(0, 150, 30):
-            client.send(stream, x[start : start + 30], model="plant")
-        http.delete(f"/v1/streams/{stream}")
-        client.send(stream, x[150:])
-        assert decisions(client.history(stream=stream)[-2:]) == offline(models / "plant", x)
-        http.delete(f"/v1/streams/{stream}")
+            client.send("a", x[start : start + 30], model="plant")
+            client.send_many({"b": x[start : start + 30]}, model="plant")
+        redis_server.client.flushall()
+        client.send("a", x[150:])
+        client.send_many({"b": x[150:]})
+        for name in "ab":
+            assert decisions(client.history(stream=name)) == offline(models / "plant", x)
+        redis_server.client.flushall()
         with pytest.raises(ServiceError, match="doesn't hold rows 0 to 399"):
-            client.send(stream, x[0])
+            client.send("a", x[0])
+
+
+def test_a_stream_that_an_operator_deleted_is_not_brought_back(sender, http, stream):
+    sender.send(stream, eventful(1), model="plant")
+    http.delete(f"/v1/streams/{stream}")
+    assert sender.send(stream, plant(0, 3)) == []
+    assert (sender.state(stream)["count"], len(sender.history(stream=stream))) == (3, 2)
+
+
+def test_a_fleet_is_sent_at_once_and_a_refused_stream_stops_no_other(sender, models, stream):
+    rows = {f"{stream}-{i}": eventful(i) for i in range(30)}
+    events = sender.send_many({name: x[:50] for name, x in rows.items()}, model="plant")
+    events += sender.send_many({name: x[50:] for name, x in rows.items()})
+    for name, x in rows.items():
+        assert decisions([event for event in events if event.stream == name]) == offline(models / "plant", x)
+    with pytest.raises(ServiceError, match="takes 3") as refused:
+        sender.send_many({f"{stream}-0": [1, 2], f"{stream}-1": [1, 2, 3]})
+    assert (refused.value.problem["streams"], sender.state(f"{stream}-1")["count"]) == ([f"{stream}-0"], 401)
+
+
+def test_what_is_kept_for_resending_has_one_bound():
+    memory = Memory(most_rows=10_000, most_bytes=200_000)
+    for seq in range(100):
+        for number in range(100):
+            memory.keep(str(number), Piece(seq, np.full((1, 8), float(seq)), None, None), follows_on=True)
+    kept = [piece.rows[0, 0] for piece in memory.between("7", 0, 100, None)]
+    assert (memory.used_bytes <= 200_000, kept) == (True, list(range(100 - len(kept), 100)))
+    assert len(kept) > 15
 
 
 async def test_sending_and_listening_outlast_a_restart(tmp_path, models):
@@ -75,10 +107,11 @@ async def test_sending_and_listening_outlast_a_restart(tmp_path, models):
 
 
 def test_an_absent_service_is_an_error_in_the_end():
-    with Client(f"http://127.0.0.1:{free_port()}", retry_for_s=0.2) as client:
+    with Client(f"http://me:hush@127.0.0.1:{free_port()}", retry_for_s=0.2) as client:
         for call in (client.models, lambda: next(client.events())):
-            with pytest.raises(ServiceError, match="can't be reached"):
+            with pytest.raises(ServiceError, match="can't be reached") as failure:
                 call()
+            assert "hush" not in str(failure.value)
 
 
 def test_send_and_watch(service, models, command, stream, tmp_path):

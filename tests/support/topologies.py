@@ -1,7 +1,9 @@
 """Each kind of store, with the upset that it is meant to survive."""
 
 import contextlib
+import re
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from types import SimpleNamespace
 
 from redis import RedisError
@@ -11,10 +13,22 @@ from diffusum.service.store.embedded import server_binary
 from tests.support import needs
 
 
+def _documented_user():
+    """The options that make the manual's ACL, so that each store shows it to be enough."""
+    manual = (Path(__file__).parents[2] / "docs" / "operating.md").read_text()
+    return ["--user", *re.search(r"ACL SETUSER (.*)", manual)[1].split()]
+
+
+def _as_that_user(url):
+    return url.replace("://", "://diffusum:PASSWORD@")
+
+
 @contextmanager
 def _single(folder, binary, **settings):
-    with Redis(folder / "store", binary=binary) as server:
-        yield SimpleNamespace(url=server.url, settings=settings, upset=lambda: (server.kill(), server.start()))
+    with Redis(folder / "store", *_documented_user(), binary=binary) as server:
+        yield SimpleNamespace(
+            url=_as_that_user(server.url), settings=settings, upset=lambda: (server.kill(), server.start())
+        )
 
 
 def redis(folder):
@@ -29,9 +43,9 @@ def valkey(folder):
 def sentinel(folder):
     needs.program("redis-server")
     with ExitStack() as stack:
-        master = stack.enter_context(Redis(folder / "master", "--repl-diskless-sync-delay", 0))
-        follows = ("--replicaof", "127.0.0.1", master.port, "--repl-diskless-sync-delay", 0)
-        stack.enter_context(Redis(folder / "replica", *follows))
+        options = (*_documented_user(), "--repl-diskless-sync-delay", 0)
+        master = stack.enter_context(Redis(folder / "master", *options))
+        stack.enter_context(Redis(folder / "replica", *options, "--replicaof", "127.0.0.1", master.port))
         wait_until(lambda: master.client.info().get("slave0", {}).get("state") == "online")
         config = folder / "sentinel.conf"
         config.write_text(
@@ -48,7 +62,7 @@ def sentinel(folder):
             master.command += ["--replicaof", "127.0.0.1", str(promoted)]
             master.start()
 
-        url = f"redis+sentinel://127.0.0.1:{watcher.port}/main"
+        url = _as_that_user(f"redis+sentinel://127.0.0.1:{watcher.port}/main?socket_timeout=5")
         yield SimpleNamespace(url=url, settings={"wait_replicas": 1}, upset=fail_over)
 
 
@@ -56,7 +70,8 @@ def sentinel(folder):
 def cluster(folder):
     needs.program("redis-server")
     with ExitStack() as stack:
-        nodes = [stack.enter_context(Redis(folder / f"node{i}", "--cluster-enabled", "yes")) for i in range(3)]
+        options = (*_documented_user(), "--cluster-enabled", "yes")
+        nodes = [stack.enter_context(Redis(folder / f"node{i}", *options)) for i in range(3)]
 
         def tell(node, *words):
             return node.client.execute_command("CLUSTER", *words)
@@ -81,4 +96,4 @@ def cluster(folder):
                         with contextlib.suppress(RedisError):
                             tell(node, "SETSLOT", slot, "NODE", tell(target, "MYID"))
 
-        yield SimpleNamespace(url=nodes[0].url, settings={}, upset=move_every_used_slot)
+        yield SimpleNamespace(url=_as_that_user(nodes[0].url), settings={}, upset=move_every_used_slot)

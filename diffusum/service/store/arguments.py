@@ -1,11 +1,13 @@
 """A command's arguments, many at once. Packing them one by one would cost a fleet more than its detection."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import hiredis
 import numpy as np
 from numpy.typing import NDArray
+
+_pack: Callable[[tuple[Any, ...]], bytes] = hiredis.pack_command
 
 
 class Packed(NamedTuple):
@@ -18,7 +20,7 @@ class Packed(NamedTuple):
     def of(cls, arguments: Sequence[Any]) -> "Packed":
         # hiredis splits its first argument at blanks, as for a command of two words.
         head = len(b"*%d\r\n$1\r\n-\r\n" % (len(arguments) + 1))
-        return cls(len(arguments), hiredis.pack_command((b"-", *arguments))[head:])
+        return cls(len(arguments), _pack((b"-", *arguments))[head:])
 
     @classmethod
     def of_columns(cls, *columns: NDArray[Any]) -> "Packed":
@@ -47,7 +49,7 @@ def as_command(arguments: Sequence[Any]) -> bytes:
     while type(arguments[-1 - packed]) is Packed:
         packed += 1
     if not packed:
-        return hiredis.pack_command(tuple(arguments))
+        return _pack(tuple(arguments))
     parts = [Packed.of(arguments[:-packed]), *arguments[-packed:]]
     return b"".join([b"*%d\r\n" % sum(part.size for part in parts), *[part.content for part in parts]])
 

@@ -33,7 +33,10 @@ local extras = cjson.decode(arguments[2])
 local expected = arguments[3]
 local count = #expected / 16
 local streams = {unpack(arguments, 4, 3 + count)}
-local absent = string.rep('\0', 16)
+local absent, find = string.rep('\0', 16), string.find
+-- A fleet's streams were mostly last written together, and then no version needs cutting out.
+local common = sub(expected, 1, 16)
+common = expected == string.rep(common, count) and common
 local current = call('HMGET', states, unpack(streams))
 local room
 local verdicts, writes, created, deleted = {}, {}, {}, {}
@@ -41,7 +44,7 @@ local written, all_done = 0, true
 for i = 1, count do
   local id, old, head = streams[i], current[i], arguments[3 + count + i]
   local verdict = 'D'
-  if (old and sub(old, 1, 16) or absent) ~= sub(expected, 16 * i - 15, 16 * i) then
+  if find(old or absent, common or sub(expected, 16 * i - 15, 16 * i), 1, true) ~= 1 then
     verdict = 'C'
   elseif head == '-' then
     deleted[#deleted + 1] = id

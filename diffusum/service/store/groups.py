@@ -4,8 +4,6 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
-from redis import exceptions
-
 from diffusum.events import Event
 from diffusum.service.store.connection import Connection, Script
 from diffusum.service.store.events import BLOCK_MS, Cursor, decode_entry
@@ -38,16 +36,21 @@ end
 redis.call('XGROUP', 'CREATE', KEYS[1], ARGV[1], start and string.format('0-%d', start) or '$', 'MKSTREAM')
 return 1
 """)
-# Counts the events not yet done, and those trimmed unread. A group that has gone went with its log, so
-# with ARGV[2] it is made again at the beginning.
-_STATUS = Script(f"""{_PRELUDE}
-if ARGV[2] == '1' then redis.pcall('XGROUP', 'CREATE', KEYS[1], ARGV[1], '0', 'MKSTREAM') end
-list_groups()
+_COUNT = """list_groups()
 local group = groups[ARGV[1]]
-if not group then return {{0, 0}} end
-local log = fields(redis.call('XINFO', 'STREAM', KEYS[1]))
-local unread = position(log['last-generated-id']) - position(group['last-delivered-id'])
-return {{unread + group['pending'], math.max(unread - log['length'], 0)}}
+local log = group and fields(redis.call('XINFO', 'STREAM', KEYS[1]))
+local unread = group and position(log['last-generated-id']) - position(group['last-delivered-id'])
+"""
+_LAG = Script(f"{_PRELUDE}{_COUNT}return group and unread + group['pending'] or 0")
+# Gives new events, how many were trimmed unread before them, and the log's end. A group that has gone went with its
+# log, so it is made again at the beginning.
+_READ = Script(f"""{_PRELUDE}
+list_groups()
+if not groups[ARGV[1]] then redis.call('XGROUP', 'CREATE', KEYS[1], ARGV[1], '0', 'MKSTREAM') end
+{_COUNT}
+local found = unread > 0
+  and redis.call('XREADGROUP', 'GROUP', ARGV[1], ARGV[2], 'COUNT', ARGV[3], 'STREAMS', KEYS[1], '>')
+return {{found and found[1][2] or {{}}, math.max(unread - log['length'], 0), log['last-generated-id']}}
 """)
 _NAMES = Script(
     f"{_PRELUDE}list_groups() local names = {{}} for name in pairs(groups) do names[#names + 1] = name end return names"
@@ -93,14 +96,16 @@ class Group:
     async def destroy(self) -> None:
         await self._call("xgroup_destroy", self._name)
 
-    async def lag(self, ours: bool) -> int:
-        return int((await self._run(_STATUS, self._name, int(ours)))[0])
+    async def lag(self) -> int:
+        return int(await self._run(_LAG, self._name))
 
     async def read(self) -> tuple[list[Taken], int]:
-        """New events, after waiting up to a second for some; and how many were trimmed undelivered."""
-        lost = (await self._run(_STATUS, self._name, 1))[1]
-        reply = await self._connection.attempt(self._read, self._key)
-        return self._taken(reply[0][1] if reply else []), lost
+        """New events, and how many were trimmed undelivered. If there are none, it waits up to a second for some."""
+        entries, lost, end = await self._run(_READ, self._name, self._consumer, _EVENTS_AT_ONCE)
+        if not entries:
+            wait = ("XREAD", "COUNT", 1, "BLOCK", BLOCK_MS, "STREAMS", self._key, end)
+            await self._connection.attempt(partial(self._connection.exchange, self._key, wait), self._key)
+        return self._taken([(key, dict(zip(flat[::2], flat[1::2], strict=True))) for key, flat in entries]), lost
 
     async def claim(self) -> tuple[list[Taken], int]:
         """The next events that a consumer has left. A call looks at a part of those pending, so it keeps its place."""
@@ -125,16 +130,6 @@ class Group:
 
     async def acknowledge(self, taken: Taken) -> None:
         await self._run(_ACKNOWLEDGE, self._name, f"0-{taken.position}", taken.event.id)
-
-    async def _read(self) -> Any:
-        try:
-            return await self._connection.client.xreadgroup(
-                self._name, self._consumer, {self._key: ">"}, _EVENTS_AT_ONCE, BLOCK_MS
-            )
-        except exceptions.ResponseError as error:
-            if not str(error).startswith(("NOGROUP", "UNBLOCKED")):
-                raise
-            return None
 
     async def _run(self, script: Script, *arguments: Any) -> Any:
         return await self._connection.attempt(

@@ -79,4 +79,4 @@ def herd_of(model: Model, learns: bool) -> Herd:
 def _reserved(shape: tuple[int, int]) -> Floats:
     """numpy would ask for huge pages, of which most of a state, its table for `followups`, needs none."""
     private = {"flags": mmap.MAP_PRIVATE} if hasattr(mmap, "MAP_PRIVATE") else {}
-    return np.frombuffer(mmap.mmap(-1, 8 * shape[0] * shape[1], **private)).reshape(shape)  # type: ignore[arg-type]
+    return np.frombuffer(mmap.mmap(-1, 8 * shape[0] * shape[1], **private)).reshape(shape)

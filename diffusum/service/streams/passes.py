@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterator
 from math import nan
 
+from diffusum.events import Time
 from diffusum.models.model import Model
 from diffusum.service.problems import Problem
 from diffusum.service.streams import entries
@@ -11,7 +12,7 @@ from diffusum.service.streams.draft import Draft
 from diffusum.service.streams.herds import Herd, herd_of
 from diffusum.service.streams.intake import Taken
 from diffusum.service.streams.jobs import Observe, Result
-from diffusum.service.streams.records import Record
+from diffusum.service.streams.records import NEVER, Record
 from diffusum.service.streams.rows import VALUE_BYTES
 from diffusum.service.streams.run import REPLAY, Parts, Run
 
@@ -35,6 +36,7 @@ class Passes:
         if len({job.stream for job in jobs}) < len(jobs):
             yield from enumerate(jobs)
             return
+        label: Time | None
         records = draft.stored if not draft.written else {**draft.stored, **draft.written}
         for position, job in enumerate(jobs):
             record = records[job.stream]
@@ -47,17 +49,18 @@ class Passes:
                 name, (model, herd, parts) = setup.model, self._latest[setup.model]
                 row_bytes, second_of = VALUE_BYTES * len(model.manifest.features), model.front.clock.second
                 label, second = None, nan
-            if time != label and type(time) is not list:
-                label, second = time, second_of(time)  # type: ignore[arg-type]
+            if time != label and not isinstance(time, list):
+                label, second = time, second_of(time)
             settled = seat and seat.herd is herd and setup.ring == ring and not setup.incidents
             whole = type(rows) is bytes and len(rows) == job.count * row_bytes and not job.refusal
             in_turn = (job.seq is None or job.seq == record.count) and (job.model is None or job.model == name)
-            timely = not job.by_time if time is None else job.count == 1 and time == label and second > record.last_time
+            earliest = record.last_time if job.by_time else NEVER
+            timely = not job.by_time if time is None else job.count == 1 and time == label and second > earliest
             if settled and whole and in_turn and timely:
                 if record.behind:
                     self._replay(parts, job.stream, record)
                 if time is not None:
-                    record.last_time = second
+                    record.last_time = max(second, record.last_time)
                     parts.timed[len(parts.items)] = label, second
                 parts.items.append((position, job.stream, record, rows, job.count))  # type: ignore[arg-type]
             else:

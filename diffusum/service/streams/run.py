@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from itertools import groupby
+from operator import attrgetter
 from zlib import crc32
 
 import numpy as np
@@ -24,6 +25,7 @@ from diffusum.service.streams.rings import RingRows
 from diffusum.service.streams.rows import as_array
 
 REPLAY = -1  # in place of a job's position
+_RING_FIELDS = attrgetter("setup.ring_tag"), attrgetter("saved"), attrgetter("count")
 _FEWEST_CHECKPOINT_ROWS, _CHECKPOINT_BYTES_A_ROW = 32, 32
 
 
@@ -163,7 +165,7 @@ class Run:
             if self._parts.taken or self._outcome.findings
             else self._records
         )
-        tags, saved, after = np.array([(record.setup.ring_tag, record.saved, record.count) for record in records]).T
+        tags, saved, after = (np.fromiter(map(field, records), np.int64, len(records)) for field in _RING_FIELDS)
         segments = np.repeat(np.arange(len(ends)), self._sizes)
         indices = np.arange(len(segments)) + (ends - self._bounds[1:])[segments]
         kept = (new[segments] & (indices >= (after - ring)[segments])).nonzero()[0]

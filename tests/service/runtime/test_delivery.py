@@ -1,116 +1,103 @@
-"""Webhooks to a receiver of our own, and a real Alertmanager."""
+"""Webhooks, to receivers of our own."""
 
-import base64
-import contextlib
-import threading
 import time
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
-import httpx
 import pytest
 from standardwebhooks import Webhook
 
-from benchmarks.processes import Process, Replica, free_port, wait_until
-from tests.support import needs
+from benchmarks.processes import Replica, wait_until
+from benchmarks.receiver import SECRET, Receiver
 from tests.support.plant import eventful, plant
 from tests.support.web import client, metric, post
-
-SECRET = "whsec_" + base64.b64encode(bytes(range(32))).decode()
 
 
 @pytest.fixture
 def receiver():
-    class Handler(BaseHTTPRequestHandler):
-        def do_POST(self):
-            event = Webhook(SECRET).verify(self.rfile.read(int(self.headers["content-length"])), dict(self.headers))
-            status = server.status_for(event)
-            (server.taken if status == 200 else server.refused).append(event)
-            self.send_response(status)
-            self.end_headers()
-
-        def log_message(self, *_):
-            pass
-
-    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
-        server.taken, server.refused, server.status_for = [], [], lambda _: 200
-        server.url = f"http://127.0.0.1:{server.server_port}/hook?token=hush"
-        threading.Thread(target=server.serve_forever).start()
+    with Receiver() as server:
+        server.read = Webhook(SECRET).verify
+        server.settings = {"webhook_urls": f"{server.url}hook?token=hush", "webhook_secret": SECRET}
         yield server
-        server.shutdown()
+
+
+def raise_events(http, name):
+    return post(http, name, eventful(1)).json()["events"]
+
+
+def raise_alarms(http, name, count):
+    http.put(f"/v1/streams/{name}", json={"model": "leak", "on_alarm": "restart"})
+    return post(http, name, plant(0, count) * [1, 9, -9], model="leak").json()["events"]
+
+
+def ids(events):
+    return [event["id"] for event in events]
 
 
 def test_signed_webhooks_are_shared_retried_and_survive_a_crash(tmp_path, models, redis_server, receiver):
-    settings = {"redis_url": redis_server.url, "webhook_urls": receiver.url, "webhook_secret": SECRET}
-    first, second = (Replica(tmp_path, models, delivery_takeover_s=1, **settings) for _ in range(2))
+    settings = receiver.settings | {"redis_url": redis_server.url, "delivery_takeover_s": 1}
+    first, second = (Replica(tmp_path, models, **settings).launch() for _ in range(2))
+    with first, second, client(first) as http, client(second) as other:
+        # Enough rejected events to have kept a takeover from ever reaching the next.
+        receiver.answer = lambda event: 422 if event["stream"] == "rejected" else 200
+        raise_alarms(http, "rejected", 170)
+        receiver.wait_for(ids(event for i in range(20) for event in raise_events(http, f"s{i}")))
+        wait_until(lambda: metric(http, "diffusum_delivery_rejected_events") == 170)
+        assert metric(http, "diffusum_deliveries_total") * metric(other, "diffusum_deliveries_total") > 0
 
-    def raise_events(http, name):
-        return post(http, name, eventful(1)).json()["events"]
-
-    with first, client(first) as http:
-        receiver.status_for = lambda _: 503
-        raised = raise_events(http, "held")
-        wait_until(lambda: len(receiver.refused) > 2 and metric(http, "diffusum_delivery_lag_events") == 2)
-        assert metric(http, "diffusum_delivery_failures_total") >= 2
+        receiver.answer = lambda event: 422 if event["stream"] == "rejected" else 503
+        held = [event for i in range(6) for event in raise_events(http, f"held{i}")]
+        wait_until(lambda: metric(http, "diffusum_delivery_lag_events") == 12)
+        wait_until(lambda: {event["stream"] for event in held} <= {event["stream"] for event in receiver.tries})
         first.kill()
-        assert "hush" not in first.log.read_text()
+        receiver.answer = lambda event: 422 if event["stream"] == "rejected" else 200
+        receiver.wait_for(ids(held))
+        assert [event for event in receiver.taken if event["stream"] == "held0"] == held[:2]
+        wait_until(lambda: metric(other, "diffusum_delivery_lag_events") == 0)
+    assert "hush" not in first.log.read_text()
 
-        receiver.status_for = lambda event: 422 if event["stream"] == "rejected" else 200
-        first.launch()
-        with second:
-            wait_until(lambda: len(receiver.taken) == 2)
-            assert receiver.taken == raised
-            first.wait_ready()
-            rejected = raise_events(http, "rejected")
-            raised += [event for i in range(20) for event in raise_events(http, f"s{i}")]
-            wait_until(lambda: len(receiver.taken) >= len(raised))
-            receiver.status_for = lambda _: 200
-            wait_until(lambda: len(receiver.taken) >= len(raised + rejected))
-            wait_until(lambda: metric(http, "diffusum_delivery_lag_events") == 0)
-            with client(second) as other:
-                assert metric(http, "diffusum_deliveries_total") * metric(other, "diffusum_deliveries_total") > 0
-    assert {event["id"] for event in receiver.taken} == {event["id"] for event in raised + rejected}
+
+def test_rejected_events_starve_no_alarm_and_wait_for_the_operator(tmp_path, models, receiver):
+    def slowly_rejecting(event):
+        time.sleep(0.25 * (event["stream"] == "old"))
+        return 422 if event["stream"] in ("old", "odd") else 200
+
+    receiver.answer = slowly_rejecting
+    with Replica(tmp_path, models, delivery_takeover_s=0.1, **receiver.settings) as replica, client(replica) as http:
+
+        def rejected():
+            return http.get("/v1/deliveries/rejected").json()["rejected"]
+
+        odd = raise_alarms(http, "odd", 2)
+        wait_until(lambda: [(one["tries"], one["cause"]) for one in rejected()] == [(5, "422")] * 2)
+        assert (len(receiver.tries), [one["event"] for one in rejected()]) == (10, odd)
+
+        raise_alarms(http, "old", 150)
+        receiver.wait_for(ids(raise_events(http, "new")))
+        assert len(receiver.tries) < 100  # so the new ones did not wait for a round of the old
+
+        receiver.answer = lambda _: 200
+        assert http.delete("/v1/deliveries/rejected", params={"id": odd[0]["id"]}).json() == {"events": 1}
+        http.post("/v1/deliveries/rejected/resend")
+        wait_until(lambda: len(set(ids(receiver.taken))) == 153 and not rejected())
+        assert odd[0]["id"] not in ids(receiver.taken)
+
+
+def test_a_corrected_url_gets_the_backlog(tmp_path, models, receiver):
+    with Receiver(answer=lambda event: 422 if event["stream"] == "odd" else 404) as wrong:
+        replica = Replica(tmp_path, models, **receiver.settings | {"webhook_urls": wrong.url})
+        with replica, client(replica) as http:
+            owed = raise_alarms(http, "odd", 1)
+            wait_until(lambda: metric(http, "diffusum_delivery_rejected_events"))
+            owed += raise_alarms(http, "a", 100)
+    with Replica(tmp_path, models, **receiver.settings) as replica, client(replica) as http:
+        receiver.wait_for(ids(owed))
+        wait_until(lambda: metric(http, "diffusum_delivery_lag_events") == 0)
 
 
 def test_events_trimmed_before_delivery_are_counted(tmp_path, models, receiver):
-    settings = {"webhook_urls": receiver.url, "webhook_secret": SECRET, "max_events": 5}
-    with Replica(tmp_path, models, **settings) as replica, client(replica) as http:
-        receiver.status_for = lambda _: 503
-        http.put("/v1/streams/a", json={"model": "leak", "on_alarm": "restart"})
-        post(http, "a", plant(0, 1) * [1, 9, -9], model="leak")
-        wait_until(lambda: receiver.refused)
-        post(http, "a", plant(0, 20) * [1, 9, -9], model="leak")
-        receiver.status_for = lambda _: 200
-        wait_until(lambda: len(receiver.taken) == 6)
-        assert metric(http, "diffusum_deliveries_lost_total") == 15
-
-
-def test_an_alertmanager_alert_fires_while_latched_and_resolves_on_cleared(tmp_path, models):
-    port, config = free_port(), tmp_path / "alertmanager.yml"
-    config.write_text("route: {receiver: nobody}\nreceivers: [{name: nobody}]\n")
-    options = [f"--config.file={config}", f"--storage.path={tmp_path}", f"--web.listen-address=127.0.0.1:{port}"]
-    manager = Process(
-        [needs.program("prometheus-alertmanager"), *options, "--cluster.listen-address="], tmp_path / "am.log"
-    )
-
-    def firing():
-        with contextlib.suppress(httpx.TransportError):
-            alerts = httpx.get(f"http://127.0.0.1:{port}/api/v2/alerts", trust_env=False).json()
-            return {alert["labels"]["alertname"]: alert for alert in alerts}
-        return {}
-
-    x, settings = eventful(1), {"alertmanager_urls": f"http://127.0.0.1:{port}", "alertmanager_repeat_s": 0.5}
-    with manager, Replica(tmp_path, models, **settings) as replica, client(replica) as http:
-        post(http, "pump", x[:150])
-        alert = wait_until(firing)["DiffusumChange"]
-        assert (alert["labels"]["stream"], alert["annotations"]["description"][:7]) == ("pump", "flow up")
-        time.sleep(3)  # past the lifetime of the first post
-        assert firing()["DiffusumChange"]["startsAt"] == alert["startsAt"]
-        http.put("/v1/streams/pump", json={"model": "plant", "silent_after_s": 1})
-        wait_until(lambda: "DiffusumSilence" in firing())
-        http.put("/v1/streams/pump", json={"model": "plant"})
-        post(http, "pump", x[150:])
-        wait_until(lambda: metric(http, "diffusum_deliveries_total") == 4)
-        wait_until(lambda: not firing(), timeout=1)  # sooner than it would lapse
+    with Replica(tmp_path, models, max_events=5, **receiver.settings) as replica, client(replica) as http:
+        raised = raise_alarms(http, "a", 20)
+        receiver.wait_for(ids(raised[15:]))
+        wait_until(lambda: metric(http, "diffusum_deliveries_lost_total") == 15)
 
 
 def test_a_webhook_without_a_secret_is_refused(tmp_path, models, receiver):

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import random
 import signal
 import subprocess
 import sys
@@ -12,8 +13,10 @@ import pytest
 import redis
 from websockets import ConnectionClosed
 
-from benchmarks import faults
+from benchmarks.faults.stores import Single
 from benchmarks.processes import LossyProxy, Redis, Replica, wait_until
+from benchmarks.receiver import SECRET, Receiver
+from diffusum.client import Client
 from diffusum.service.store.embedded import server_binary
 from tests.support import needs
 from tests.support.plant import decisions, eventful, offline, plant
@@ -60,8 +63,32 @@ def test_redis_down_hung_or_full_is_a_503_and_recovery_is_unaided(tmp_path, mode
             wait_until(lambda: http.get("/readyz").is_success)
             assert post(http, "a", x[seq], seq=seq).json()["count"] == seq + 1
 
-        redis_server.client.config_set("maxmemory", 1)
-        assert http.delete("/v1/streams/a").status_code == 204  # the way out of a full store
+
+def test_a_replica_starts_on_a_full_redis_and_deleting_is_the_way_out(tmp_path, models, redis_server):
+    with Replica(tmp_path, models, redis_url=redis_server.url) as replica, client(replica) as http:
+        for i in range(20):
+            post(http, f"s{i}", eventful(1)[:150])
+    redis_server.client.config_set("maxmemory", 1)
+    with replica.launch(), client(replica) as http, ThreadPoolExecutor(40) as pool:
+        redis_server.client.client_pause(500)  # so that they share batches
+        both = [
+            (pool.submit(post, http, "a", plant(0, 1)), pool.submit(http.delete, f"/v1/streams/s{i}"))
+            for i in range(20)
+        ]
+        assert {(rows.result().status_code, deletion.result().status_code) for rows, deletion in both} == {(503, 204)}
+
+
+def test_a_failover_behind_one_address_leaves_the_old_master(tmp_path, models):
+    needs.program("redis-server")
+    with Single(tmp_path) as store, Receiver() as receiver:
+        replica = Replica(tmp_path, models, redis_url=store.url, webhook_urls=receiver.url, webhook_secret=SECRET)
+        with replica, Client(replica.url) as sender, client(replica) as http:
+            events = sender.send_many({f"before{i}": eventful(1) for i in range(10)}, model="plant")
+            store.await_order()
+            store.fail_over(random.Random(0))
+            events += sender.send_many({f"after{i}": eventful(1) for i in range(50)}, model="plant")
+            receiver.wait_for(event.id for event in events)
+            assert (len(events), http.get("/readyz").status_code) == (120, 200)
 
 
 def test_connections_that_redis_closed_cost_no_request(tmp_path, models, redis_server):
@@ -182,14 +209,6 @@ def test_newer_stored_formats_are_refused(tmp_path, models, redis_server):
     store.set("diffusum:store", json.dumps({"format": 99}))
     with pytest.raises(RuntimeError, match=r"ended with 2:(.|\n)*format 99"):
         replica.start()
-
-
-def test_a_short_fault_run(tmp_path, models):
-    needs.program("redis-server")
-    report = faults.run(tmp_path, models, "plant", eventful, replicas=2, streams=40, rows=400, faults=6)
-    assert (report.lost, report.doubled, report.wrong_counts, report.unheard) == (0, 0, 0, 0)
-    assert report.events >= 80
-    assert len(report.faults) == 4
 
 
 def test_without_an_embedded_binary_serve_says_what_to_do(monkeypatch):

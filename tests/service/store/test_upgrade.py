@@ -6,10 +6,10 @@ import msgspec
 import pytest
 
 from benchmarks.processes import Replica, free_port
+from benchmarks.receiver import SECRET, Receiver
 from diffusum.models import bundle
 from tests.support import needs
 from tests.support.plant import eventful, plant
-from tests.support.receiver import SECRET, Receiver
 from tests.support.web import client, post
 
 X = eventful(1, 600)

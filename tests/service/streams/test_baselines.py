@@ -115,5 +115,5 @@ def test_with_no_models_a_real_service_is_watched_across_a_restart(tmp_path, cli
             served = subscriber.history()
     both = pandas.concat([pandas.read_csv(path) for path in (train, test)])
     assert decisions(served) == decisions(Detector.load("auto").update_many(both.drop(columns="incident")))
-    in_incident = [both.incident.iloc[event.index] == 1 for event in served if event.type == "alarm"]
-    assert (any(in_incident), len(in_incident) < 10) == (True, True)
+    labels = [both.incident.iloc[event.index] for event in served if event.type == "alarm"]  # the test file has them
+    assert (1 in labels, labels.count(0) <= 4) == (True, True)

@@ -44,6 +44,8 @@ class Alertmanager(Sink):
             await self._store.leases.take_turn(hold, self._hold_s)
         else:
             await self._send([event], self._lifetime_s)
+            if await self._has_ended(event):  # its `cleared` may have come first, by another replica
+                await self._send([event], _RESOLVED)
 
     async def repeat(self) -> None:
         after = ""
@@ -54,6 +56,13 @@ class Alertmanager(Sink):
             for incident in firing.keys() - (await self._open_incidents(ids)).keys():
                 await self.deliver(replace(firing[incident], type="cleared"), late=False)
             after = ids[-1]
+
+    async def _has_ended(self, event: Event) -> bool:
+        record = await self._store.records.get(event.stream)
+        if record is None:
+            return True
+        lasts = record.setup.on_alarm == "latch" or event.type == "silent"
+        return lasts and all(opened.id != event.id for opened in record.setup.incidents)
 
     async def _open_incidents(self, ids: list[str]) -> dict[str, Event]:
         records, failures = await self._store.records.load(ids)

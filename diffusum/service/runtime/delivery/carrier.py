@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 # These say that something is wrong with this event, not with the destination.
 _ABOUT_THE_EVENT = frozenset((400, 413, 422))
 _AT_ONCE = 8
-_MOST_HELD = 64
+_MOST_STREAMS_HELD, _MOST_EVENTS_HELD = 64, 2048
 _LATE_S = 5
 
 
@@ -83,13 +83,13 @@ class Carrier:
 
     async def _read(self) -> None:
         while True:
-            await self._await_room(_MOST_HELD)
+            await self._await_room(1)
             self._add(*await self._group.read())
 
     async def _take_over(self) -> None:
         """Older events have room of their own, so neither kind keeps the other waiting."""
-        while self._group.has_more_to_claim or len(self._held) < 2 * _MOST_HELD:
-            await self._await_room(2 * _MOST_HELD)
+        while True:
+            await self._await_room(2)
             self._add(*await self._group.claim())
             if not self._group.has_more_to_claim:
                 return
@@ -98,8 +98,9 @@ class Carrier:
         if self._held:
             await self._group.hold([position for position, _ in self._held])
 
-    async def _await_room(self, most: int) -> None:
-        while len(self._held) >= most:
+    async def _await_room(self, shares: int) -> None:
+        """One stream's long backlog takes a single lane, and so leaves room for the others."""
+        while len(self._lanes) >= shares * _MOST_STREAMS_HELD or len(self._held) >= shares * _MOST_EVENTS_HELD:
             self._room.clear()
             await self._room.wait()
 

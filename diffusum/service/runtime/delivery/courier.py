@@ -87,7 +87,7 @@ class Courier:
             await self._measure(name)
 
     async def _measure(self, name: str) -> None:
-        lag = sum([await group.lag(ours=name in self._routes) for group in self._groups(name)])
+        lag = sum([await group.lag() for group in self._groups(name)])
         self._metrics.delivery_lag.labels(name).set(lag)
         self._metrics.deliveries_rejected.labels(name).set(await self._store.rejected(name).count())
 

@@ -1,4 +1,4 @@
-"""A webhook's receiver on loopback."""
+"""A receiver of webhooks on loopback."""
 
 import json
 import threading
@@ -10,10 +10,13 @@ SECRET = "whsec_" + "A" * 44
 
 
 class Receiver(ThreadingHTTPServer):
-    """`answer(event)` gives the status. `taken` holds the events that got 200, and `tries` every id that came."""
+    """`answer(body)` gives the status, or None to hang up. `taken` holds the bodies that got 200, and `tries` all."""
 
-    def __init__(self, port=0, answer=lambda event: 200):
+    request_queue_size = 128
+
+    def __init__(self, port=0, answer=lambda body: 200):
         self.answer, self.taken, self.tries = answer, [], []
+        self.read = lambda content, headers: json.loads(content)
         super().__init__(("127.0.0.1", port), _Handler)
         self.url = f"http://127.0.0.1:{self.server_port}/"
         threading.Thread(target=self.serve_forever, args=(0.02,), daemon=True).start()
@@ -31,13 +34,13 @@ class Receiver(ThreadingHTTPServer):
 
 class _Handler(BaseHTTPRequestHandler):
     def do_POST(self):
-        event = json.loads(self.rfile.read(int(self.headers["content-length"])))
-        self.server.tries.append(event["id"])
-        status = self.server.answer(event)
-        self.server.taken += [event] * (status == 200)
-        self.send_response(status)
-        self.send_header("content-length", "0")
-        self.end_headers()
+        body = self.server.read(self.rfile.read(int(self.headers["content-length"])), dict(self.headers))
+        self.server.tries.append(body)
+        if status := self.server.answer(body):
+            self.server.taken.extend([body] * (status == 200))
+            self.send_response(status)
+            self.send_header("content-length", "0")
+            self.end_headers()
 
     def log_message(self, *_):
         pass
