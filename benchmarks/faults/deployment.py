@@ -114,7 +114,8 @@ class Deployment(ExitStack):
         sink.suffer(sink.slow, rng)
 
     def take_a_sink_down(self, rng):
-        rng.choice([self.webhook, self.alerts]).suffer(lambda _, status=rng.choice([None, 503]): status, rng)
+        status = rng.choice([None, 503])
+        rng.choice([self.webhook, self.alerts]).suffer(lambda _: status, rng)
 
     def have_a_sink_reject(self, rng):
         rng.choice([self.webhook, self.alerts]).suffer(lambda _: 422, rng)

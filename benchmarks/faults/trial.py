@@ -130,7 +130,7 @@ async def _until(condition):
 
 
 def run(folder, store, models, train, source, faults, streams, replicas=3, silent_after_s=8, seed=0):
-    """Streams take the `models` in turn. `train(number)` gives a shared Detector, and `source(number)` a stream's rows."""
+    """Streams take the `models` in turn. `train(n)` gives a shared Detector, and `source(n)` a stream's rows."""
     faults, versions, hashes = schedule(faults, seed), [], []
     for number in range(1 + faults.count(("models", "roll_out"))):
         versions.append(folder / "versions" / str(number))

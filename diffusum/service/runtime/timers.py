@@ -5,6 +5,7 @@ import logging
 from collections.abc import Awaitable, Callable
 
 from diffusum.service.problems import Problem
+from diffusum.service.store.connection import heed_cancellation
 
 log = logging.getLogger(__name__)
 
@@ -17,4 +18,5 @@ async def every(interval_s: float, chore: Callable[[], Awaitable[None]]) -> None
             pass  # the store's state is logged where it changes
         except Exception:
             log.exception("upkeep failed")
+        heed_cancellation()
         await asyncio.sleep(interval_s)

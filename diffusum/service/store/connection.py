@@ -89,6 +89,7 @@ class Connection:
         """Run a call that is safe to repeat. While `place` keeps failing it gets one try, so a 503 comes quickly."""
         deadline, tries = time.monotonic() + _RETRY_WINDOW_S, 0
         while True:
+            heed_cancellation()
             try:
                 result = await call()
             except FAILURES as error:
@@ -189,6 +190,12 @@ class Connection:
         )
         options = _OPTIONS | {"max_connections": _MOST_CONNECTIONS} | options
         return self._sentinel.master_for(name, **options)
+
+
+def heed_cancellation() -> None:
+    """A cancellation that lands just as a reply does can be lost, and its task would then hold up shutdown."""
+    if (task := asyncio.current_task()) and task.cancelling():
+        raise asyncio.CancelledError
 
 
 async def together(calls: Iterable[Awaitable[_Result]]) -> list[_Result]:

@@ -12,6 +12,7 @@ from diffusum.service.problems import Problem
 from diffusum.service.runtime.delivery.sink import Sink
 from diffusum.service.runtime.metrics import Metrics
 from diffusum.service.runtime.timers import every
+from diffusum.service.store.connection import heed_cancellation
 from diffusum.service.store.groups import Group, Taken
 from diffusum.service.store.opening import Store
 from diffusum.service.store.rejected import MOST_TRIES, Rejection
@@ -101,6 +102,7 @@ class Carrier:
     async def _await_room(self, shares: int) -> None:
         """One stream's long backlog takes a single lane, and so leaves room for the others."""
         while len(self._lanes) >= shares * _MOST_STREAMS_HELD or len(self._held) >= shares * _MOST_EVENTS_HELD:
+            heed_cancellation()
             self._room.clear()
             await self._room.wait()
 
@@ -134,6 +136,7 @@ class Carrier:
             alone, delivered, late = alone + (route.delivered > delivered), route.delivered, True
             if cause in _ABOUT_THE_EVENT or alone >= MOST_TRIES:
                 return await route.set_aside(taken.event, cause, 1)
+            heed_cancellation()
             await asyncio.sleep(pause_s * random.uniform(0.7, 1))
             pause_s = min(2 * pause_s, route.takeover_s / 2)
         return None
