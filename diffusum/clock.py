@@ -38,12 +38,12 @@ class Clock:
 
     def __post_init__(self) -> None:
         try:
-            _ = self._zone
+            _ = self.rules
         except (ZoneInfoNotFoundError, ValueError, OSError):
             raise InputError(f"{self.zone!r} is not a time zone; give one such as Europe/Berlin or UTC.") from None
 
     @cached_property
-    def _zone(self) -> tzinfo:
+    def rules(self) -> tzinfo:
         return UTC if self.zone is None else ZoneInfo(self.zone)
 
     def seconds(self, labels: Sequence[Time | None]) -> NDArray[np.float64]:
@@ -63,7 +63,7 @@ class Clock:
             if label.replace(".", "", 1).isdecimal():
                 return epoch(float(label))
             moment = datetime.fromisoformat(label)
-            return (moment if moment.tzinfo else moment.replace(tzinfo=self._zone)).timestamp()
+            return (moment if moment.tzinfo else moment.replace(tzinfo=self.rules)).timestamp()
         except ValueError:
             return self._spelled_otherwise(label.strip())
 
@@ -73,20 +73,20 @@ class Clock:
         if self.zone is None or not timed.any():
             return seconds
         spans, which = np.unique(np.where(timed, seconds, 0) // _OFFSET_HOLDS_S, return_inverse=True)
-        offsets = [datetime.fromtimestamp(span * _OFFSET_HOLDS_S, self._zone).utcoffset() for span in spans.tolist()]
+        offsets = [datetime.fromtimestamp(span * _OFFSET_HOLDS_S, self.rules).utcoffset() for span in spans.tolist()]
         return np.asarray(seconds + np.array([offset.total_seconds() if offset else 0 for offset in offsets])[which])
 
     def _spelled_otherwise(self, label: str) -> float:
         clock = _TIME_OF_DAY.search(label)
         day = _day(label[: clock.start()] if clock else label, self.day_first)
         if day is None or clock is None:
-            return math.nan if day is None else datetime.combine(day, time(), self._zone).timestamp()
+            return math.nan if day is None else datetime.combine(day, time(), self.rules).timestamp()
         hours, minutes, seconds, half, utc, ahead_hours, ahead_minutes = clock.groups()
         hour = int(hours) % 12 + 12 * (half.lower() == "pm") if half else int(hours)
         if hour > 23 or int(minutes) > 59:
             return math.nan
         ahead = 3600 * int(ahead_hours) + 60 * int(ahead_hours[0] + (ahead_minutes or "0")) if ahead_hours else 0
-        moment = datetime.combine(day, time(hour, int(minutes)), UTC if utc or ahead_hours else self._zone)
+        moment = datetime.combine(day, time(hour, int(minutes)), UTC if utc or ahead_hours else self.rules)
         return moment.timestamp() + float((seconds or "0").replace(",", ".")) - ahead
 
 

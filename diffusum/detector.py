@@ -65,6 +65,7 @@ class Detector:
         changed: Any = None,
         *,
         statistic: nn.Module | Mapping[str, nn.Module] | None = None,
+        changed_from: str | None = None,
         ignore: Sequence[str] = (),
         by: str | None = None,
         skip_short: bool = False,
@@ -81,6 +82,7 @@ class Detector:
         `diffusum.models` (or a dict of them by name) is calibrated as it is, in place of a learned one.
         The rest are the options of `diffusum train` with the same names; `kind` is a dict by column.
         """
+        from diffusum.named_faults import with_named_faults
         from diffusum.training.datasets import Roles, read_normal
         from diffusum.training.options import KnownSamples, Options
         from diffusum.training.trainer import train
@@ -104,6 +106,9 @@ class Detector:
             )
             for name in samples | statistics
         }
+        notes: list[str] = []
+        if changed_from is not None:
+            changes, notes = with_named_faults(changes, changed_from, data.features)
         options = Options(
             arl=self.arl,
             false_alarm_every=self.false_alarm_every,
@@ -116,7 +121,8 @@ class Detector:
             seed=self.seed,
         )
         model = train(data, changes, options)
-        model.manifest.training.warnings += [f"In {table.name}, {note}." for table in tables for note in table.notes]
+        notes += [f"In {table.name}, {note}." for table in tables for note in table.notes]
+        model.manifest.training.warnings += notes
         self._name, self._is_auto, self.arl = "model", False, model.manifest.calibration.arl
         return self._start(model)
 

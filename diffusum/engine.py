@@ -58,13 +58,13 @@ class Outcome(NamedTuple):
     path: Floats
     """[n] the statistic at each row."""
     expected: Floats32
-    """[n, 2, d] if it was asked for: what each value should have been, and its standard deviation."""
+    """[n, 2, d] what each value should have been, and its standard deviation."""
 
 
-def advance(model: Model, streams: Streams, rows: Rows, segments: Segments, with_expected: bool = False) -> Outcome:
+def advance(model: Model, streams: Streams, rows: Rows, segments: Segments) -> Outcome:
     count, (size, width) = len(segments.owners), rows.values.shape
-    is_fixed, shape = streams.learned is None and model.front.is_plain, (size * with_expected, 2, width)
-    expected = np.broadcast_to(model.usual, shape) if is_fixed and with_expected else np.empty(shape, np.float32)
+    is_fixed, shape = streams.learned is None and model.front.is_plain, (size, 2, width)
+    expected = np.broadcast_to(model.usual, shape) if is_fixed else np.empty(shape, np.float32)
     outcome = Outcome([], np.empty((count, word.HEADER_WORDS)), np.zeros(count), np.empty(size), expected)
     for start, first, piece in _pieces(segments, len(rows.values), rows_at_once(model)):
         stop, last = start + int(piece.bounds[-1]), first + len(piece.owners)
@@ -82,7 +82,7 @@ def advance(model: Model, streams: Streams, rows: Rows, segments: Segments, with
         outcome.path[start:stop] = scan.path
         if standardised:
             outcome.learning[first:last] = standardised.learning
-        if with_expected and not is_fixed:
+        if not is_fixed:
             usual = (
                 (standardised.means, standardised.spreads)
                 if standardised
@@ -98,6 +98,18 @@ def advance(model: Model, streams: Streams, rows: Rows, segments: Segments, with
     if streams.learned is not None:
         streams.learned[segments.owners, LEARNING] = outcome.learning
     return outcome
+
+
+def pass_over(model: Model, streams: Streams, rows: Rows, segments: Segments) -> Outcome:
+    """Count the rows, and neither judge nor learn them. The streams' sums must stand at zero."""
+    states, (size, width) = streams.states, rows.values.shape
+    headers = np.empty((len(segments.owners), word.HEADER_WORDS))
+    for segment, (owner, count) in enumerate(zip(segments.owners, np.diff(segments.bounds), strict=True)):
+        states[owner, word.COUNT] = states[owner, model.layout.onsets] = states[owner, word.COUNT] + count
+        headers[segment] = states[owner, : word.HEADER_WORDS]
+    states[segments.owners, word.HEADER_WORDS : word.SUMS] = 0
+    learning = np.zeros(len(headers)) if streams.learned is None else streams.learned[segments.owners, LEARNING]
+    return Outcome([], headers, learning, np.zeros(size), np.full((size, 2, width), np.nan, np.float32))
 
 
 def score(

@@ -8,14 +8,22 @@ import msgspec
 
 OnAlarm = Literal["latch", "restart"]
 Time = str | int | float
+BUILT_IN_CHANGES = ("shift", "spread", "stuck", "correlation", "missing", "mix", "new_value", "context", "silent")
 
 
 class Feature(msgspec.Struct, frozen=True):
-    """One feature's part in an alarm. The shares of an event add up to 1."""
+    """One feature's part in an alarm. The shares of an event add up to 1.
+
+    `value` is its mean from the onset to the alarm, `expected` what that should have been, and `spread` the standard
+    deviation of one row. A counter's are of its rise in a row. They are null where they have no sense.
+    """
 
     name: str
     direction: Literal["up", "down", "wider", "narrower", "stuck", "related", "missing"]
     share: float
+    value: float | None = None
+    expected: float | None = None
+    spread: float | None = None
 
 
 class Event(msgspec.Struct, kw_only=True):
@@ -36,7 +44,18 @@ class Event(msgspec.Struct, kw_only=True):
     incident: str
     """The same in an alarm and in the `cleared` that ends it: the alarm's id."""
     reason: str | None = None
-    """Why an incident was cleared: recovered, adapted, accepted, reset, deleted, reconfigured or model_changed."""
+    """Why an incident was cleared: recovered, adapted, or what an operator did, such as accepted or reset."""
+    onset_time: Time | None = None
+    summary: str = ""
+    """What happened, in one sentence that begins with the stream."""
+    url: str | None = None
+    """The incident's page, if the service knows its public URL."""
+
+    @property
+    def sentence(self) -> str:
+        """The summary without its stream. An event from an earlier version has none, and gets the bare facts."""
+        bare = f"{self.change}, {self.reason or f'since row {self.onset}'}; {describe_features(self.features)}"
+        return self.summary.removeprefix(f"{self.stream}: ") or bare.rstrip("; ")
 
 
 def plain_time(moment: object) -> Time:
@@ -55,9 +74,9 @@ def cleared_id(incident: str) -> str:
 def ending(opened: Event, reason: str, count: int, time: Time | None) -> Event:
     """The `cleared` for an incident that is ended from outside, when its stream has `count` rows."""
     index = max(count - 1, opened.index)
-    changes = {"id": cleared_id(opened.id), "type": "cleared", "index": index, "statistic": 0.0}
+    changes = {"id": cleared_id(opened.id), "type": "cleared", "index": index, "statistic": 0.0, "cursor": None}
     return msgspec.structs.replace(opened, reason=reason, time=time, **changes)
 
 
 def describe_features(features: list[Feature]) -> str:
-    return ", ".join(f"{feature.name} {feature.direction} {feature.share:.0%}" for feature in features)
+    return ", ".join(f"{feature.name} {feature.direction}" for feature in features)

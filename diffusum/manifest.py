@@ -166,6 +166,16 @@ def means_auto(path: Path) -> bool:
     return str(path) == AUTO and not path.is_dir()
 
 
+class InService(msgspec.Struct):
+    """What the streams of a model have done, on all replicas and through all its versions."""
+
+    rows: int = 0
+    alarms: int = 0
+    marked_false: int = 0
+    marked_fault: int = 0
+    false_alarms_due: float = 0.0
+
+
 class ModelCard(msgspec.Struct):
     """What a model watches for, and how well."""
 
@@ -186,6 +196,7 @@ class ModelCard(msgspec.Struct):
     baseline: BaselineChoice = msgspec.field(default_factory=BaselineChoice)
     reading: Reading = msgspec.field(default_factory=Reading)
     modes: int = 1
+    in_service: InService | None = None
 
     @classmethod
     def of(cls, name: str, manifest: Manifest) -> "ModelCard":

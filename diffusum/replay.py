@@ -1,10 +1,11 @@
 """Streams whose state is kept in memory, as `detect`, `evaluate` and `Detector` run them."""
 
+from collections import deque
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from diffusum import engine
+from diffusum import engine, telling
 from diffusum.arrays import Floats
 from diffusum.baselines.learned import LEARNING
 from diffusum.detectors import state as word
@@ -14,6 +15,7 @@ from diffusum.errors import InputError
 from diffusum.events import Event, OnAlarm, ending
 from diffusum.models.model import Model
 from diffusum.tables import Chunk
+from diffusum.telling import Recent
 
 
 class Replay:
@@ -31,6 +33,8 @@ class Replay:
         self.model, self.model_name, self.stream, self._id_prefix = model, model_name, stream, id_prefix
         self.state, self.learned = model.fresh_state(arl, on_alarm), model.baseline.start(stream)
         self._open: dict[str, Event] = {}
+        self._recent: deque[Recent] = deque()
+        self._recent_rows = 0
 
     @property
     def learning(self) -> bool:
@@ -40,23 +44,46 @@ class Replay:
     def latches(self) -> bool:
         return bool(self.state[word.LATCHES])
 
-    def feed(self, chunk: Chunk) -> tuple[list[Event], Floats]:
-        """The events that the rows raise, and the statistic at each."""
-        outcome = engine.advance(self.model, self._streams, self._timed(chunk), Segments.whole(len(chunk.rows)))
-        events, times = [], chunk.times
+    def advance(self, chunk: Chunk) -> engine.Outcome:
+        """In place of `feed`, for a stream whose findings need not be put into words."""
+        return engine.advance(self.model, self._streams, self._timed(chunk), Segments.whole(len(chunk.rows)))
+
+    def feed(self, chunk: Chunk) -> tuple[list[Event], engine.Outcome]:
+        """The events that the rows raise, and all that the engine made of them."""
+        outcome = self.advance(chunk)
+        events, rows = [], Recent(chunk.rows, outcome.expected, chunk.times or [None] * len(chunk.rows))
         for finding in outcome.findings:
-            event = finding.event(self.stream, self.model_name, self._id_prefix, times[finding.row] if times else None)
-            if event.type == "alarm" and self.latches:
-                self._open[event.id] = event
-            # A gap that was accepted has been cleared already.
-            if event.type == "alarm" or self._open.pop(event.incident, None) is not None:
-                events.append(event)
-        return events, outcome.path
+            event = finding.event(self.stream, self.model_name, self._id_prefix, rows.times[finding.row])
+            if event.type == "alarm":
+                self._tell(event, rows, finding.row + 1)
+                self._open.update({event.id: event} if self.latches else {})
+            elif opened := self._open.pop(event.incident, None):
+                telling.tell_end(event, opened)
+            else:
+                continue  # a gap that was accepted has been cleared already
+            events.append(event)
+        self._remember(rows.part(max(len(rows.x) - telling.MOST_ROWS, 0), len(rows.x)))
+        return events, outcome
 
     def accept(self) -> list[Event]:
         self.state, self.learned = engine.accept(self.model, self.state, self.learned)
         opened, self._open = self._open.values(), {}
-        return [ending(alarm, "accepted", int(self.state[word.COUNT]), None) for alarm in opened]
+        endings = [ending(alarm, "accepted", int(self.state[word.COUNT]), None) for alarm in opened]
+        for cleared, alarm in zip(endings, opened, strict=True):
+            telling.tell_end(cleared, alarm)
+        return endings
+
+    def _tell(self, alarm: Event, rows: Recent, stop: int) -> None:
+        wanted = telling.rows_wanted(alarm)
+        recent = rows.part(max(stop - wanted, 0), stop)
+        recent = recent if stop >= wanted else Recent.joined([*self._recent, recent])
+        telling.tell(alarm, recent, self.model.manifest, self.model.front.clock)
+
+    def _remember(self, rows: Recent) -> None:
+        self._recent.append(Recent(rows.x.copy(), rows.expected.copy(), rows.times))
+        self._recent_rows += len(rows.x)
+        while self._recent_rows - len(self._recent[0].x) >= telling.MOST_ROWS:
+            self._recent_rows -= len(self._recent.popleft().x)
 
     def scores(self, chunk: Chunk) -> Iterator[Floats]:
         """Z [n, K], piece by piece and with no scan; 0 where a member has no evidence."""
@@ -142,7 +169,7 @@ def _evidence(fleet: Fleet, chunks: Iterable[Chunk]) -> Iterator[Floats]:
                 f"The test is of one stream, and these rows are from {' and '.join(fleet.named)}; split them."
             )
         if model.watch:
-            yield replay.feed(part)[1][:, None]
+            yield replay.advance(part).path[:, None]
             continue
         for z in replay.scores(part):
             # A member is exactly 0 where it lacks a value or a past. Its normal mean stands for no evidence.

@@ -57,9 +57,9 @@ def test_the_commands_run(page, at_least, tmp_path, cli, monkeypatch):
                     subprocess.run(shell, cwd=tmp_path, env=env, check=True, capture_output=True, text=True).stdout
                 )
     assert len(printed) + 1 >= at_least
-    assert re.search(r"shift since row \d+; pressure down", (ROOT / page).read_text())[0] in "".join(printed)
+    assert re.search(r"pressure [\d.]+, expected [\d.]+ ± [\d.]+", (ROOT / page).read_text())[0] in "".join(printed)
     assert '"stream":' in "".join(printed[-2:])
-    assert re.search(r"pump-4  ALARM at row 25\d\d: stuck", "".join(printed))
+    assert re.search(r"pump-4  ALARM at row 25\d\d: \w+ is stuck at", "".join(printed))
 
 
 @pytest.mark.parametrize(

@@ -33,7 +33,9 @@ def test_streams_interleaved_in_one_batch_equal_each_alone(model, pieces, latch)
     for owner, rows in enumerate(sources):
         alone = Replay(model, "", "", 200, policy)
         together = [found.event("", "", "", None) for found in outcome.findings if owners[found.segment] == owner]
-        assert decisions(together) == decisions(alone.feed(Chunk(rows))[0])
+        assert decisions(together) == decisions(
+            [found.event("", "", "", None) for found in alone.advance(Chunk(rows)).findings]
+        )
         assert states[owner].tobytes() == alone.state.tobytes()
     counts = [sizes[: i + 1][owners[: i + 1] == owner].sum() for i, owner in enumerate(owners)]
     assert outcome.headers[:, 0].tolist() == counts

@@ -15,10 +15,11 @@ import numpy as np
 import pytest
 import safetensors.numpy
 
-from benchmarks.processes import Redis, Replica
+from benchmarks.processes import Redis, Replica, wait_until
 from diffusum import Detector
 from diffusum.models import bundle
 from tests.support import needs
+from tests.support.plant import as_released
 from tests.support.web import client, post
 
 
@@ -140,7 +141,12 @@ def test_state_events_and_cursors_open(tmp_path):
                 ("latched", "alarm", 50, 3),
                 ("rising", "ok", 50, 3),
             ]
-            assert [event | {"cursor": None} for event in http.get("/v1/alarms").json()["events"]] == [alarm]
+            assert [as_released(event) | {"cursor": None} for event in http.get("/v1/alarms").json()["events"]] == [
+                alarm
+            ]
+            assert wait_until(lambda: http.get("/v1/incidents").json()["groups"])[0]["incidents"][0]["id"] == "9e-40"
+            said = http.post("/v1/streams/latched/feedback", json={"incident": "9e-40", "verdict": "fault"}).json()
+            assert (said["open"], len(http.get("/v1/faults").json()["faults"])) == (True, 1)
             (raised,) = post(http, "rising", np.array([14.0]), model="old").json()["events"]
             assert (raised["id"], raised["onset"], raised["statistic"]) == ("9e-50", 44, 5.5)
             (cleared,) = post(http, "latched", np.array([6.0]), model="old").json()["events"]

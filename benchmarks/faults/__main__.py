@@ -31,7 +31,7 @@ def main():
 
     with tempfile.TemporaryDirectory() as scratch:
         folder = options.keep or Path(scratch)
-        table = columns(draw(8000)) | {"unit": np.repeat(list("abcd"), 2000)}
+        table = columns(draw(8000), None, unit=np.repeat(list("abcd"), 2000))
         for kind in ("own", "moving"):
             Detector(baseline=kind).fit(table, by="unit").save(folder / "models" / kind)
         for store in options.stores or STORES:

@@ -51,7 +51,7 @@ def _offline(name, x, stages):
         replay.state = replay.model.fresh_state(ARL, count=start)
         events += replay.feed(Chunk(x[start : min(stop, len(x) - 1)]))[0]
     streams = engine.Streams(replay.state[None].copy(), None if replay.learned is None else replay.learned[None].copy())
-    expected = engine.advance(replay.model, streams, engine.Rows(x[-1:]), Segments.whole(1), True).expected[0]
+    expected = engine.advance(replay.model, streams, engine.Rows(x[-1:]), Segments.whole(1)).expected[0]
     return events + replay.feed(Chunk(x[-1:]))[0], replay.state[STATISTIC], expected
 
 

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 import diffusum
-from diffusum.cli import demo, detect, evaluate, inspect, reproduce, send, serve, train
+from diffusum.cli import answer, demo, detect, evaluate, inspect, reproduce, send, serve, train
 from diffusum.errors import DiffusumError
 
 app = typer.Typer(
@@ -26,7 +26,9 @@ for _command in (
     serve.serve,
     send.send,
     send.watch,
-    send.accept,
+    answer.accept,
+    answer.feedback,
+    answer.pause,
     inspect.export,
     reproduce.reproduce,
 ):

@@ -2,6 +2,8 @@
 
 import asyncio
 import tempfile
+import time
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -14,7 +16,7 @@ from diffusum.events import Event
 
 if TYPE_CHECKING:
     from diffusum.arrays import Floats
-    from diffusum.cli.fleet import Pump
+    from diffusum.client import AsyncClient
 
 _MODEL = "demo-pump"
 _PUMPS = 12
@@ -23,6 +25,7 @@ _TRAINING_ROWS = 1000
 _OPENING_ROWS = 700
 _LOADING_S = 180
 _REPAIRED, _REPAIR_ROW = "pump-02", 400
+_NAMED, _NAME, _NAMED_ROWS = "pump-04", "pressure sensor", 120
 
 
 def demo(
@@ -35,9 +38,9 @@ def demo(
     """Train on a simulated fleet of pumps, serve the model, and stream the fleet to it."""
     if (url is None) != (models is None):
         raise typer.BadParameter("--url and --models go together.")
-    print(f"A SIMULATED fleet of {_PUMPS} pumps, each with its own normal. Five will develop a fault.")
+    print(f"A SIMULATED fleet of {_PUMPS} pumps, each with its own normal. Six will develop a fault.")
     if url and models:
-        asyncio.run(_stream_fleet(url, public_url or url, _train(models / _MODEL), leave))
+        asyncio.run(_stream_fleet(url, public_url or url, models / _MODEL, _train(models / _MODEL), leave))
         return
 
     from diffusum.service.server import serve
@@ -50,12 +53,15 @@ def demo(
         settings = Settings.model_construct(
             models=folder / "models", data_dir=folder / "data", port=port, log_format="text", log_level="warning"
         )
-        serve(settings, lambda address: _stream_fleet(address, address, content_hash, leave))
+        serve(
+            settings, lambda address: _stream_fleet(address, address, folder / "models" / _MODEL, content_hash, leave)
+        )
 
 
-def _train(folder: Path) -> str:
+def _train(folder: Path, changed_from: str | None = None) -> str:
     with output.progress() as say:
-        say(f"Training on {_TRAINING_ROWS:,} normal rows of each pump, and 1,500 rows of one's worn bearing")
+        also = "the faults that were named" if changed_from else "1,500 rows of one's worn bearing"
+        say(f"Training on {_TRAINING_ROWS:,} normal rows of each pump, and {also}")
         import numpy as np
 
         from diffusum import Detector
@@ -68,70 +74,108 @@ def _train(folder: Path) -> str:
         names = list(fleet(_PUMPS, _PERIOD_ROWS))
         normal = table({name: Pump(unit, 0).read(_TRAINING_ROWS) for unit, name in enumerate(names)})
         worn = table({names[0]: Pump(0, 2, Episode(KNOWN_FAULT, 0, 1500)).read(1500)})
-        detector = Detector(arl=100_000).fit(normal, {KNOWN_FAULT: worn}, by="pump")
+        detector = Detector(arl=100_000).fit(normal, {KNOWN_FAULT: worn}, by="pump", changed_from=changed_from)
         detector.save(folder)
-    print(*promise(detector.card), sep="\n", flush=True)
+    lines = [line for line in promise(detector.card) if not changed_from or line.startswith("Expected delay, for '")]
+    print(*lines, sep="\n", flush=True)
     return detector.card.content_hash
 
 
-async def _stream_fleet(url: str, public_url: str, content_hash: str, leave: bool) -> None:
-    from diffusum.cli.fleet import fleet
+class _Show:
+    def __init__(self, client: "AsyncClient", url: str, folder: Path) -> None:
+        from diffusum.cli.fleet import fleet
+
+        self._client, self._url, self._folder, self.pumps = client, url, folder, fleet(_PUMPS, _PERIOD_ROWS)
+        self._learned: list[object] = []
+        self._told: set[tuple[str, int]] = set()
+        self._next_second = (
+            int(time.time()) - _OPENING_ROWS - _NAMED_ROWS
+        )  # a row a second, and the opening is a replay
+
+    async def await_model(self, content_hash: str) -> None:
+        for _ in range(_LOADING_S * 5):  # a running service takes a moment to load a new model
+            if (await self._client.models()).get(_MODEL, {}).get("content_hash") == content_hash:
+                return
+            await asyncio.sleep(0.2)
+        raise ServiceError(f"The service has not loaded the demo's model in {_LOADING_S} s; check --models.")
+
+    async def report(self, cursor: str) -> None:
+        async for event in self._client.events(after=cursor):
+            if event.stream in self.pumps:
+                _say(f"{event.stream}  {output.describe_event(event)}{self._truth(event)}")
+
+    def _truth(self, event: Event) -> str:
+        from diffusum.cli.fleet import FAULTS
+
+        if event.type != "alarm":
+            return ""
+        row, episode = event.index % _PERIOD_ROWS, self.pumps[event.stream].episode
+        if not episode or not episode.start <= row < episode.stop + 10:
+            return "\n         truth: nothing changed, so this is a false alarm"
+        start = event.index - row + episode.start
+        outcome = "still" if (event.stream, start) in self._told else f"caught in {event.index - start + 1} rows"
+        self._told.add((event.stream, start))
+        return f"\n         truth: {FAULTS[episode.fault]} from row {start}; {outcome}"
+
+    async def feed(self, rows: int, pause_s: float) -> list[Event]:
+        seconds, self._next_second = range(self._next_second, self._next_second + rows), self._next_second + rows
+        times = [f"{datetime.fromtimestamp(second, UTC):%Y-%m-%dT%H:%M:%SZ}" for second in seconds]
+        readings = {name: pump.read(rows) for name, pump in self.pumps.items()}
+        events = await self._client.send_many(readings, model=_MODEL, time=times)
+        await asyncio.sleep(pause_s)
+        return events
+
+    async def keep_up(self) -> None:
+        await self.feed(max(int(time.time()) - self._next_second, 0), 0.5)
+        await self.learn_named_faults()
+
+    async def open(self) -> None:
+        """Faults come; one is repaired and accepted, and one is named, learned, and known on another pump."""
+        events = []
+        for row in range(0, _OPENING_ROWS, 20):
+            if row == _REPAIR_ROW:
+                _say(f"{_REPAIRED}  gets a new bearing, and runs cooler than ever: `diffusum accept {_REPAIRED}`")
+                self.pumps[_REPAIRED].repair()
+                await self._client.accept(_REPAIRED)
+            events += await self.feed(20, 0.1)
+        for alarm in [event for event in events if event.stream == _NAMED][:1]:
+            _say(f"\n{_NAMED}  is looked at, and its fault named: `diffusum feedback {_NAMED} --fault '{_NAME}'`")
+            await self._client.feedback(_NAMED, alarm.id, "fault", _NAME)
+        await self.learn_named_faults()
+        for _ in range(0, _NAMED_ROWS, 20):
+            await self.feed(20, 0.1)
+
+    async def learn_named_faults(self) -> None:
+        faults = [fault for fault in await self._client.faults() if fault["alarm"]["model"] == _MODEL]
+        named: list[object] = [(fault["alarm"]["id"], fault["feedback"]["name"]) for fault in faults]
+        if named != self._learned:
+            _say(f"Learning what was named: `diffusum train … --changed-from {self._url}`")
+            self._learned = named
+            await self.await_model(await asyncio.to_thread(_train, self._folder, self._url))
+
+
+async def _stream_fleet(url: str, public_url: str, folder: Path, content_hash: str, leave: bool) -> None:
     from diffusum.client import AsyncClient
 
-    pumps = fleet(_PUMPS, _PERIOD_ROWS)
     async with AsyncClient(url) as client:
-        for _ in range(_LOADING_S * 5):  # a running service takes a moment to load the new model
-            if (await client.models()).get(_MODEL, {}).get("content_hash") == content_hash:
-                break
-            await asyncio.sleep(0.2)
-        else:
-            raise ServiceError(f"The service has not loaded the demo's model in {_LOADING_S} s; check --models.")
-        for name in pumps:
+        show = _Show(client, url, folder)
+        await show.await_model(content_hash)
+        for name in show.pumps:
             await client.delete(name)
-        print(f"\nDashboard: {public_url}/   API: {public_url}/docs\n", flush=True)
-
-        async def report(cursor: str) -> None:
-            async for event in client.events(after=cursor):
-                if event.stream in pumps:
-                    print(
-                        f"{event.stream}  {output.describe_event(event)}{_truth(event, pumps[event.stream])}",
-                        flush=True,
-                    )
-
-        async def feed(rows: int, pause_s: float) -> None:
-            await client.send_many({name: pump.read(rows) for name, pump in pumps.items()}, model=_MODEL)
-            await asyncio.sleep(pause_s)
-
-        reporting = asyncio.create_task(report(await client.cursor()))
+        _say(f"\nDashboard: {public_url}/   API: {public_url}/docs\n")
+        reporting = asyncio.create_task(show.report(await client.cursor()))
         try:
-            for row in range(0, _OPENING_ROWS, 20):
-                if row == _REPAIR_ROW:
-                    print(
-                        f"{_REPAIRED}  gets a new bearing, and runs cooler than ever: `diffusum accept {_REPAIRED}`",
-                        flush=True,
-                    )
-                    pumps[_REPAIRED].repair()
-                    await client.accept(_REPAIRED)
-                await feed(20, 0.1)
+            await show.open()
             await asyncio.sleep(0.3)
             if not leave:
-                print(
-                    f"\nStill streaming, more slowly; faults come and go. See {public_url}/ and stop with Ctrl-C.\n",
-                    flush=True,
+                _say(
+                    f"\nStill streaming, a row a second. Name a fault at {public_url}/ and it is learned; Ctrl-C stops.\n"
                 )
             while not leave:
-                await feed(2, 0.4)
+                await show.keep_up()
         finally:
             reporting.cancel()
 
 
-def _truth(event: Event, pump: "Pump") -> str:
-    from diffusum.cli.fleet import FAULTS
-
-    if event.type != "alarm":
-        return ""
-    row, episode = event.index % pump.period, pump.episode
-    if not episode or not episode.start <= row < episode.stop + 10:
-        return "\n         truth: nothing changed, so this is a false alarm"
-    delay = row - episode.start + 1
-    return f"\n         truth: {FAULTS[episode.fault]} from row {event.index - delay + 1}; caught in {delay} rows"
+def _say(text: str) -> None:
+    print(text, flush=True)

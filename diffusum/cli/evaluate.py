@@ -9,7 +9,6 @@ from diffusum import durations
 from diffusum.cli import options, output
 from diffusum.cli.detect import opened
 from diffusum.errors import InputError
-from diffusum.events import describe_features
 
 if TYPE_CHECKING:
     from diffusum.arrays import Flags
@@ -71,8 +70,8 @@ def evaluate(
         return
     print(*verdict(result.score), sep="\n")
     for incident in result.score.incidents:
-        found = f"delay {incident.delay}{durations.aside(incident.delay or 0, result.score.spacing_s)}, "
-        found += f"{incident.change}; {describe_features(incident.features)}"
+        found = f"delay {incident.delay}{durations.aside(incident.delay or 0, result.score.spacing_s)}: "
+        found += incident.summary
         whose = "" if whole.sources is None else f"{incident.stream}, "
         print(f"  {whose}rows {incident.start} to {incident.stop - 1}: {found if incident.delay else 'missed'}")
 

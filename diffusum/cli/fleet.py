@@ -65,7 +65,7 @@ class Pump:
         if fault == KNOWN_FAULT:
             row += [0, 0, 0.4, 0.2, 0.4]
         elif fault == "pressure_offset":
-            row[PRESSURE] -= 0.12
+            row[PRESSURE] -= 0.35
         elif fault == "stuck_flow":
             row[FLOW] = self._last_flow
         elif fault == "cavitation":
@@ -78,6 +78,7 @@ class Pump:
 
 
 def fleet(size: int, period: int) -> dict[str, Pump]:
-    """Every other pump has one fault, which comes back each `period` rows."""
+    """Every other pump has one fault, which comes back each `period` rows. The last has the same as the fourth."""
     episodes = {2 * i + 1: Episode(fault, 150 + 110 * i, 450 + 110 * i) for i, fault in enumerate(FAULTS)}
+    episodes[size - 1] = Episode("pressure_offset", 740, 1040)
     return {f"pump-{i + 1:02}": Pump(i, 1, episodes.get(i), period) for i in range(size)}

@@ -26,6 +26,8 @@ IgnoreForAuto = Annotated[
 Arl = Annotated[float | None, typer.Option(help="Mean rows between false alarms. Default: the model's own.")]
 Policy = Literal["latch", "restart"]
 POLICY_HELP = "latch: one alarm an incident, then `cleared`. restart: start afresh after each alarm."
+Url = Annotated[str | None, typer.Option(help="The service. Default: DIFFUSUM_URL, or http://127.0.0.1:8000.")]
+RetryFor = Annotated[float, typer.Option(metavar="SECONDS", help="How long to wait for a service that is away.")]
 AsJson = Annotated[bool, typer.Option("--json", help="One JSON object a line, and nothing else.")]
 Decimal = Annotated[str | None, typer.Option(help="The file's decimal mark, '.' or ','. Default: detected.")]
 Encoding = Annotated[str | None, typer.Option(help="The file's text encoding. Default: detected.")]

@@ -9,7 +9,7 @@ import msgspec
 from rich.console import Console
 from rich.text import Text
 
-from diffusum.events import Event, describe_features
+from diffusum.events import Event
 
 if TYPE_CHECKING:
     from diffusum.replay import Fleet
@@ -63,8 +63,6 @@ def print_event(event: Event, as_json: bool, prefix: str = "") -> None:
 
 def describe_event(event: Event) -> str:
     at = f"row {event.index}" + (f" ({event.time})" if event.time is not None else "")
-    if event.type == "cleared":
-        return f"cleared at {at}: {event.change}, {event.reason}"
     if event.type == "silent":
-        return f"SILENT after {event.index} rows ({event.time})"
-    return f"ALARM at {at}: {event.change} since row {event.onset}; {describe_features(event.features)}"
+        return f"SILENT after {event.index} rows: {event.sentence}"
+    return f"{'ALARM' if event.type == 'alarm' else 'cleared'} at {at}: {event.sentence}"

@@ -1,4 +1,4 @@
-"""`diffusum send`, `watch` and `accept`, built on the client."""
+"""`diffusum send` and `watch`, built on the client."""
 
 import queue
 import stat
@@ -17,6 +17,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
 from diffusum.cli import options, output
+from diffusum.cli.options import RetryFor, Url
 from diffusum.errors import InputError, ServiceError
 
 if TYPE_CHECKING:
@@ -26,8 +27,6 @@ if TYPE_CHECKING:
     from diffusum.manifest import ModelCard
     from diffusum.tables import Chunk
 
-Url = Annotated[str | None, typer.Option(help="Default: DIFFUSUM_URL, or http://127.0.0.1:8000.")]
-RetryFor = Annotated[float, typer.Option(metavar="SECONDS", help="How long to wait for a service that is away.")]
 _MOST_WAITING_CHUNKS = 2000
 
 
@@ -204,20 +203,3 @@ def watch(
             after=after, stream=stream, on_gap=lambda: output.note("Some events are no longer kept.")
         ):
             output.print_event(event, as_json, f"{event.stream}  ")
-
-
-def accept(
-    streams: Annotated[list[str], typer.Argument(metavar="STREAM...", help="The streams' ids.")],
-    url: Url = None,
-    retry_for: RetryFor = 30,
-) -> None:
-    """Make what a stream does now its normal, as after a repair or a deployment. The key is DIFFUSUM_API_KEY."""
-    from diffusum.client import Client
-
-    with Client(url, retry_for_s=retry_for) as client:
-        for stream in streams:
-            client.state(stream)  # so that a mistyped id changes none of them
-        for stream in streams:
-            state = client.accept(stream)
-            then = " It learns that from its next rows, and catches only gross changes meanwhile." * state["learning"]
-            print(f"What {stream} does now is its normal, and it has no alarm open.{then}")

@@ -17,6 +17,9 @@ def train(
     changed: Annotated[
         list[str] | None, typer.Option(metavar="[NAME=]FILE", help="Samples of a known change. May be repeated.")
     ] = None,
+    changed_from: Annotated[
+        str | None, typer.Option(metavar="URL", help="Learn the faults that were named on this running service.")
+    ] = None,
     by: options.By = None,
     baseline: Annotated[
         Literal["auto", "shared", "own", "moving"],
@@ -73,6 +76,7 @@ def train(
         from diffusum.detectors.thresholds import DEFAULT_ARL
         from diffusum.manifest import ModelCard
         from diffusum.models import bundle
+        from diffusum.named_faults import with_named_faults
         from diffusum.tables import Table, open_table
         from diffusum.training import trainer
         from diffusum.training.datasets import Roles, read_normal
@@ -90,6 +94,10 @@ def train(
         )
         data = read_normal(opened(normal), roles)
         changes = {name: KnownSamples(data.read_alike(opened(paths))) for name, paths in changed_files.items()}
+        notes: list[str] = []
+        if changed_from is not None:
+            say("Fetching the named faults")
+            changes, notes = with_named_faults(changes, changed_from, data.features)
         settings = Options(
             arl=DEFAULT_ARL if arl is None else arl,
             false_alarm_every=false_alarm_every,
@@ -101,6 +109,7 @@ def train(
             seed=seed,
         )
         model = trainer.train(data, changes, settings, say)
+        model.manifest.training.warnings += notes
         bundle.save(model, out)
 
     for table in tables:

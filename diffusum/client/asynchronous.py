@@ -134,6 +134,38 @@ class AsyncClient:
         """Make what the stream does now its normal, as after a repair or a deployment, and clear its alarms."""
         return await self._ask("POST", f"{stream_path(stream)}/accept")
 
+    async def feedback(
+        self,
+        stream: str,
+        incident: str,
+        verdict: Literal["false_alarm", "fault"],
+        name: str | None = None,
+        *,
+        note: str | None = None,
+    ) -> dict[str, Any]:
+        """Say what an alarm turned out to be. The stream passes over the like of a false one; a fault gives samples."""
+        said = {"incident": incident, "verdict": verdict, "name": name, "note": note}
+        return await self._ask("POST", f"{stream_path(stream)}/feedback", said)
+
+    async def undo_feedback(self, stream: str, incident: str) -> None:
+        await self._ask("DELETE", f"{stream_path(stream)}/feedback/{quote(incident, safe='')}")
+
+    async def pause(self, stream: str, for_s: float) -> dict[str, Any]:
+        """For so long, rows are counted but neither judged nor learned, and silence is no event. 0 ends a pause."""
+        return await self._ask("POST", f"{stream_path(stream)}/pause", {"for_s": for_s})
+
+    async def incident(self, stream: str, incident: str) -> dict[str, Any]:
+        """Its `alarm`, its `cleared`, and what operators said of it."""
+        return await self._ask("GET", f"{stream_path(stream)}/incidents/{quote(incident, safe='')}")
+
+    async def open_incidents(self, *, group: str | None = None, after: str | None = None) -> dict[str, Any]:
+        """What is wrong now, in groups; or a page of one `group`, `after` a stream."""
+        return await self._ask("GET", "/v1/incidents", group=group, after=after)
+
+    async def faults(self) -> list[dict[str, Any]]:
+        """The incidents that were named as faults."""
+        return list((await self._ask("GET", "/v1/faults"))["faults"])
+
     async def features(self, stream: str) -> list[str]:
         """The features that the stream is watched in; none if it is on the built-in model and has had no row."""
         history = await self._ask("GET", f"{stream_path(stream)}/history")

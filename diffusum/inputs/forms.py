@@ -7,9 +7,10 @@ an angle     its TURN from the usual direction; or if it goes all round, a SINE 
 a category   whether it IS each of the values that training saw but the commonest, and whether it is any OTHER
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from diffusum.arrays import Floats, Ints, compiled
 from diffusum.detectors.cusum import Segments
@@ -46,13 +47,24 @@ class Forms(NamedTuple):
         return rows
 
     def undone(self, rows: Floats, shaped: Floats, means: Floats, spreads: Floats) -> tuple[Floats, Floats]:
-        """For each column, from its feature's mean and spread. A counter should have risen by its usual rate."""
+        """For each column, from its feature's mean and spread. A counter's are folded: see `unfolded`."""
         undone = np.full((2, *rows.shape), np.nan)
         for j in np.flatnonzero(self.forms[: means.shape[-1]] <= TURN).tolist():
             column, mean = self.columns[j], means[..., j]
-            offset = rows[:, column] - shaped[:, j] if self.forms[j] in (RATE, TURN) else 0.0
-            undone[0, :, column], undone[1, :, column] = mean + offset, spreads[..., j]
+            if self.forms[j] == RATE:
+                undone[0, :, column], undone[1, :, column] = mean - shaped[:, j], -spreads[..., j]
+            else:
+                turns = rows[:, column] - shaped[:, j] if self.forms[j] == TURN else 0.0
+                undone[0, :, column], undone[1, :, column] = mean + turns, spreads[..., j]
         return undone[0], undone[1]
+
+
+def unfolded(x: Floats, expected: NDArray[Any], spreads: NDArray[Any]) -> tuple[Floats, Floats]:
+    """Expected values are kept as float32, which would round a counter's rise away.
+
+    So a counter's is kept as its distance from x, and marked by a negative spread.
+    """
+    return np.where(spreads < 0, x + expected, expected), np.abs(spreads, dtype=np.float64)
 
 
 @compiled

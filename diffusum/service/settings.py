@@ -36,6 +36,7 @@ class Settings(BaseSettings):
     allowed_hosts: _List = []
     allowed_origins: _List = []
 
+    public_url: Annotated[str, Field(pattern=r"^https?://[^\s#?@]+$")] | None = None
     webhook_urls: Annotated[_List, Field(repr=False)] = []
     webhook_secret: SecretStr = SecretStr("")
     alertmanager_urls: Annotated[_List, Field(repr=False)] = []
@@ -55,6 +56,7 @@ class Settings(BaseSettings):
     recent_rows: Annotated[int, Field(ge=0, le=2**16)] = 128
     incident_rows: Annotated[int, Field(ge=0, le=2**16)] = 512
     max_incident_bytes: _Count = 256 * 2**20
+    max_faults: _Count = 1000
     subscriber_timeout_s: _Seconds = 10
     stream_expiry_s: _Seconds | None = None
 

@@ -65,6 +65,10 @@ def code(cell: str) -> float:
     return float(_FIRST_CODE + int.from_bytes(digest))
 
 
+def is_digest(value: float) -> bool:
+    return value >= _FIRST_CODE
+
+
 def blanker(missing: Iterable[str]) -> Callable[[Any], Any]:
     """Gives a column, of text or of numbers, with the cells that equal one of `missing` made blank."""
     words = set(map(_tidy, missing))

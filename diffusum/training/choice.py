@@ -112,7 +112,8 @@ def run_forward(kind: Kind, earlier: Samples, later: Samples, options: Options) 
     for run in later.each_run():
         replay = fleet.stream(run.source)
         replay.state = model.fresh_state(arl, "restart")
-        alarms += sum(event.change != "missing" for event in replay.feed(Chunk(run.rows, seconds=run.times))[0])
+        found = replay.advance(Chunk(run.rows, seconds=run.times)).findings
+        alarms += sum(finding.change != "missing" for finding in found)
     return Trial(alarms, len(later) / arl)
 
 

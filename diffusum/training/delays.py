@@ -100,10 +100,8 @@ def _delay(model: Model, run: Run, rng: np.random.Generator, change: Callable[[F
     rows = run.rows[start : start + past + horizon].copy()
     rows[past:] = change(rows[past:])
     chunk = Chunk(rows, seconds=run.times[start : start + len(rows)])
-    events, _ = Replay(model, "", run.source or "", None, "restart").feed(chunk)
-    return next(
-        (event.index - past + 1 for event in events if event.index >= past and event.change != "missing"), np.inf
-    )
+    found = Replay(model, "", run.source or "", None, "restart").advance(chunk).findings
+    return next((one.position - past + 1 for one in found if one.position >= past and one.change != "missing"), np.inf)
 
 
 def _median(delays: list[float]) -> float | None:

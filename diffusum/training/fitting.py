@@ -10,6 +10,7 @@ from torch import nn
 
 from diffusum.arrays import Floats, Floats32, Ints
 from diffusum.baselines.learned import Baseline, Kind, Shape
+from diffusum.baselines.own import Typical
 from diffusum.detectors.batch_test import NullTable
 from diffusum.detectors.cusum import drain_for
 from diffusum.detectors.dependence import block_lengths
@@ -17,6 +18,8 @@ from diffusum.detectors.members import FIRST_KNOWN, Members
 from diffusum.detectors.thresholds import SELF_CALIBRATED, calibrate, threshold_for
 from diffusum.errors import TrainingError
 from diffusum.findings import by_column
+from diffusum.inputs.forms import TURN
+from diffusum.inputs.front import Front
 from diffusum.manifest import BaselineChoice, Calibration, Change, Manifest, Training
 from diffusum.models import bundle
 from diffusum.models.conditioner import INNOVATION, LEVEL
@@ -27,7 +30,7 @@ from diffusum.training.conditioning import Conditioning, fit_conditioning
 from diffusum.training.delays import known_delay
 from diffusum.training.inputs.preparation import Prepared
 from diffusum.training.options import FEWEST_CHANGED_ROWS, KnownSamples, Options
-from diffusum.training.samples import Samples, folds
+from diffusum.training.samples import Run, Samples, folds
 from diffusum.training.signature import signature
 from diffusum.training.unknown.bank import fit_bank
 from diffusum.training.unknown.modes import fit_modes
@@ -71,17 +74,29 @@ def fit(
         }
     if kind != "shared":
         front = replace(front, absence=front.absence._replace(shares=np.nan * front.absence.shares))
-    samples = {name: _judged(name, changed.unbroken(front.spacing_s)) for name, changed in samples.items()}
     conditioning = fit_conditioning(normal.unbroken(front.spacing_s), options.seed)
-    planes = {
-        name: conditioning.condition(samples[name]) if name in samples else conditioning.planes[:0] for name in changes
-    }
-    learned = {
-        name: [_adopt(change.statistic, conditioning, planes[name])]
-        if change.statistic is not None
-        else _learn(name, conditioning, planes[name], options, say)
-        for name, change in changes.items()
-    }
+    planes, learned = {}, {}
+    for name, change in changes.items():
+        try:
+            runs = [*samples[name].each_run()] if name in samples else []
+            runs += [_as_typical(misses, front, typical, normal) for misses in change.misses]
+            if runs:
+                samples[name] = _judged(name, Samples.of(runs).unbroken(front.spacing_s), change.is_optional)
+            planes[name] = conditioning.condition(samples[name]) if runs else conditioning.planes[:0]
+            learned[name] = (
+                [_adopt(change.statistic, conditioning, planes[name])]
+                if change.statistic is not None
+                else _learn(name, conditioning, planes[name], options, say)
+            )
+        except TrainingError:
+            if not change.is_optional:
+                raise
+            notes.append(
+                f"The fault {name!r} was left out, since its {sum(map(len, change.misses)):,} rows are too few to "
+                "tell it from normal; name more of its incidents, and train again."
+            )
+    if options.only_known and not learned:
+        raise TrainingError("No named fault has rows enough to be learned, so --only-known would watch for nothing.")
 
     conditioner = conditioning.conditioner
     evidence = evidence_rows(options.min_rows, conditioner)
@@ -139,11 +154,19 @@ def fit(
     if moves:
         say("Learning each stream's ranges")
         model = bundle.sealed(moving.warmed(model, prepared.raw()))
-    return Fitted(model, conditioning, {name: changed.rows for name, changed in samples.items()})
+    return Fitted(model, conditioning, {name: changed.rows for name, changed in samples.items() if name in learned})
 
 
-def _judged(name: str, changed: Samples) -> Samples:
-    if len(changed) < FEWEST_CHANGED_ROWS / 2:
+def _as_typical(misses: Floats, front: Front, typical: Typical, normal: Samples) -> Run:
+    """A category has no expected value to miss, so it is taken to be as it normally is."""
+    features = slice(front.width)
+    rows = typical.centre + typical.scale * misses[:, front.forms.columns[features]]
+    rows = np.where(front.forms.forms[features] > TURN, np.resize(normal.rows, rows.shape), rows)
+    return Run(rows, np.full(len(rows), np.nan))
+
+
+def _judged(name: str, changed: Samples, is_optional: bool) -> Samples:
+    if len(changed) < FEWEST_CHANGED_ROWS / (1 if is_optional else 2):
         raise TrainingError(
             f"Only {len(changed)} rows of {name!r} have values, in a context that the normal rows have."
         )

@@ -1,12 +1,13 @@
 """What a user asks of training, and the checks that it can be done."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal, get_args
 
 import numpy as np
 from torch import nn
 
+from diffusum.arrays import Floats
 from diffusum.detectors.thresholds import DEFAULT_ARL, Point, threshold_for
 from diffusum.errors import InputError
 from diffusum.models import DiffusionStatistic, LikelihoodRatio
@@ -38,6 +39,13 @@ class KnownSamples:
     samples: Samples | None
     statistic: nn.Module | None = None
     """A ready statistic of raw rows, to use in place of a learned one."""
+    misses: Sequence[Floats] = ()
+    """Runs of it that were served, in standard deviations from what each stream expected; a column for each feature."""
+
+    @property
+    def is_optional(self) -> bool:
+        """Nobody asked for it by name, so training goes on without it if it can't be learned."""
+        return self.samples is None and self.statistic is None
 
 
 def check(data: Normal, changes: Mapping[str, KnownSamples], options: Options) -> None:

@@ -20,8 +20,16 @@ def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path):
     command = [sys.executable, "-m", "diffusum", "demo", "--exit", "--port", "0"]
     printed = subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, text=True, check=True).stdout
     assert "SIMULATED" in printed
-    assert (printed.count("caught in"), printed.count("this is a false alarm")) == (5, 0)
-    assert "pump-02  cleared at row 399: bearing_wear, accepted" in re.sub(r" \(.*?\)", "", printed)
+    assert (printed.count("caught in"), printed.count("this is a false alarm")) == (6, 0)
+    assert "pump-02  cleared at row 399: accepted as the new normal" in re.sub(r" \(.*?\)", "", printed)
     assert "Baseline: own" in printed
-    for account in ("bearing_wear since", "pressure down", "flow stuck", "pressure wider", "bearing_temp missing"):
-        assert account in printed
+    said = dict(re.findall(r"pump-(\d+)  ALARM at row \d+ \(.*?\): (.*)", printed))
+    beginnings = (
+        "bearing_wear: ",
+        "pressure ",
+        "flow is stuck",
+        "pressure ",
+        "bearing_temp ",
+        "pressure sensor: ",
+    )
+    assert [said[f"{2 * i + 2:02}"][: len(text)] for i, text in enumerate(beginnings)] == list(beginnings)

@@ -40,3 +40,9 @@ def decisions(events):
 
 def offline(folder, x, **options):
     return decisions(Detector.load(folder, **options).update_many(x))
+
+
+def as_released(event):
+    """Without the fields that events have gained since format 1."""
+    features = [{key: feature[key] for key in ("name", "direction", "share")} for feature in event["features"]]
+    return {key: event[key] for key in event.keys() - {"onset_time", "summary", "url"}} | {"features": features}

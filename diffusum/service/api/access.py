@@ -4,6 +4,7 @@ import asyncio
 import hashlib
 import hmac
 import ipaddress
+import re
 from urllib.parse import urlsplit
 
 import msgspec
@@ -15,7 +16,14 @@ from diffusum.service.problems import Problem
 from diffusum.service.runtime.metrics import Metrics
 from diffusum.service.settings import Settings
 
-_SCOPES = {"ingest": {"ingest"}, "read": {"read"}, "admin": {"ingest", "read", "admin"}}
+WHO = "diffusum.who"  # in a request's scope: its key's label
+_SCOPES = {
+    "ingest": {"ingest"},
+    "read": {"read"},
+    "operate": {"read", "operate"},
+    "admin": {"ingest", "read", "operate", "admin"},
+}
+_ANSWERS = re.compile(r"/v1/streams/[^/]+/(accept|pause|feedback(/[^/]+)?)").fullmatch
 _PROBES = frozenset(("/healthz", "/readyz", "/metrics"))
 _PAGES = frozenset(("/", "/docs", "/openapi.json", "/favicon.ico"))
 _FIRST_MESSAGE_S = 5
@@ -28,10 +36,11 @@ def scope_needed(method: str, path: str) -> str | None:
     if method == "POST":
         if path.endswith("/observations"):
             return "ingest"
-        return "read" if path.startswith("/v1/models/") and path.endswith("/test") else "admin"
+        if path.startswith("/v1/models/") and path.endswith("/test"):
+            return "read"
     if method in ("GET", "HEAD"):
         return None if path in _PROBES or path in _PAGES or path.startswith("/static/") else "read"
-    return "admin"
+    return "operate" if _ANSWERS(path) else "admin"
 
 
 def is_loopback(host: str) -> bool:
@@ -43,15 +52,18 @@ def is_loopback(host: str) -> bool:
 
 class Keyring:
     def __init__(self, settings: Settings) -> None:
-        self._keys: list[tuple[bytes, set[str]]] = []
+        self._keys: list[tuple[bytes, set[str], str]] = []
         for position, entry in enumerate(settings.api_keys.get_secret_value().split(","), 1):
             key, colon, scope = entry.strip().partition(":")
+            scope, _, label = scope.partition(":")
             if colon and (not key or scope not in _SCOPES):
                 raise InputError(
-                    f"Entry {position} of DIFFUSUM_API_KEYS must be KEY, or KEY:ingest, KEY:read or KEY:admin."
+                    f"Entry {position} of DIFFUSUM_API_KEYS must be KEY, KEY:SCOPE or KEY:SCOPE:LABEL, "
+                    f"where SCOPE is one of {', '.join(_SCOPES)}."
                 )
             if key:
-                self._keys.append((hashlib.sha256(key.encode()).digest(), _SCOPES[scope or "admin"]))
+                scope = scope or "admin"
+                self._keys.append((hashlib.sha256(key.encode()).digest(), _SCOPES[scope], label or scope))
         if not (self._keys or settings.allow_open or is_loopback(settings.host)):
             raise InputError(
                 f"Serving on {settings.host} without keys lets anyone on the network in; "
@@ -61,18 +73,19 @@ class Keyring:
     def __bool__(self) -> bool:
         return bool(self._keys)
 
-    def check(self, authorization: bytes, needed: str) -> None:
-        """Digests of one length, each compared in full, leak neither a key's length nor its place in the list."""
+    def check(self, authorization: bytes, needed: str) -> str:
+        """Gives the key's label. Digests, each compared in full, leak neither a key's length nor its place."""
         kind, _, key = authorization.partition(b" ")
         digest = hashlib.sha256(key.strip()).digest()
-        granted: set[str] = set()
-        for known, scopes in self._keys:
+        granted: dict[str, str] = {}
+        for known, scopes, label in self._keys:
             if hmac.compare_digest(known, digest):
-                granted |= scopes
+                granted |= dict.fromkeys(scopes, label)
         if not granted or kind.lower() != b"bearer":
             raise Problem("unauthorized", "Send a valid key as `Authorization: Bearer KEY`.")
         if needed not in granted:
             raise Problem("forbidden", f"This needs a key with the scope {needed!r}.")
+        return granted[needed]
 
 
 class _Greeting(msgspec.Struct):
@@ -102,7 +115,7 @@ class Access:
             if self._keyring and (needed := scope_needed(scope.get("method", "WS"), scope["path"])):
                 if scope["type"] == "websocket" and origin is not None and b"authorization" not in headers:
                     return await self._greet(needed, scope, receive, send)
-                self._keyring.check(headers.get(b"authorization", b""), needed)
+                scope[WHO] = self._keyring.check(headers.get(b"authorization", b""), needed)
         except Problem as problem:
             self._metrics.refusals.labels(problem.reason).inc()
             return await send_problem(scope, send, problem)

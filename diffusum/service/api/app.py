@@ -20,6 +20,7 @@ from diffusum.service.api.routes import openapi
 from diffusum.service.api.routes.alarms import alarm_routes
 from diffusum.service.api.routes.dashboard import add_dashboard
 from diffusum.service.api.routes.deliveries import delivery_routes
+from diffusum.service.api.routes.incidents import incident_routes
 from diffusum.service.api.routes.models import model_routes
 from diffusum.service.api.routes.observations import Observations
 from diffusum.service.api.routes.operations import operation_routes
@@ -51,7 +52,8 @@ async def running_app(
     api = _api(metrics)
     api.include_router(stream_routes(store, batcher))
     api.include_router(alarm_routes(feed, metrics, settings))
-    api.include_router(model_routes(registry, settings))
+    api.include_router(model_routes(registry, store, metrics, settings))
+    api.include_router(incident_routes(store, batcher))
     api.include_router(operation_routes(upkeep, metrics))
     api.include_router(delivery_routes(courier))
     add_dashboard(api)

@@ -10,7 +10,7 @@ from diffusum.events import Event
 from diffusum.manifest import ModelCard
 from diffusum.service.problems import ProblemDocument
 from diffusum.service.store.rejected import Rejection
-from diffusum.service.streams.views import Accepted, StreamState
+from diffusum.service.streams.views import Accepted, Incident, StreamState, Verdict
 
 Value = float | bool | str | None
 NamedRow = dict[str, Value]
@@ -100,6 +100,42 @@ class History(msgspec.Struct):
     event_prefix: str
     features: list[str]
     """The values of a row. Under the built-in model, the stream's first row has fixed them."""
+    excused: list[Event]
+    """The alarms that were marked false, whose like it passes over."""
+
+
+class FeedbackRequest(msgspec.Struct, forbid_unknown_fields=True):
+    """What an alarm turned out to be. A fault with a `name` can be learned."""
+
+    incident: Annotated[str, Meta(max_length=200)]
+    verdict: Verdict
+    name: Annotated[str, Meta(max_length=100)] | None = None
+    note: Annotated[str, Meta(max_length=2000)] | None = None
+
+
+class PauseRequest(msgspec.Struct, forbid_unknown_fields=True):
+    for_s: Annotated[float, Meta(ge=0, le=1e9)]
+
+
+class Group(msgspec.Struct):
+    """`size` open incidents about one thing, and the first of them in order of stream."""
+
+    group: str
+    size: int
+    incidents: list[Event]
+
+
+class OpenIncidents(msgspec.Struct):
+    """The largest groups, and the number of open incidents in all."""
+
+    groups: list[Group]
+    total: int
+
+
+class Faults(msgspec.Struct):
+    """In the order in which they were named."""
+
+    faults: list[Incident]
 
 
 class EventPage(msgspec.Struct):

@@ -6,6 +6,7 @@ import random
 import time
 from collections import deque
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 from diffusum.service.problems import Problem
@@ -15,11 +16,13 @@ from diffusum.service.runtime.registry import Registry
 from diffusum.service.settings import Settings
 from diffusum.service.store.commits import CONFLICT
 from diffusum.service.store.opening import Store
+from diffusum.service.streams import accounts
 from diffusum.service.streams.draft import Draft
 from diffusum.service.streams.jobs import Job, Observe, Result
 from diffusum.service.streams.keeping import Keeping
 from diffusum.service.streams.planning import plan
 from diffusum.service.streams.records import Record, timestamp
+from diffusum.telling import tell_end
 
 log = logging.getLogger(__name__)
 
@@ -167,6 +170,8 @@ class Batcher:
         else:
             results = plan(ready, draft)
         scored = time.perf_counter()
+        if draft.events:
+            await self._tell(draft)
         refusals = await self._store.commits.commit(draft)
         self._metrics.record_batch(draft, results, refusals, rows, scored - started, time.perf_counter() - scored)
 
@@ -180,6 +185,21 @@ class Batcher:
             answers = iter(results)
             results = [next(answers) if job.stream in stored else None for job in jobs]
         return results, failures | refusals
+
+    async def _tell(self, draft: Draft) -> None:
+        """If the earlier rows can't be read, the commit will fail too; or else the alarm goes out without them."""
+        stored: list[list[bytes]] = [[]] * len(draft.untold)
+        with suppress(Problem):
+            stored = await self._store.records.entries(
+                [(one.alarm.stream, one.setup, one.earlier) for one in draft.untold]
+            )
+        for untold, entries in zip(draft.untold, stored, strict=True):
+            accounts.tell_alarm(untold, entries, draft.rows, draft.now)
+        for event in draft.events:
+            if event.type == "cleared":
+                tell_end(event, draft.ended[event.id])
+            if self._settings.public_url:
+                event.url = accounts.link(self._settings.public_url, event)
 
     async def _explain_gaps(self, draft: Draft) -> dict[str, Problem]:
         """A sender must know a deleted stream from a lost one, or it would bring the deleted one back."""

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
+from math import inf
 from typing import get_args
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
@@ -59,6 +60,10 @@ class Metrics:
         )
         self.delivery_lag = gauge("delivery_lag_events", "Events that a sink has yet to take.", "sink")
         self.deliveries_rejected = gauge("delivery_rejected_events", "Events that a sink would not take.", "sink")
+        self.promise_alarms = gauge("promise_alarms", "Alarms that a model has raised, on all replicas.", "model")
+        self.promise_marked_false = gauge("promise_marked_false", "Those that were marked as false.", "model")
+        self.promise_due = gauge("promise_false_alarms_due", "False alarms that its streams' ARLs allowed.", "model")
+        self._tallies: dict[tuple[str, str], float] = defaultdict(float)
         for reason in get_args(Reason):
             self.refusals.labels(reason)
 
@@ -66,6 +71,11 @@ class Metrics:
         """A series that starts at zero lets `increase` see its first event."""
         for counter in (self.observations, self.duplicates, self.missing, self.model_moves, *self.events.values()):
             counter.labels(name)
+
+    def take_tallies(self) -> Mapping[tuple[str, str], float]:
+        """What has been counted for each model since the last call."""
+        taken, self._tallies = self._tallies, defaultdict(float)
+        return taken
 
     def record_batch(
         self,
@@ -80,20 +90,23 @@ class Metrics:
             self.batch_rows.observe(rows)
             self.scoring_seconds.observe(scoring_s)
         self.commit_seconds.observe(commit_s)
-        accepted: dict[str, int] = defaultdict(int)
+        accepted: dict[tuple[str, float], int] = defaultdict(int)
         for result in results:
             if type(result) is Accepted and result.stream not in refusals:
-                accepted[result.model] += result.accepted
+                accepted[result.model, inf if result.paused_until else result.arl] += result.accepted
                 if result.duplicates:
                     self.duplicates.labels(result.model).inc(result.duplicates)
-        for model, count in accepted.items():
+        for (model, arl), count in accepted.items():
             self.observations.labels(model).inc(count)
+            self._tallies[model, "rows"] += count
+            self._tallies[model, "due"] += count / arl
         for stream, added in draft.missing.items():
             if added and stream not in refusals and (record := draft.written.get(stream)):
                 self.missing.labels(record.setup.model).inc(added)
         for event in draft.events:
             if event.stream not in refusals:
                 self.events[event.type].labels(event.model).inc()
+                self._tallies[event.model, "alarms"] += event.type == "alarm"
         for stream, model in draft.moved:
             if stream not in refusals:
                 self.model_moves.labels(model).inc()

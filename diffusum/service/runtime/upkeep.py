@@ -7,8 +7,10 @@ from functools import partial
 from diffusum.service.problems import Problem
 from diffusum.service.runtime.batcher import Batcher
 from diffusum.service.runtime.metrics import Metrics
+from diffusum.service.runtime.promise import records_in_service
 from diffusum.service.runtime.registry import Registry
 from diffusum.service.runtime.timers import every
+from diffusum.service.store.open_incidents import Member
 from diffusum.service.store.opening import Store
 from diffusum.service.streams.jobs import CheckSilence, Delete
 
@@ -31,6 +33,7 @@ class Upkeep:
             every(1, self._watch_store),
             every(1, self._registry.refresh),
             every(1, self._registry.renew),
+            every(10, self._index_older_incidents),
             every(0.25, self._find_silence),
         ]
         if self._expiry_s:
@@ -64,6 +67,18 @@ class Upkeep:
         streams, alerting = await self._store.streams.counts()
         self._metrics.streams.set(streams)
         self._metrics.alerting.set(alerting)
+        await records_in_service(self._store.tallies, self._metrics)
+
+    async def _index_older_incidents(self) -> None:
+        """Those that were opened under store format 1 are not yet in the set of open ones."""
+        store, after = self._store, ""
+        if (await store.streams.counts())[1] <= await store.open.count() or not await store.leases.take_turn(
+            "index", 60
+        ):
+            return
+        while ids := await store.streams.page(after, _STREAMS_AT_ONCE, alerting=True):
+            records, after = (await store.records.load(ids))[0].values(), ids[-1]
+            await store.open.mend(missing=[Member.of(one) for own in records if own for one in own.setup.incidents])
 
     async def _find_silence(self) -> None:
         """Every replica looks; the compare-and-set lets one of them raise the event."""

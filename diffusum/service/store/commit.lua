@@ -17,7 +17,7 @@
 --
 -- Returns '<the id of the first new event>:<a letter for each stream: Done, Conflict or Full>'.
 local states, ids, alerting, deadlines, events, receipt, setups, checkpoints, rows, incidents, incident_order,
-  tombstones = unpack(KEYS)
+  faults, open, tombstones = unpack(KEYS)
 local arguments, sub, call = ARGV, string.sub, redis.call
 local batch = arguments[1]
 local PLACE_BYTES, MOST_UNPACKED, MOST_TOMBSTONES = 10, 6000, 100000
@@ -99,7 +99,13 @@ local function cut(places)
   return list, 1, #list
 end
 
--- The field '' counts the bytes of all incidents. Past their bound, the oldest go.
+local kept_bytes = 0
+local function keep(field, value, grown)
+  call('HSET', incidents, field, value)
+  call('RPUSH', incident_order, grown .. ':' .. field)
+  kept_bytes = kept_bytes + grown
+end
+
 local function copy(incident, description, places, fresh)
   local old = description == '' and call('HGET', incidents, incident)
   if description == '' and not old then return end
@@ -110,14 +116,21 @@ local function copy(incident, description, places, fresh)
     end
   end
   local value = table.concat(frames) .. fresh
-  local grown = #value - call('HSTRLEN', incidents, incident)
-  if call('HSET', incidents, incident, value) == 1 then call('RPUSH', incident_order, incident) end
-  local total = call('HINCRBY', incidents, '', grown)
+  keep(incident, value, #value - (old and #old or 0))
+end
+
+-- The field '' counts the bytes of all incidents. Past their bound the oldest go, unless they were named as faults.
+local function make_room()
+  local total = call('HINCRBY', incidents, '', kept_bytes)
   while total > extras.max_incident_bytes do
     local oldest = call('LPOP', incident_order)
     if not oldest then break end
-    total = call('HINCRBY', incidents, '', 0 - call('HSTRLEN', incidents, oldest))
-    call('HDEL', incidents, oldest)
+    local size, id, part = string.match(oldest, '^(%d+):([^/]*)(.*)$')
+    total = call('HINCRBY', incidents, '', 0 - size)
+    if call('HEXISTS', faults, id) == 0 then
+      call('HDEL', incidents, id .. part)
+      if part == '/alarm' then call('HDEL', incidents, id .. '/feedback', id .. '/accepted') end
+    end
   end
 end
 
@@ -152,8 +165,12 @@ for _, event in ipairs(extras.events) do
   if verdicts[event[1]] == 'D' then
     local id = call('XADD', events, '0-*', 'v', extras.event_format, 't', now, 'e', event[2])
     first_event = first_event or id
+    keep(event[3], event[2], #event[2])
+    if event[4] == 'ZADD' then call('ZADD', open, 0, event[5]) end
+    if event[4] == 'ZREM' then call('ZREM', open, event[5]) end
   end
 end
+if kept_bytes > 0 then make_room() end
 if first_event then call('XTRIM', events, 'MAXLEN', extras.max_events) end
 
 local result = (first_event or '0-0') .. ':' .. table.concat(verdicts)

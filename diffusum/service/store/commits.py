@@ -18,8 +18,9 @@ from diffusum.service.store.connection import Connection, Script, together
 from diffusum.service.store.durability import Durability
 from diffusum.service.store.events import EVENT_FORMAT, Cursor, Mark
 from diffusum.service.store.formats import checkpoint_of, head_of, setup_of
-from diffusum.service.store.incidents import Description, framed
+from diffusum.service.store.incidents import Description, field_of, framed
 from diffusum.service.store.keys import Keys
+from diffusum.service.store.open_incidents import Member
 from diffusum.service.streams import rings
 from diffusum.service.streams.draft import Draft
 from diffusum.service.streams.entries import index_of
@@ -95,7 +96,7 @@ class Commits:
         arguments = (batch, extras, expected, *ids, *heads, *lists)
 
         async def call() -> bytes:
-            result: bytes = await self._connection.evaluate(script, keys[:-1], *arguments)
+            result: bytes = await self._connection.evaluate(script, keys[:-2], *arguments)
             await self._durability.confirm(keys.receipt, batch)
             return result
 
@@ -119,11 +120,18 @@ class Commits:
             record = draft.written[stream]
             alerting.append((positions[stream], 0 if record and record.setup.incidents else None))
         extras = self._limits | {
-            "events": [(positions[event.stream], msgspec.json.encode(event).decode()) for event in events],
+            "events": [(positions[event.stream], *_logged(event, draft)) for event in events],
             "deadlines": [(positions[stream], due) for stream, due in draft.deadlines.items() if stream in positions],
             "alerting": alerting,
         }
         return msgspec.json.encode(extras), events
+
+
+def _logged(event: Event, draft: Draft) -> tuple[str, str, str, str]:
+    """The event, its place among the incidents, and what it does to the set of those that are open."""
+    command = "ZREM" if event.id in draft.ended else "ZADD" if event.id in draft.opened else ""
+    member = Member.of(draft.ended.get(event.id, event)).encode()
+    return msgspec.json.encode(event).decode(), field_of(event), command, member
 
 
 def _deletions_first(draft: Draft) -> list[list[str]]:

@@ -1,15 +1,49 @@
-"""The rows that are kept with an incident. Its value is a series of frames, each with its length as a uint32:
-first a description in MessagePack, and then the rows' entries."""
+"""What is kept of an incident, as fields of one hash:
+
+    ID              its rows: frames, each with its length as a uint32; a description in MessagePack, and then entries
+    ID/alarm        its events, and what operators said of it, as JSON
+    ID/cleared
+    ID/feedback
+    ID/accepted
+
+The oldest go first, but for those that were named as faults.
+"""
 
 import struct
 from collections.abc import Iterable, Iterator
+from functools import partial
 
 import msgspec
 
-from diffusum.service.store.connection import Connection
+from diffusum.events import Event
+from diffusum.service.problems import Problem
+from diffusum.service.store.connection import Connection, Script, together
 from diffusum.service.store.keys import Keys
+from diffusum.service.streams.views import Feedback, Incident, Signature
 
 _LENGTH = struct.Struct("<I")
+_PARTS = {"alarm": Event, "cleared": Event, "feedback": Feedback, "accepted": Signature}
+# An incident from before its alarm was kept here gets that now. A verdict of '' withdraws the last. Gives 0 if full.
+_SAY = Script("""#!lua
+local incidents, order, faults, tallies = unpack(KEYS)
+local id, alarm, part, said, stream, model, most_faults = unpack(ARGV)
+local field = id .. '/' .. part
+local stored = redis.call('HGET', incidents, field)
+local old, new = stored and cjson.decode(stored) or {}, said ~= '' and cjson.decode(said) or {}
+if stored and old.verdict == new.verdict and old.name == new.name and old.note == new.note then return 1 end
+if new.verdict == 'fault' and old.verdict ~= 'fault' and redis.call('HLEN', faults) >= tonumber(most_faults) then
+  return 0
+end
+if redis.call('HSETNX', incidents, id .. '/alarm', alarm) == 1 or old.verdict == 'fault' then
+  redis.call('RPUSH', order, '0:' .. id .. '/alarm', '0:' .. id .. '/cleared', '0:' .. id)
+end
+if said == '' then redis.call('HDEL', incidents, field) else redis.call('HSET', incidents, field, said) end
+if old.verdict then redis.call('HINCRBY', tallies, model .. '/' .. old.verdict, -1) end
+if new.verdict then redis.call('HINCRBY', tallies, model .. '/' .. new.verdict, 1) end
+if old.verdict == 'fault' then redis.call('HDEL', faults, id) end
+if new.verdict == 'fault' then redis.call('HSET', faults, id, stream) end
+return 1
+""")
 
 
 class Description(msgspec.Struct):
@@ -28,14 +62,45 @@ def _frames(stored: bytes) -> Iterator[bytes]:
         yield stored[at + _LENGTH.size : (at := at + _LENGTH.size + length)]
 
 
+def field_of(event: Event) -> str:
+    return f"{event.incident}/{'cleared' if event.type == 'cleared' else 'alarm'}"
+
+
 class Incidents:
-    def __init__(self, connection: Connection, keys: Keys) -> None:
-        self._connection, self._keys = connection, keys
+    def __init__(self, connection: Connection, keys: Keys, most_faults: int) -> None:
+        self._connection, self._keys, self._most_faults = connection, keys, most_faults
 
     async def rows(self, stream: str, incident: str) -> tuple[Description, list[bytes]] | None:
-        stored = await self._connection.command("HGET", self._keys.of(stream).incidents, incident)
+        is_an_id = incident and "/" not in incident
+        stored = is_an_id and await self._connection.command("HGET", self._keys.of(stream).incidents, incident)
         if not stored:
             return None
         first, *entries = _frames(stored)
         description = msgspec.msgpack.decode(first, type=Description)
         return (description, entries) if description.stream == stream else None
+
+    async def get(self, stream: str, incident: str) -> Incident | None:
+        fields = [f"{incident}/{part}" for part in _PARTS]
+        stored = await self._connection.command("HMGET", self._keys.of(stream).incidents, *fields)
+        parts = [one and msgspec.json.decode(one, type=kind) for one, kind in zip(stored, _PARTS.values(), strict=True)]
+        return Incident(*parts) if parts[0] and parts[0].stream == stream else None
+
+    async def say(self, alarm: Event, part: str, said: Feedback | Signature | None) -> None:
+        """The same again changes nothing, not even who said it and when."""
+        keys, encode = self._keys.of(alarm.stream), msgspec.json.encode
+        call = partial(
+            self._connection.evaluate,
+            _SAY,
+            [keys.incidents, keys.incident_order, keys.faults, keys.tallies],
+            *(alarm.id, encode(alarm), part, encode(said) if said else b""),
+            *(alarm.stream, alarm.model, -(-self._most_faults // len(self._keys.shards))),
+        )
+        if not await self._connection.attempt(call, keys.incidents):
+            detail = f"{self._most_faults:,} named faults are kept; withdraw some, or raise DIFFUSUM_MAX_FAULTS."
+            raise Problem("too_many_faults", detail)
+
+    async def faults(self) -> list[Incident]:
+        listed = await together(self._connection.command("HGETALL", keys.faults) for keys in self._keys.shards)
+        found = [await self.get(stream.decode(), key.decode()) for shard in listed for key, stream in shard.items()]
+        timed = [(one.feedback.at, at, one) for at, one in enumerate(found) if one and one.feedback]
+        return [one for _, _, one in sorted(timed)]

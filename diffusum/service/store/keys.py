@@ -9,7 +9,7 @@ from redis.crc import REDIS_CLUSTER_HASH_SLOTS, key_slot
 
 
 class ShardKeys(NamedTuple):
-    """All carry one hash tag, so one script may touch them together. The commit script takes all but the last."""
+    """All carry one hash tag, so one script may touch them together. The commit script takes all but the last two."""
 
     states: str
     """Hash: stream id → head."""
@@ -29,11 +29,17 @@ class ShardKeys(NamedTuple):
     rows: str
     """Hash: place in a stream's ring → entry."""
     incidents: str
-    """Hash: incident → its rows."""
+    """Hash: what is kept of each incident."""
     incident_order: str
-    """List of those, the oldest first."""
+    """List of `bytes:field` for each addition to that, the oldest first."""
+    faults: str
+    """Hash: incident that was named as a fault → its stream."""
+    open: str
+    """Sorted set of the open incidents."""
     deleted: str
     """Sorted set: the id of a stream that was lately deleted → when."""
+    tallies: str
+    """Hash: model/what → how many."""
     probe: str
     """String: written to see that the shard takes writes."""
 

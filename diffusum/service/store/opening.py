@@ -21,10 +21,12 @@ from diffusum.service.store.groups import Group
 from diffusum.service.store.incidents import Incidents
 from diffusum.service.store.keys import Keys, store_key
 from diffusum.service.store.leases import Leases
+from diffusum.service.store.open_incidents import OpenIncidents
 from diffusum.service.store.records import Records
 from diffusum.service.store.rejected import Rejected
 from diffusum.service.store.sinks import Sinks
 from diffusum.service.store.streams import Streams
+from diffusum.service.store.tallies import Tallies
 
 STORE_FORMAT = 2
 _CLUSTER_SHARDS = 16
@@ -44,6 +46,8 @@ class Store:
     streams: Streams
     records: Records
     incidents: Incidents
+    open: OpenIncidents
+    tallies: Tallies
     commits: Commits
     events: EventLog
     leases: Leases
@@ -131,7 +135,9 @@ async def _open(connection: Connection, settings: Settings) -> Store:
         connection,
         streams,
         Records(connection, keys),
-        Incidents(connection, keys),
+        Incidents(connection, keys, settings.max_faults),
+        OpenIncidents(connection, keys),
+        Tallies(connection, keys),
         commits,
         EventLog(connection, keys),
         leases,

@@ -10,7 +10,7 @@ from diffusum.service.store import formats
 from diffusum.service.store.connection import Connection, together
 from diffusum.service.store.keys import Keys, ShardKeys
 from diffusum.service.streams import entries, rings
-from diffusum.service.streams.records import Record
+from diffusum.service.streams.records import Record, Setup
 
 Found = tuple[dict[str, Record | None], dict[str, Problem]]
 _FIELDS_A_CALL = 20_000
@@ -51,6 +51,17 @@ class Records:
         found = await self._fields(self._keys.of(stream).rows, rings.places_of(record.setup, wanted))
         lost = [at for at, index in enumerate(wanted) if not found[at] or entries.index_of(found[at]) != index]
         return found[lost[-1] + 1 :] if lost else found
+
+    async def entries(self, wanted: Sequence[tuple[str, Setup, range]]) -> list[list[bytes]]:
+        """What lies in the places of those rows of each stream, in one read a shard."""
+        places = [rings.places_of(setup, indices) for _, setup, indices in wanted]
+        by_key: dict[str, dict[bytes, None]] = {}
+        for (stream, _, _), own in zip(wanted, places, strict=True):
+            by_key.setdefault(self._keys.of(stream).rows, {}).update(dict.fromkeys(own))
+        found: dict[bytes, bytes | None] = {}
+        for key, fields in by_key.items():
+            found.update(zip(fields, await self._fields(key, list(fields)), strict=True))
+        return [[entry for place in own if (entry := found[place])] for own in places]
 
     async def _load(
         self, keys: ShardKeys, ids: Sequence[str], known: Mapping[str, Record | None] | None, found: Found

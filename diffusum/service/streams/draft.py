@@ -11,6 +11,7 @@ from msgspec.structs import replace
 
 from diffusum.events import Event, ending
 from diffusum.service.problems import Problem
+from diffusum.service.streams.accounts import Untold
 from diffusum.service.streams.catalogue import Catalogue
 from diffusum.service.streams.keeping import Copy, Keeping
 from diffusum.service.streams.records import Record, Setup, timestamp
@@ -42,6 +43,11 @@ class Draft:
         self.purges: list[tuple[str, Setup]] = []
         """Rings that are given up."""
         self.events: list[Event] = []
+        self.untold: list[Untold] = []
+        """The alarms, which have yet to get their values and sentences."""
+        self.opened: set[str] = set()
+        self.ended: dict[str, Event] = {}
+        """The ids of the events that open an incident; and by the id of each `cleared`, the event that it ends."""
         self.deadlines: dict[str, float | None] = {}
         """When to look whether a stream has fallen silent. It may be early, so rows need not move it."""
         self.gaps: list[tuple[str, Problem]] = []
@@ -66,14 +72,19 @@ class Draft:
         self.events.append(event)
         incidents = record.setup.incidents
         if event.type == "cleared":
+            self.ended[event.id] = next(other for other in incidents if other.id == event.incident)
             incidents = tuple(other for other in incidents if other.id != event.incident)
         elif event.type == "silent" or record.setup.on_alarm == "latch":
-            incidents = (*incidents, replace(event))
+            incidents = (*incidents, event)
+            self.opened.add(event.id)
         return self.rewrite(event.stream, replace(record, setup=replace(record.setup, incidents=incidents)))
 
-    def end_incidents(self, stream: str, record: Record, kind: str, reason: str) -> Record:
+    def end_incident(self, record: Record, opened: Event, reason: str) -> Record:
+        if opened.type == "silent":
+            self.deadlines[opened.stream] = self.now + (record.setup.silent_after_s or 0)
+        return self.emit(record, ending(opened, reason, record.count, timestamp(self.now)))
+
+    def end_incidents(self, record: Record, kind: str, reason: str) -> Record:
         for opened in [event for event in record.setup.incidents if event.type == kind]:
-            record = self.emit(record, ending(opened, reason, record.count, timestamp(self.now)))
-            if kind == "silent":
-                self.deadlines[stream] = self.now + (record.setup.silent_after_s or 0)
+            record = self.end_incident(record, opened, reason)
         return record

@@ -5,7 +5,7 @@ seconds     float64, what its time meant to the model, or NaN
 arrived     float64, seconds since 1970
 statistic   float32
 x           d float64
-expected    d float32, and then d standard deviations
+expected    d float32, and then d standard deviations; see `forms.unfolded`
 time        as it was sent, in MessagePack; nothing if it had none
 """
 
@@ -21,8 +21,10 @@ from numpy.typing import NDArray
 from diffusum import engine
 from diffusum.arrays import Ints
 from diffusum.events import Time
+from diffusum.inputs.forms import unfolded
 from diffusum.service.streams.records import timestamp
 from diffusum.service.streams.views import RecentRows
+from diffusum.telling import Recent
 
 _SECONDS = struct.Struct("<d")
 _VALUES_AT = 28
@@ -88,12 +90,19 @@ def time_of(entry: bytes, width: int) -> Time | None:
     return msgspec.msgpack.decode(label) if label else None
 
 
+def recent(entries: Sequence[bytes], width: int) -> tuple[Recent, list[float]]:
+    """With when each arrived."""
+    table = table_of(entries, width)
+    return Recent(table["x"], table["expected"], [time_of(one, width) for one in entries]), table["arrived"].tolist()
+
+
 def shown(entries: Sequence[bytes], features: Sequence[str], count: int) -> RecentRows:
     """Consecutive entries, of a stream that has `count` rows."""
     table = table_of(entries, len(features))
     times = [time_of(entry, len(features)) for entry in entries]
     # Through text, so that a float32 shows the digits that it has and no more.
     expected, statistic = (table[name].astype(str).astype(float) for name in ("expected", "statistic"))
+    means, spreads = unfolded(table["x"], expected[:, 0], expected[:, 1])
     return RecentRows(
         features=list(features),
         first=index_of(entries[0]) if entries else count,
@@ -101,7 +110,7 @@ def shown(entries: Sequence[bytes], features: Sequence[str], count: int) -> Rece
             timestamp(at) if time is None else time for time, at in zip(times, table["arrived"].tolist(), strict=True)
         ],
         x=table["x"].tolist(),
-        expected=expected[:, 0].tolist(),
-        spread=expected[:, 1].tolist(),
+        expected=means.tolist(),
+        spread=spreads.tolist(),
         statistic=statistic.tolist(),
     )

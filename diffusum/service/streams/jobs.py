@@ -5,6 +5,7 @@ import msgspec
 from diffusum.events import Time
 from diffusum.service.problems import Problem
 from diffusum.service.streams.listening import Listening
+from diffusum.service.streams.records import Excuse
 from diffusum.service.streams.rows import Rows
 from diffusum.service.streams.views import StreamOptions, StreamState
 
@@ -36,6 +37,18 @@ class Accept(msgspec.Struct):
     stream: str
 
 
+class Pause(msgspec.Struct):
+    stream: str
+    for_s: float
+
+
+class Forgive(msgspec.Struct):
+    stream: str
+    incident: str
+    excuse: Excuse | None
+    """None withdraws the incident's."""
+
+
 class Delete(msgspec.Struct):
     stream: str
     idle_since: float | None = None
@@ -49,5 +62,6 @@ class CheckSilence(msgspec.Struct):
     """When `listening` was true. The job may have waited since, through an outage."""
 
 
-Job = Observe | Configure | Reset | Accept | Delete | CheckSilence
+Order = Configure | Reset | Accept | Pause | Forgive | Delete | CheckSilence
+Job = Observe | Order
 Result = StreamState | Problem | None

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from msgspec.structs import replace
 
-from diffusum import engine
+from diffusum import engine, telling
 from diffusum.arrays import Floats
 from diffusum.baselines.learned import LEARNING, reordered
 from diffusum.detectors import state as word
@@ -18,18 +18,22 @@ from diffusum.models.model import Model
 from diffusum.service.problems import Problem
 from diffusum.service.streams.draft import Draft
 from diffusum.service.streams.entries import table_of
-from diffusum.service.streams.jobs import Accept, CheckSilence, Configure, Delete, Reset
+from diffusum.service.streams.excuses import MOST_EXCUSES
+from diffusum.service.streams.jobs import CheckSilence, Configure, Delete, Forgive, Order, Pause, Reset
 from diffusum.service.streams.keeping import Copy
-from diffusum.service.streams.records import NEVER, Record, Setup, timestamp
+from diffusum.service.streams.records import NEVER, HeldAlarm, Record, Setup, timestamp
 from diffusum.service.streams.views import StreamState
 
 
-def manage(draft: Draft, job: Configure | Reset | Accept | Delete | CheckSilence) -> StreamState | None:
+def manage(draft: Draft, job: Order) -> StreamState | None:
     stream, record = job.stream, draft.current(job.stream)
     if isinstance(job, Configure):
         return _configure(draft, job, record).view(stream)
     if isinstance(job, CheckSilence):
         _check_silence(draft, job, record)
+        return None
+    if isinstance(job, Forgive):
+        _forgive(draft, job, record)
         return None
     if record is None:
         raise unknown_stream(stream)
@@ -38,12 +42,11 @@ def manage(draft: Draft, job: Configure | Reset | Accept | Delete | CheckSilence
             _delete(draft, stream, record)
         return None
     model = draft.models.named(record.setup.model, record.setup.features)[1]
-    record = (
-        restart(draft, stream, record, model, "reset")
-        if isinstance(job, Reset)
-        else _accept(draft, stream, record, model)
-    )
-    return record.view(stream)
+    if isinstance(job, Pause):
+        return _pause(draft, job, record, model).view(stream)
+    if isinstance(job, Reset):
+        return restart(draft, stream, record, model, "reset").view(stream)
+    return _accept(draft, stream, record, model).view(stream)
 
 
 def start(
@@ -58,7 +61,7 @@ def start(
     elif old.setup.model_hash != manifest.content_hash:
         draft.moved.append((stream, name))
     old.leave_seat()
-    old = draft.end_incidents(stream, old, "alarm", reason)
+    old = draft.end_incidents(old, "alarm", reason)
     state, learned = model.fresh_state(arl, on_alarm, old.count), _learned(stream, old, model)
     state[word.MISSING_CELLS] = old.missing
     setup = replace(
@@ -71,6 +74,7 @@ def start(
         arl_chosen=arl is not None,
         threshold=float(state[word.THRESHOLD]),
         on_alarm=on_alarm,
+        held=(),
     )
     return with_ring(draft, stream, _with_state(draft, stream, replace(old, setup=setup), model, state, learned), model)
 
@@ -172,15 +176,51 @@ def _accept(draft: Draft, stream: str, record: Record, model: Model) -> Record:
         raise Problem("invalid", f"Stream {stream!r} has had no rows, so there is nothing to accept.")
     if record.setup.model_hash != model.manifest.content_hash:
         record = restart(draft, stream, record, model, "accepted")
-    record = draft.end_incidents(stream, _caught_up(draft, stream, record, model), "alarm", "accepted")
+    record = draft.end_incidents(_caught_up(draft, stream, record, model), "alarm", "accepted")
+    record = replace(record, setup=replace(record.setup, held=()))
     return _with_state(
         draft, stream, record, model, *engine.accept(model, unpack([record.words], model.layout)[0], record.baseline)
     )
 
 
+def _pause(draft: Draft, job: Pause, record: Record, model: Model) -> Record:
+    """Its incidents end, and its sums start afresh, so nothing from before the pause bears on the rows after."""
+    stream = job.stream
+    if not (job.for_s or record.setup.paused):
+        return record
+    if not record.setup.paused:
+        record = restart(draft, stream, draft.end_incidents(record, "silent", "paused"), model, "paused")
+        if record.baseline is not None:
+            model.shape.break_run(learned := record.baseline.copy())
+            record.learned = learned.tobytes()
+    draft.deadlines[stream] = ends = draft.now + job.for_s
+    return draft.rewrite(stream, replace(record, setup=replace(record.setup, paused=job.for_s > 0, pause_ends=ends)))
+
+
+def resumed_if_due(draft: Draft, stream: str, record: Record) -> Record:
+    if record.setup.paused and draft.now >= record.setup.pause_ends:
+        return draft.rewrite(stream, replace(record, setup=replace(record.setup, paused=False)))
+    return record
+
+
+def _forgive(draft: Draft, job: Forgive, record: Record | None) -> None:
+    """An incident that is still open ends, and its stream is watched as if the alarm had been held back."""
+    if record is None or not job.incident.startswith(record.setup.generation):
+        return
+    others = tuple(one for one in record.setup.excuses if one.alarm.id != job.incident)
+    if (len(others) < len(record.setup.excuses)) == (job.excuse is not None):
+        return
+    held = record.setup.held
+    for opened in (one for one in record.setup.incidents if job.excuse and one.id == job.incident):
+        held = (*held, HeldAlarm(opened, (opened.id,)))
+        record = draft.end_incident(record, opened, "false_alarm")
+    excuses = (*others, job.excuse)[-MOST_EXCUSES:] if job.excuse else others
+    draft.rewrite(job.stream, replace(record, setup=replace(record.setup, excuses=excuses, held=held)))
+
+
 def _delete(draft: Draft, stream: str, record: Record) -> None:
     for kind in ("alarm", "silent"):
-        record = draft.end_incidents(stream, record, kind, "deleted")
+        record = draft.end_incidents(record, kind, "deleted")
     _give_up_ring(draft, stream, record)
     draft.written[stream] = draft.deadlines[stream] = None
 
@@ -195,14 +235,18 @@ def _configure(draft: Draft, job: Configure, record: Record | None) -> Record:
     if record is None or old is None or wanted != (old.model, old.model_hash, old.arl, old.on_alarm):
         record = start(draft, stream, name, model, options.arl, options.on_alarm, "reconfigured")
     if record.setup.silent_after_s != options.silent_after_s:
-        record = draft.end_incidents(stream, record, "silent", "reconfigured")
-        draft.deadlines[stream] = options.silent_after_s and draft.now + options.silent_after_s
+        record = draft.end_incidents(record, "silent", "reconfigured")
+        due = options.silent_after_s and draft.now + options.silent_after_s
+        draft.deadlines[stream] = record.setup.pause_ends if record.setup.paused else due
     setup = replace(record.setup, silent_after_s=options.silent_after_s, arl_chosen=options.arl is not None)
     return record if setup == record.setup else draft.rewrite(stream, replace(record, setup=setup))
 
 
 def _check_silence(draft: Draft, job: CheckSilence, record: Record | None) -> None:
     draft.deadlines[job.stream] = None
+    if record and (record := resumed_if_due(draft, job.stream, record)).setup.paused:
+        draft.deadlines[job.stream] = record.setup.pause_ends
+        return
     if record is None or record.setup.silent_after_s is None or record.setup.status == "silent":
         return
     due = job.listening.after(record.active_at, record.setup.silent_after_s)
@@ -223,7 +267,9 @@ def _check_silence(draft: Draft, job: CheckSilence, record: Record | None) -> No
         time=timestamp(draft.now),
         statistic=record.statistic,
         threshold=record.setup.threshold,
+        onset_time=timestamp(record.last_seen or record.setup.created),
     )
+    telling.tell_silence(silence)
     draft.emit(record, silence)
 
 

@@ -23,7 +23,7 @@ class Passes:
     def __init__(self, draft: Draft, jobs: int) -> None:
         self.results: list[Result] = [None] * jobs
         self._draft = draft
-        self._passes: dict[tuple[str, int, bool], tuple[Model, Herd, Parts]] = {}
+        self._passes: dict[tuple[str, int, bool, bool], tuple[Model, Herd, Parts]] = {}
         self._latest: dict[str, tuple[Model, Herd, Parts]] = {}
         self._replayed: set[str] = set()
 
@@ -51,7 +51,12 @@ class Passes:
                 label, second = None, nan
             if time != label and not isinstance(time, list):
                 label, second = time, second_of(time)
-            settled = seat and seat.herd is herd and setup.ring == ring and not setup.incidents
+            settled = (
+                seat
+                and seat.herd is herd
+                and setup.ring == ring
+                and not (setup.incidents or setup.held or setup.paused)
+            )
             whole = type(rows) is bytes and len(rows) == job.count * row_bytes and not job.refusal
             in_turn = (job.seq is None or job.seq == record.count) and (job.model is None or job.model == name)
             earliest = record.last_time if job.by_time else NEVER
@@ -68,10 +73,12 @@ class Passes:
                 yield position, job
 
     def add(self, position: int, stream: str, record: Record, model: Model, taken: Taken) -> None:
-        key = record.setup.model, id(model), bool(record.setup.learned_features)
+        key = record.setup.model, id(model), bool(record.setup.learned_features), record.setup.paused
         if key not in self._passes:
-            self._passes[key] = model, herd_of(model, key[2]), Parts()
-        _, _, parts = self._latest[key[0]] = self._passes[key]
+            self._passes[key] = model, herd_of(model, key[2]), Parts(key[3])
+        parts = self._passes[key][2]
+        if not parts.paused:
+            self._latest[key[0]] = self._passes[key]
         if record.behind and taken.count and stream not in self._replayed:
             self._replay(parts, stream, record)
         parts.taken[len(parts.items)] = taken

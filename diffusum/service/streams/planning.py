@@ -65,8 +65,11 @@ def _prepare(job: Observe, record: Record | None, tail: Tail, draft: Draft) -> t
     elif outdated:
         record = life.restart(draft, stream, record, model, "model_changed")
     record = life.with_ring(draft, stream, record, model)
+    record = life.resumed_if_due(draft, stream, record)
+    if taken.count and record.setup.paused:  # no replica may replay these rows
+        record = draft.rewrite(stream, record)
     if taken.count and record.setup.incidents:
-        record = draft.end_incidents(stream, record, "silent", "recovered")
+        record = draft.end_incidents(record, "silent", "recovered")
     taken.events = tuple(draft.events[earlier_events:])
     return record, model, taken
 

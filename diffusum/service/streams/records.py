@@ -25,6 +25,22 @@ class Recording(msgspec.Struct, array_like=True, frozen=True, gc=False):
     begun: bool = False
 
 
+class Excuse(msgspec.Struct, array_like=True, frozen=True, gc=False):
+    """An alarm that was marked false, with how far its stream then went. See `excuses`."""
+
+    alarm: Event
+    features: tuple[str, ...]
+    bounds: bytes
+    most_rows: int
+    """How long such an excursion may last; 0 for any length."""
+
+
+class HeldAlarm(msgspec.Struct, array_like=True, frozen=True, gc=False):
+    alarm: Event
+    excuses: tuple[str, ...]
+    averages: bytes = b""
+
+
 class Setup(msgspec.Struct, array_like=True, frozen=True, gc=False):
     """What most rows don't change. Store format 1 has the fields up to `incidents`."""
 
@@ -51,6 +67,11 @@ class Setup(msgspec.Struct, array_like=True, frozen=True, gc=False):
     ring_tag: int = 0
     ring_since: int = 0
     recordings: tuple[Recording, ...] = ()
+    excuses: tuple[Excuse, ...] = ()
+    held: tuple[HeldAlarm, ...] = ()
+    paused: bool = False
+    pause_ends: float = 0.0
+    """It stays afterwards, since silence and expiry count from then."""
 
     @property
     def status(self) -> Status:
@@ -94,7 +115,7 @@ class Record(msgspec.Struct, gc=False):
 
     @property
     def active_at(self) -> float:
-        return self.last_seen or self.setup.created
+        return max(self.last_seen or self.setup.created, self.setup.pause_ends)
 
     @property
     def baseline(self) -> Floats | None:
@@ -127,6 +148,7 @@ class Record(msgspec.Struct, gc=False):
             setup.model_hash[:12],
             setup.model_since,
             self.learning,
+            timestamp(setup.pause_ends) if setup.paused else None,
             accepted,
             duplicates,
             events,

@@ -12,17 +12,21 @@ from diffusum import engine
 from diffusum.arrays import Ints
 from diffusum.detectors import state as word
 from diffusum.detectors.cusum import Segments
-from diffusum.events import Event, Time
+from diffusum.events import Event, Time, cleared_id
 from diffusum.findings import Finding
+from diffusum.inputs.forms import unfolded
 from diffusum.models.model import Model
 from diffusum.service.streams import entries, keeping
+from diffusum.service.streams.accounts import Untold
 from diffusum.service.streams.draft import Draft
+from diffusum.service.streams.excuses import Sieve, engine_id, misses
 from diffusum.service.streams.herds import Herd
 from diffusum.service.streams.intake import Taken
 from diffusum.service.streams.jobs import Result
 from diffusum.service.streams.records import Record, timestamp
 from diffusum.service.streams.rings import RingRows
 from diffusum.service.streams.rows import as_array
+from diffusum.telling import Recent, rows_wanted
 
 REPLAY = -1  # in place of a job's position
 _RING_FIELDS = attrgetter("setup.ring_tag"), attrgetter("saved"), attrgetter("count")
@@ -33,6 +37,7 @@ _FEWEST_CHECKPOINT_ROWS, _CHECKPOINT_BYTES_A_ROW = 32, 32
 class Parts:
     """The rows for one run, in order."""
 
+    paused: bool
     items: list[tuple[int, str, Record, bytes, int]] = field(default_factory=list)
     """A job's position, its stream and that one's record, its new rows and their number."""
     taken: dict[int, Taken] = field(default_factory=dict)
@@ -57,7 +62,7 @@ class Parts:
         taken, timed = (
             {new: own[old] for new, old in enumerate(kept) if old in own} for own in (self.taken, self.timed)
         )
-        return Parts([self.items[at] for at in kept], taken, timed)  # type: ignore[arg-type]
+        return Parts(self.paused, [self.items[at] for at in kept], taken, timed)  # type: ignore[arg-type]
 
 
 class Run:
@@ -76,7 +81,10 @@ class Run:
         self._sizes.cumsum(out=self._bounds[1:])
         self._rows, self._labels = self._gathered(len(model.manifest.features))
         segments = Segments(self._bounds, np.array([record.seat.number for record in self._records]))
-        self._outcome = engine.advance(model, herd.streams, self._rows, segments, with_expected=self._ring > 0)
+        self._outcome = (engine.pass_over if parts.paused else engine.advance)(
+            model, herd.streams, self._rows, segments
+        )
+        self._model = model
 
     def finish(self, results: list[Result]) -> None:
         draft, stamp, now, ring = self._draft, self._stamp, self._draft.now, self._ring
@@ -85,6 +93,8 @@ class Run:
         special = found.keys() | taken.keys() | {at + 1 for at in found if self._positions[at] == REPLAY}
         ends = headers[:, word.COUNT].astype(np.int64)
         self._raised: dict[str, list[Event]] = {}
+        self._segments_of: dict[str, list[int]] = {}
+        self._ends = ends
         self._note_missing(headers[:, word.MISSING_CELLS])
         shown = (
             ends.tolist(),
@@ -117,22 +127,52 @@ class Run:
         draft, stream, size, events = self._draft, self._streams[at], self._counts[at], list[Event]()
         if taken and size:
             record.last_time = max(record.last_time, taken.last_time)
+        first = int(self._ends[at]) - size
+        found = [one.event(stream, record.setup.model, record.setup.generation, None) for one in findings]
+        if self._positions[at] != REPLAY and (record.setup.held or (found and record.setup.excuses)):
+            record, found = self._sifted(at, record, found, first)
         record = draft.rewrite(stream, record) if findings else record
-        for finding in findings:
-            time = self._labels[self._bounds[at] + finding.row] if self._labels else None
-            event = finding.event(
-                stream, record.setup.model, record.setup.generation, self._stamp if time is None else time
-            )
-            # A gap that was accepted has been cleared already.
-            if event.type == "alarm" or any(opened.id == event.incident for opened in record.setup.incidents):
-                record = draft.emit(record, event)
-                events.append(event)
+        for event in found:
+            time = self._labels[self._bounds[at] + event.index - first] if self._labels else None
+            event.time = self._stamp if time is None else time
+            if event.type == "alarm":
+                draft.untold.append(self._untold(event, record))
+            elif opened := [one for one in record.setup.incidents if engine_id(one) == event.incident]:
+                event.id, event.incident = cleared_id(opened[0].id), opened[0].id
+            else:
+                continue  # its alarm was held back, or has been accepted
+            record = draft.emit(record, event)
+            events.append(event)
         if alarms := [event for event in events if event.type == "alarm"]:
             self._raised.setdefault(stream, []).extend(alarms)
         if self._positions[at] == REPLAY:
             return None
         earlier, duplicates = (taken.events, taken.duplicates) if taken else ((), 0)
         return record.answer(stream, record.seen, size, duplicates, (*earlier, *events))
+
+    def _sifted(self, at: int, record: Record, found: list[Event], first: int) -> tuple[Record, list[Event]]:
+        own, sieve = slice(*self._bounds[at : at + 2]), Sieve(record.setup)
+        x, expected = self._rows.values[own], self._outcome.expected[own]
+        found = sieve.sift(found, misses(x, *unfolded(x, expected[:, 0], expected[:, 1])), first)
+        setup = replace(record.setup, held=tuple(sieve.held))
+        return self._draft.rewrite(self._streams[at], replace(record, setup=setup)), found
+
+    def _untold(self, alarm: Event, record: Record) -> Untold:
+        """With no more rows than a ring holds, so that its account is the same however they were cut."""
+        if not self._segments_of:
+            for at, stream in enumerate(self._streams):
+                self._segments_of.setdefault(stream, []).append(at)
+        first = alarm.index + 1 - min(rows_wanted(alarm), self._ring + 1)
+        chosen: list[int] = []
+        for at in self._segments_of[alarm.stream]:
+            start, stop = self._bounds[at : at + 2].tolist()
+            offset = stop - int(self._ends[at])
+            if self._positions[at] != REPLAY or alarm.index < self._ends[at]:
+                chosen += range(max(start, first + offset), min(stop, alarm.index + 1 + offset))
+        times = [self._labels[row] for row in chosen] if self._labels else [None] * len(chosen)
+        own = Recent(self._rows.values[chosen], self._outcome.expected[chosen], times)
+        earlier = range(max(first, record.setup.ring_since), alarm.index + 1 - len(chosen))
+        return Untold(alarm, self._model, record.setup, earlier, own)
 
     def _gathered(self, width: int) -> tuple[engine.Rows, list[Time | None]]:
         """Only the sender's times count. With the service's own, a result would depend on when the rows were sent."""

@@ -9,6 +9,7 @@ from diffusum.detectors.thresholds import LARGEST_ARL, SMALLEST_ARL
 from diffusum.events import Event, OnAlarm
 
 Status = Literal["ok", "alarm", "silent"]
+Verdict = Literal["false_alarm", "fault"]
 
 
 class StreamOptions(msgspec.Struct, forbid_unknown_fields=True):
@@ -44,6 +45,7 @@ class StreamState(msgspec.Struct, gc=False):
     model_hash: str
     model_since: int
     learning: bool
+    paused_until: str | None
 
 
 class Accepted(StreamState, gc=False):
@@ -52,6 +54,30 @@ class Accepted(StreamState, gc=False):
     accepted: int
     duplicates: int
     events: tuple[Event, ...]
+
+
+class Signature(msgspec.Struct):
+    """`by` is the key's label, or else its scope."""
+
+    by: str
+    at: str
+
+
+class Feedback(Signature):
+    verdict: Verdict
+    name: str | None
+    note: str | None
+
+
+class Incident(msgspec.Struct):
+    """An alarm or a silence, its end, and what operators said of it. If `excused`, its like raises no alarm."""
+
+    alarm: Event
+    cleared: Event | None = None
+    feedback: Feedback | None = None
+    accepted: Signature | None = None
+    open: bool = False
+    excused: bool = False
 
 
 class RecentRows(msgspec.Struct):

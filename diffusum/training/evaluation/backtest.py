@@ -14,6 +14,7 @@ from diffusum.events import Event, Feature, OnAlarm
 from diffusum.models.model import Model
 from diffusum.replay import Replay
 from diffusum.tables import Chunk
+from diffusum.telling import Recent
 
 # Labels are seldom exact, and an incident's end is itself a change.
 CATCH_MARGIN_ROWS = 5
@@ -33,6 +34,8 @@ class Incident(msgspec.Struct):
     change: str | None
     features: list[Feature]
     stream: str
+    summary: str
+    """What its alarm said."""
 
 
 class Score(msgspec.Struct):
@@ -59,8 +62,9 @@ class Backtest(msgspec.Struct):
     alarms: list[tuple[Event, bool]]
     """Each alarm, and whether it is false."""
     path: Floats
-    rows: Floats
+    rows: Recent
     """These two hold one stream after another."""
+    by_stream: dict[str, Score]
     first_rows: dict[str, int]
     """Where each stream begins in them."""
 
@@ -73,6 +77,7 @@ class _Pages(msgspec.Struct):
     normal_rows: int
     rows_in_alarm: int
     path: Floats
+    rows: Recent | None
 
 
 def backtest(
@@ -83,7 +88,9 @@ def backtest(
     parts = {source or stream: (part, changed[positions]) for source, positions, part in table.by_source()}
 
     def run(at: float) -> list[_Pages]:
-        return [_pages(Replay(model, "", name, at, on_alarm), *part) for name, part in parts.items()]
+        return [
+            _pages(Replay(model, "", name, at, on_alarm), *part, keep_rows=at == arl) for name, part in parts.items()
+        ]
 
     streams = run(arl)
     spacing_s = usual_spacing([part.seconds for part, _ in parts.values() if part.seconds is not None])
@@ -95,13 +102,14 @@ def backtest(
         sorted(scores, key=lambda other: other.arl),
         [alarm for pages in streams for alarm in pages.alarms],
         np.concatenate([pages.path for pages in streams]),
-        np.concatenate([part.rows for part, _ in parts.values()]),
+        Recent.joined([pages.rows for pages in streams if pages.rows]),
+        {name: _score([own], arl, score.threshold, spacing_s) for name, own in zip(parts, streams, strict=True)},
         dict(zip(parts, np.cumsum([0, *(len(pages.path) for pages in streams[:-1])]).tolist(), strict=True)),
     )
 
 
-def _pages(replay: Replay, part: Chunk, changed: Flags) -> _Pages:
-    events, path = replay.feed(part)
+def _pages(replay: Replay, part: Chunk, changed: Flags, keep_rows: bool) -> _Pages:
+    events, outcome = replay.feed(part)
     alarms = [event for event in events if event.type == "alarm"]
     positions = np.array([alarm.index for alarm in alarms], dtype=int)
     normal, incidents = np.ones(len(changed), dtype=bool), []
@@ -110,10 +118,11 @@ def _pages(replay: Replay, part: Chunk, changed: Flags) -> _Pages:
         first = int(np.searchsorted(positions, start - CATCH_MARGIN_ROWS))
         hit = alarms[first] if first < len(alarms) and positions[first] < stop + CATCH_MARGIN_ROWS else None
         delay, change, features = (max(hit.index - start + 1, 1), hit.change, hit.features) if hit else (None, None, [])
-        incidents.append(Incident(start, stop, delay, change, features, replay.stream))
+        incidents.append(Incident(start, stop, delay, change, features, replay.stream, hit.sentence if hit else ""))
     in_alarm = _in_alarm(events, len(changed)) if replay.latches else np.isin(np.arange(len(changed)), positions)
     judged = [(alarm, bool(normal[alarm.index])) for alarm in alarms]
-    return _Pages(judged, incidents, int(normal.sum()), int((in_alarm & normal).sum()), path)
+    rows = Recent(part.rows, outcome.expected, part.times or [None] * len(part.rows)) if keep_rows else None
+    return _Pages(judged, incidents, int(normal.sum()), int((in_alarm & normal).sum()), outcome.path, rows)
 
 
 def _in_alarm(events: Sequence[Event], rows: int) -> Flags:

@@ -2,8 +2,10 @@
 
 import base64
 import io
+import math
 import warnings
 from collections import Counter
+from datetime import UTC, datetime
 from importlib import resources
 
 import jinja2
@@ -12,8 +14,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from diffusum.arrays import Floats
-from diffusum.events import OnAlarm
+from diffusum.arrays import Floats, Floats32
+from diffusum.clock import epoch
+from diffusum.events import OnAlarm, Time
+from diffusum.inputs.forms import unfolded
 from diffusum.manifest import ModelCard
 from diffusum.training.evaluation.backtest import Backtest, verdict
 
@@ -21,6 +25,7 @@ _MOST_SIGNALS = 8
 _MOST_STREAMS_NAMED = 25
 _MOST_POINTS = 1500
 _MOST_ALARMS_LISTED = 100
+_BAND = "#D5DCE4"
 _LINE, _TRUE, _FALSE, _INCIDENT = "#0072B2", "#009E73", "#D55E00", "#E69F00"
 # Text stays text, so the browser draws any script; and a `$` in a name is not mathematics.
 _STYLE = {"svg.fonttype": "none", "text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False}
@@ -35,7 +40,8 @@ def render(result: Backtest, card: ModelCard, source: str, on_alarm: OnAlarm) ->
     page: str = jinja2.Template(text, autoescape=True, undefined=jinja2.StrictUndefined).render(
         card=card,
         source=source,
-        rows=len(result.rows),
+        rows=len(result.path),
+        streams=sorted(result.by_stream.items(), key=lambda pair: -pair[1].false_alarms)[:_MOST_ALARMS_LISTED],
         on_alarm=on_alarm,
         several=len(result.first_rows) > 1,
         result=result,
@@ -56,7 +62,7 @@ def _signals_to_show(result: Backtest, features: list[str]) -> list[int]:
 
 
 def _timeline(result: Backtest, card: ModelCard, shown: list[int]) -> Figure:
-    rows, first_rows = result.rows, result.first_rows
+    (rows, expected, times), first_rows = result.rows, result.first_rows
     figure = Figure(figsize=(11, 2.8 + 0.95 * len(shown)), layout="constrained")
     top, *others = figure.subplots(1 + len(shown), sharex=True, height_ratios=[2.6] + [1] * len(shown))
     threshold = result.score.threshold
@@ -72,8 +78,8 @@ def _timeline(result: Backtest, card: ModelCard, shown: list[int]) -> Figure:
     top.set(ylim=(0, 1.72 * threshold), xlim=(0, len(rows)))
     top.set_title("statistic", loc="left", fontsize=10)
     for axes, j in zip(others, shown, strict=True):
-        _plot_envelope(axes, rows[:, j].clip(-1e300, 1e300))
-        axes.set_title(card.features[j], loc="left", fontsize=9, pad=2)
+        is_counter = _plot_signal(axes, rows[:, j].clip(-1e300, 1e300), expected[:, 0, j], expected[:, 1, j])
+        axes.set_title(card.features[j] + " (its rise in a row)" * is_counter, loc="left", fontsize=9, pad=2)
         axes.tick_params(labelsize=8)
     spans = [(first_rows[one.stream] + one.start, one.stop - one.start) for one in result.score.incidents]
     for axes in (top, *others) if spans else ():
@@ -84,7 +90,29 @@ def _timeline(result: Backtest, card: ModelCard, shown: list[int]) -> Figure:
     if len(first_rows) > 1:
         named = list(first_rows)[:: -(-len(first_rows) // _MOST_STREAMS_NAMED)]
         others[-1].set_xticks([first_rows[stream] for stream in named], named, rotation=30, ha="right")
+    elif times[0] is not None:
+        ticks = np.linspace(0, len(rows) - 1, 6).astype(int).tolist()
+        others[-1].set_xticks(ticks, [f"{row}\n{_readable(times[row])}" for row in ticks])
     return figure
+
+
+def _readable(time: Time | None) -> str:
+    second = math.nan if isinstance(time, str) or time is None else epoch(time)
+    return str(time) if math.isnan(second) else f"{datetime.fromtimestamp(second, UTC):%Y-%m-%d %H:%M} UTC"
+
+
+def _plot_signal(axes: Axes, x: Floats, expected: Floats32, spreads: Floats32) -> bool:
+    """Against its band of two standard deviations. True for a counter, which is drawn as its rise."""
+    is_counter = bool((spreads < 0).any())
+    means, widths = unfolded(x, expected, spreads)
+    if is_counter:
+        before = np.r_[np.nan, x[:-1]]
+        x, means = np.where(np.isnan(means), np.nan, x - before), means - before
+    starts = np.arange(0, len(x), -(-len(x) // _MOST_POINTS))
+    band = np.fmin.reduceat(means - 2 * widths, starts), np.fmax.reduceat(means + 2 * widths, starts)
+    axes.fill_between(starts, *band, color=_BAND, linewidth=0)
+    _plot_envelope(axes, x)
+    return is_counter
 
 
 def _plot_envelope(axes: Axes, values: Floats) -> None:

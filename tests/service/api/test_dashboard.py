@@ -1,5 +1,6 @@
 """The dashboard in a real browser."""
 
+import re
 from urllib.parse import quote
 
 import pytest
@@ -30,7 +31,7 @@ def page():
 
 
 def test_from_locked_and_empty_to_an_alarm_a_reset_and_an_outage(tmp_path, models, page):
-    replica = Replica(tmp_path, models, api_keys="boss,viewer:read")
+    replica = Replica(tmp_path, models, api_keys="boss:admin:Ada,viewer:read")
     with replica, client(replica, headers={"Authorization": "Bearer boss"}) as http:
 
         def unlock(key):
@@ -46,27 +47,48 @@ def test_from_locked_and_empty_to_an_alarm_a_reset_and_an_outage(tmp_path, model
         expect(page.locator("#connection")).to_have_text("live")
 
         post(http, quote(MARKUP), eventful(1)[:150])
-        expect(page.locator("#events")).to_contain_text("shift since row 100: flow up")
+        expect(page.locator("#now-title")).to_have_text("1 open incident")
+        page.locator("#groups .event").click()
+        expect(page.locator("#account")).to_contain_text(
+            re.compile(r"^flow 1\d\.\d, expected 10\.0 ± 1\.0.* since row 100")
+        )
         expect(page.locator("#stream-name")).to_have_text(MARKUP)
-        expect(page.locator(".feature").first).to_contain_text("flow")
-        for mark in ("line.onset", "line.alarm", "line.threshold", "polyline"):
-            expect(page.locator(f"#chart {mark}")).to_have_count(1)
-        assert page.locator("main img").count() == 0
+        expect(page.locator("figcaption")).to_have_text(
+            ["flow", "pressure", "temp", "statistic, against its threshold"]
+        )
+        expect(page.locator("figure").first.locator(".annotation")).to_have_text(["onset", "alarm"])
+        expect(page.locator("figure").first.locator(".js-fill")).to_have_count(1)
+        page.locator("figure").first.hover()
+        expect(page.locator(".hoverlayer").first).to_contain_text("expected")
         page.set_viewport_size({"width": 360, "height": 740})
         page.wait_for_function("() => document.documentElement.scrollWidth <= 360")
 
-        page.get_by_role("button", name="Reset").click()
-        expect(page.get_by_role("alert")).to_contain_text("scope 'admin'")
+        page.get_by_role("button", name="False alarm").click()
+        expect(page.locator("#refusal")).to_contain_text("scope 'operate'")
         page.evaluate("() => sessionStorage.clear()")
         unlock("boss")
-        page.get_by_role("button", name="Reset").click()
-        expect(page.locator("#stream-status")).to_have_text("ok")
+        page.get_by_label("The fault's name").fill(MARKUP[:50])
+        page.get_by_label("A note").fill(MARKUP)
+        page.get_by_role("button", name="A real fault").click()
+        expect(page.locator("#said")).to_contain_text(f"called {MARKUP[:50]}: its rows are kept as samples. Ada")
+        assert page.locator("main img").count() == 0
+        page.get_by_role("button", name="Undo").click()
+        page.get_by_role("button", name="False alarm").click()
+        expect(page.locator("#stream-status")).to_have_text("ended")
+        page.locator("#stream-name a").click()
+        expect(page.locator("#incidents")).to_contain_text("excused")
+        for button, status in (("Pause", "paused"), ("Resume", "ok"), ("Reset", "ok"), ("This is the new", "learning")):
+            page.get_by_role("button", name=button).click()
+            expect(page.locator("#stream-status")).to_have_text(status)
+        http.delete(f"/v1/streams/{quote(MARKUP)}")
+        page.locator("#events .event").first.click()
+        expect(page.locator("figure").first.locator(".annotation")).to_have_text(["onset", "alarm", "cleared"])
 
         replica.stop()
         expect(page.locator("#connection")).to_have_text("disconnected")
         replica.start()
         post(http, "later", eventful(1)[:150])
-        expect(page.locator(".event")).to_have_count(3)
+        expect(page.locator("#events .event")).to_have_count(3)
         expect(page.locator("#connection")).to_have_text("live")
 
 
@@ -84,7 +106,16 @@ def test_search_pages_models_and_the_api_page(service, http, page, stream):
     http.delete(f"/v1/streams/fleet-{stream}-119")
     expect(page.locator("#detail")).to_contain_text("no such stream")
 
+    together = [{"stream": entry["stream"], "x": [[10, 20, 30]] * 3 + [[10, 20, 20]]} for entry in entries[:60]]
+    for entry in together:
+        http.put(f"/v1/streams/{entry['stream']}", json={"model": "plant"})
+    http.post("/v1/observations", json={"observations": together})
+    page.get_by_role("link", name="Now").click()
+    page.locator(".group", has_text="streams: temp").get_by_role("link", name="Show all").click()
+    expect(page.locator("#groups .event")).to_have_count(50)
+
     page.get_by_role("link", name="Models").click()
-    expect(page.locator(".model").last).to_contain_text("flow, pressure, temp")
+    expect(page.locator(".model").nth(1)).to_contain_text("flow, pressure, temp")
+    expect(page.locator(".promise").first).to_contain_text("False alarms due")
     page.get_by_role("link", name="API").click()
     expect(page.get_by_text("Observe one stream")).to_be_visible()

@@ -9,7 +9,7 @@ from benchmarks.processes import Replica, free_port
 from benchmarks.receiver import SECRET, Receiver
 from diffusum.models import bundle
 from tests.support import needs
-from tests.support.plant import eventful, plant
+from tests.support.plant import as_released, eventful, plant
 from tests.support.web import client, post
 
 X = eventful(1, 600)
@@ -58,9 +58,11 @@ def test_an_upgrade_in_place_carries_everything_on(tmp_path, old):
     assert [state["status"] for state in states if state["stream"] == "latched"] == ["alarm"]
 
     with Receiver(port) as receiver, Replica(tmp_path, old.models, **sinks) as replica, client(replica) as http:
-        assert [without(state, "learning") for state in http.get("/v1/streams").json()["streams"]] == states
+        assert [
+            without(state, "learning", "paused_until") for state in http.get("/v1/streams").json()["streams"]
+        ] == states
         later = http.get("/v1/alarms", params={"after": log[2]["cursor"]}).json()["events"]
-        assert [{key: event[key] for key in log[0]} for event in later] == log[3:]
+        assert list(map(as_released, later)) == log[3:]
         for name, twin in expected.items():
             answers = [
                 post(http, name, X[at : at + 7], seq=at, time=list(range(600))[at : at + 7]).json()
@@ -70,9 +72,7 @@ def test_an_upgrade_in_place_carries_everything_on(tmp_path, old):
                 [event for answer in answers for event in answer["events"]],
                 ("id", "incident", "cursor", "stream"),
             )
-            assert [{key: event[key] for key in without(log[0], *own)} for event in events] == [
-                without(e, *own) for e in twin["events"]
-            ]
+            assert [without(as_released(event), *own) for event in events] == [without(e, *own) for e in twin["events"]]
             assert [answers[-1][key] for key in ("count", "statistic", "missing")] == [
                 twin[key] for key in ("count", "statistic", "missing")
             ]

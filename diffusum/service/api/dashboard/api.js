@@ -13,11 +13,17 @@ export class Refusal extends Error {
   }
 }
 
-export async function request(path, query = {}, method = "GET") {
+export const streamPath = (stream) => `v1/streams/${encodeURIComponent(stream)}`;
+
+export const unlessAbsent = (asking) => Promise.resolve(asking).catch((error) => {
+  if (![404, 422].includes(error.status)) throw error;
+});
+
+export async function request(path, query = {}, method = "GET", content = undefined) {
   let response;
   try {
     const headers = hasKey() ? { Authorization: authorization() } : {};
-    response = await fetch(`${path}?${new URLSearchParams(query)}`, { method, headers, signal: AbortSignal.timeout(8000) });
+    response = await fetch(`${path}?${new URLSearchParams(query)}`, { method, headers, body: JSON.stringify(content), signal: AbortSignal.timeout(8000) });
   } catch {
     throw new Refusal(0, "The service can't be reached. What is shown may be out of date; still trying.");
   }

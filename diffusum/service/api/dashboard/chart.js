@@ -1,53 +1,60 @@
-// The statistic against its threshold, with each alarm's onset and row marked.
+// One series on a time axis, with an incident's onset, alarm and end marked. No user's text is given to Plotly.
 
-import { count, svg } from "./dom.js";
+const CONFIG = { displayModeBar: false, responsive: true, showTips: false };
+let loading;
 
-const HEIGHT = 230;
-const MARGIN = { left: 34, right: 10, top: 22, bottom: 24 };
-
-export function chart(points, threshold, events, lastRow, width) {
-  const first = points[0][0];
-  const last = Math.max(lastRow, first + 1);
-  const top = Math.max(1.25 * threshold, ...points.map(([, value]) => 1.05 * value));
-  const [left, right, bottom] = [MARGIN.left, width - MARGIN.right, HEIGHT - MARGIN.bottom];
-  const x = (row) => left + ((Math.max(row, first) - first) / (last - first)) * (right - left);
-  const y = (value) => bottom - (value / top) * (bottom - MARGIN.top);
-  const across = (value, kind) => svg("line", { class: kind, x1: left, x2: right, y1: y(value), y2: y(value) });
-  const label = (at, height, anchor, text, kind) => svg("text", { x: at, y: height, "text-anchor": anchor, class: kind }, text);
-  const upright = (row, kind) => svg("line", { class: kind, x1: x(row), x2: x(row), y1: MARGIN.top - 4, y2: bottom });
-
-  const visible = events.filter((event) => event.type !== "silent" && event.index >= first && event.index <= last);
-  const newestAlarm = visible.findLast((event) => event.type === "alarm");
-  const marks = visible.flatMap((event) => {
-    if (event.type === "cleared") return [upright(event.index, "mark cleared")];
-    const evidence = { class: "evidence", x: x(event.onset), width: x(event.index) - x(event.onset) };
-    return [
-      svg("rect", { ...evidence, y: MARGIN.top, height: bottom - MARGIN.top }),
-      event.onset >= first && upright(event.onset, "mark onset"),
-      upright(event.index, "mark alarm"),
-    ];
+export function loadPlotly() {
+  loading ??= new Promise((resolve, reject) => {
+    const failed = () => {
+      loading = null;
+      reject(new Error("The charts could not be loaded; still trying."));
+    };
+    document.head.append(Object.assign(document.createElement("script"), { src: "static/plotly.js", onload: resolve, onerror: failed }));
   });
-  if (visible.at(-1)?.type === "cleared" && !newestAlarm) marks.push(label(x(visible.at(-1).index), 12, "middle", "cleared", "mark cleared"));
-  if (newestAlarm) {
-    const at = Math.min(Math.max(x(newestAlarm.index), left + 40), right - 40);
-    marks.push(label(Math.min(x(newestAlarm.onset), at) - 3, 12, "end", "onset", "mark onset"));
-    marks.push(label(at + 3, 12, "start", "alarm", "mark alarm"));
-  }
+  return loading;
+}
 
-  const line = points.map(([row, value]) => `${x(row).toFixed(1)},${y(value).toFixed(1)}`).join(" ");
-  return svg(
-    "svg",
-    { width, height: HEIGHT, role: "img", "aria-label": "The statistic against its threshold" },
-    across(0, "axis"),
-    svg("polygon", { class: "area", points: `${left},${bottom} ${line} ${x(points.at(-1)[0])},${bottom}` }),
-    across(threshold, "threshold"),
-    marks,
-    svg("polyline", { class: "line", points: line }),
-    label(left - 6, y(0) + 4, "end", "0"),
-    label(left - 6, y(threshold) + 4, "end", threshold.toFixed(1)),
-    label(left + 4, y(threshold) - 5, "start", "threshold"),
-    label(left, HEIGHT - 6, "start", `row ${count(first)}`),
-    label((left + right) / 2, HEIGHT - 6, "middle", count((first + last) / 2)),
-    label(right, HEIGHT - 6, "end", count(last)),
-  );
+// Plotly can't read a CSS variable, so an element resolves it.
+function colour(name, opacity = 1) {
+  const probe = document.getElementById("palette");
+  probe.style.color = `var(--${name})`;
+  return `rgba(${getComputedStyle(probe).color.match(/[\d.]+/g).slice(0, 3)},${opacity})`;
+}
+
+// `axis` has `at`, a place for each row; `band` has `expected` and `spread`; a mark has `kind` and `at`.
+export function draw(element, { axis, values, band, threshold, marks, labelled, timed }) {
+  const x = axis.at;
+  const edge = (sign) => band.expected.map((mean, i) => (mean === null ? null : mean + sign * 2 * band.spread[i]));
+  const quiet = { x, mode: "lines", hoverinfo: "skip", line: { width: 0 } };
+  const traces = [
+    ...(band ? [
+      { ...quiet, y: edge(-1) },
+      { ...quiet, y: edge(1), fill: "tonexty", fillcolor: colour("quiet", 0.17) },
+      { x, y: band.expected, customdata: band.spread, mode: "lines", line: { width: 1, dash: "dot", color: colour("quiet") }, hovertemplate: "expected %{y:,.5~r} ± %{customdata:,.2~r}<extra></extra>" },
+    ] : []),
+    { x, y: values, mode: x.length < 3 ? "lines+markers" : "lines", line: { width: 1.6, color: colour("accent") }, hovertemplate: "<b>%{y:,.6~r}</b><extra></extra>" },
+  ];
+  const tones = { onset: "silent", alarm: "alarm", cleared: "ok" };
+  const upright = ({ kind, at }) => ({ type: "line", name: kind, x0: at, x1: at, y0: 0, y1: 1, yref: "paper", line: { width: 1.4, color: colour(tones[kind]) } });
+  const label = ({ kind, at }) => ({ x: at, y: 1, yref: "paper", yanchor: "bottom", xanchor: kind === "onset" ? "right" : "left", text: kind, showarrow: false, font: { color: colour(tones[kind]) } });
+  const level = { type: "line", name: "threshold", xref: "paper", x0: 0, x1: 1, y0: threshold, y1: threshold, line: { width: 1, dash: "dash", color: colour("quiet") } };
+  const latest = marks.findLastIndex((mark) => mark.kind === "alarm");
+  const range = threshold && [0, Math.min(Math.max(1.3 * threshold, ...values.map((value) => 1.05 * value)), 4 * threshold)];
+  const height = (threshold ? 70 : 92) + 18 * labelled + 34 * timed;
+  element.style.height = `${height}px`;
+  return Plotly.react(element, traces, {
+    height,
+    margin: { l: 52, r: 10, t: labelled ? 20 : 2, b: timed ? 38 : 4 },
+    paper_bgcolor: "transparent",
+    plot_bgcolor: "transparent",
+    font: { family: "system-ui, sans-serif", size: 11, color: colour("quiet") },
+    hoverlabel: { bgcolor: colour("card"), bordercolor: colour("rule"), font: { color: colour("ink") } },
+    hovermode: "x unified",
+    dragmode: false,
+    showlegend: false,
+    xaxis: { type: axis.type, range: x.length > 1 ? [x[0], x.at(-1)] : undefined, showticklabels: timed, tickprefix: axis.prefix, tickformat: axis.prefix ? ",d" : "", tickangle: 0, nticks: 6, gridcolor: colour("rule", 0.6), zeroline: false, fixedrange: true, spikethickness: 1 },
+    yaxis: { range, nticks: 4, gridcolor: colour("rule", 0.6), zeroline: false, fixedrange: true },
+    shapes: [...marks.map(upright), ...(threshold ? [level] : [])],
+    annotations: labelled ? marks.slice(Math.max(latest - 1, 0)).map(label) : [],
+  }, CONFIG);
 }

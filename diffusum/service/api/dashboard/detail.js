@@ -1,56 +1,68 @@
-// One stream: its state, its recent statistic and the features responsible.
+// The page of a stream, and that of one of its incidents, which outlasts the stream's rows and the stream itself.
 
-import { request } from "./api.js";
-import { chart } from "./chart.js";
-import { $, bar, count, facts, html, show, statusBadge, when } from "./dom.js";
+import { showAnswers } from "./answers.js";
+import { request, streamPath, unlessAbsent } from "./api.js";
+import { $, badge, count, eventLine, facts, html, sentence, show, statusBadge, streamLink, when } from "./dom.js";
+import { showSignals } from "./signals.js";
 
-const path = (stream) => `v1/streams/${encodeURIComponent(stream)}`;
+const NO_ROWS = { features: [], first: 0, time: [], x: [] };
+const kindsOfModel = new Map();
 
-export const resetStream = (stream) => request(`${path(stream)}/reset`, {}, "POST");
-
-export async function refreshDetail(stream, recentEvents) {
-  $("detail").hidden = stream === null;
-  if (stream === null) return;
-  const history = await request(`${path(stream)}/history`).catch((error) => {
-    if (![404, 422].includes(error.status)) throw error;
-  });
-  $("stream-name").textContent = stream;
-  $("stream-body").hidden = $("reset").hidden = !history;
-  $("stream-note").textContent = history ? "" : "There is no such stream. It may have been deleted.";
-  show($("stream-status"), history && statusBadge(history.state));
-  if (!history) return;
-
-  const { state, incidents } = history;
-  const own = recentEvents.filter((event) => event.stream === stream && event.id.startsWith(history.event_prefix));
-  const events = [...new Map([...incidents, ...own].map((event) => [event.id, event])).values()];
-  events.sort((a, b) => a.index - b.index);
-  show($("facts"), facts([
-    ["Model", state.model],
-    ["Rows", count(state.count)],
-    ["Statistic", `${state.statistic.toFixed(1)} of ${state.threshold.toFixed(1)}`],
-    ["False alarms", `1 in ${count(state.arl)} rows`],
-    ["Missing values", count(state.missing)],
-    ["Last row", state.last_seen ? when(state.last_seen) : "never"],
-  ]));
-  show($("chart"), plot(history, events));
-  const lastAlarm = events.findLast((event) => event.type === "alarm");
-  show($("incidents"), incidents.length ? incidents.slice(0, 10).map((event) => explain(event, "")) : lastAlarm && explain(lastAlarm, "Last alarm: "));
+async function kinds(model) {
+  if (!kindsOfModel.has(model)) {
+    const card = await unlessAbsent(request(`v1/models/${encodeURIComponent(model)}`));
+    kindsOfModel.set(model, Object.assign(Object.create(null), card?.reading.columns));
+  }
+  return kindsOfModel.get(model);
 }
 
-function plot({ state, rows, spans, span_rows, incidents }, events) {
-  if (!rows.length) return html("p", { class: "empty" }, "No rows yet.");
-  const outOfView = incidents.some((event) => event.onset < rows[0][0]);
-  const coarse = $("range").value === "spans" || ($("range").value === "auto" && outOfView);
-  // A span's peak is drawn at its last row, so that the line never rises before the rows that raised it.
-  const peaks = spans.map(([row, peak]) => [Math.min(row + span_rows, state.count) - 1, peak]);
-  return chart(coarse ? peaks : rows, state.threshold, events, state.count - 1, $("chart").clientWidth);
+export async function refreshDetail(stream, incidentId, recentEvents, refresh) {
+  const path = streamPath(stream);
+  const [history, incident, rows] = await Promise.all([
+    request(`${path}/history`),
+    incidentId ? request(`${path}/incidents/${encodeURIComponent(incidentId)}`) : null,
+    request(`${path}/rows`, incidentId ? { incident: incidentId } : {}),
+  ].map(unlessAbsent));
+  const subject = incidentId ? incident : history;
+  show($("stream-name"), incidentId ? html("a", { href: streamLink(stream) }, stream) : document.createTextNode(stream));
+  $("stream-body").hidden = !subject;
+  $("stream-note").textContent = subject ? "" : incidentId ? "There is no such incident. It may have expired." : "There is no such stream. It may have been deleted.";
+  show($("stream-status"), subject && (incident ? badge(incident.open ? incident.alarm.type : "ended") : statusBadge(history.state)));
+  showAnswers(stream, subject && history?.state, incident, refresh);
+  if (!subject) return;
+
+  const events = incident ? [incident.alarm, incident.cleared].filter(Boolean) : eventsOf(history, recentEvents);
+  $("account").textContent = incident ? sentence(incident.alarm) : "";
+  show($("facts"), facts(incident ? incidentFacts(incident) : streamFacts(history.state)));
+  show($("incidents"), incident ? [] : listed(history, events));
+  const { model, threshold } = incident?.alarm ?? history.state;
+  await showSignals(location.hash, rows ?? NO_ROWS, events, threshold, await kinds(model), refresh);
 }
 
-function explain(event, prefix) {
-  const heading = event.type === "silent"
-    ? `Silent: no rows after row ${count(event.index)}, noticed at ${when(event.time)}`
-    : `${prefix}${event.change} since row ${count(event.onset)}, raised at row ${count(event.index)} (${when(event.time)})`;
-  const features = event.features.map(({ name, direction, share }) =>
-    html("div", { class: "feature" }, html("span", {}, name), html("span", { class: "quiet" }, direction), bar(share, "alarm"), `${Math.round(100 * share)}%`));
-  return html("div", { class: "incident" }, html("h3", {}, heading), features);
+function eventsOf({ state, incidents, event_prefix }, recentEvents) {
+  const own = recentEvents.filter((event) => event.stream === state.stream && event.id.startsWith(event_prefix));
+  return [...new Map([...incidents, ...own].map((event) => [event.id, event])).values()].sort((a, b) => a.index - b.index);
 }
+
+function listed({ incidents, excused }, events) {
+  const last = events.findLast((event) => event.type === "alarm");
+  const lines = incidents.length ? incidents.map((event) => eventLine(event, event.type, false)) : [last && eventLine(last, "ended", false)];
+  return [...lines, ...excused.map((event) => eventLine(event, "excused", false))];
+}
+
+const streamFacts = (state) => [
+  ["Model", state.model],
+  ["Rows", count(state.count)],
+  ["False alarms", `1 in ${count(state.arl)} rows`],
+  ["Missing values", count(state.missing)],
+  ["Last row", state.last_seen ? when(state.last_seen) : "never"],
+  state.paused_until && ["Paused until", when(state.paused_until)],
+];
+
+const incidentFacts = ({ alarm, cleared }) => [
+  ["Change", alarm.change],
+  ["Began", `${when(alarm.onset_time)} · row ${count(alarm.onset)}`],
+  ["Raised", `${when(alarm.time)} · row ${count(alarm.index)}`],
+  cleared && [`Ended, ${cleared.reason.replace("_", " ")}`, `${when(cleared.time)} · row ${count(cleared.index)}`],
+  ["Model", alarm.model],
+];

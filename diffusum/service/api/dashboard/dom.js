@@ -4,14 +4,11 @@ export const $ = (id) => document.getElementById(id);
 
 function fill(node, attributes, children) {
   for (const [name, value] of Object.entries(attributes)) if (value != null) node.setAttribute(name, value);
-  node.append(...children.flat().filter((child) => child != null && child !== false));
+  node.append(...children.flat().filter((child) => child != null && child !== false && child !== ""));
   return node;
 }
 
 export const html = (tag, attributes = {}, ...children) => fill(document.createElement(tag), attributes, children);
-
-export const svg = (tag, attributes = {}, ...children) =>
-  fill(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
 
 // Changes only what differs, so that a refresh doesn't take away focus or a click under way.
 export function show(parent, ...children) {
@@ -23,7 +20,7 @@ export function show(parent, ...children) {
 function patch(parent, old, node) {
   if (!old) parent.append(node);
   else if (old.isEqualNode(node)) return;
-  else if (old.nodeName === "A" && old.href === node.href) {
+  else if (old.nodeName === node.nodeName && old.attributes && old.href === node.href) {
     for (const { name } of [...old.attributes]) if (!node.hasAttribute(name)) old.removeAttribute(name);
     for (const { name, value } of node.attributes) old.setAttribute(name, value);
     show(old, ...node.childNodes);
@@ -31,10 +28,25 @@ function patch(parent, old, node) {
 }
 
 export const badge = (status) => html("span", { class: `badge ${status}` }, status);
-export const statusBadge = (state) => badge(state.status === "ok" && state.learning ? "learning" : state.status);
+export const statusBadge = (state) =>
+  badge(state.paused_until ? "paused" : state.status === "ok" && state.learning ? "learning" : state.status);
 export const count = (value) => Math.round(value).toLocaleString("en");
-export const streamLink = (id) => `#/streams/${encodeURIComponent(id)}`;
-export const facts = (pairs) => pairs.map(([term, value]) => html("div", {}, html("dt", {}, term), html("dd", {}, value)));
+export const streamLink = (...parts) => `#/streams/${parts.map(encodeURIComponent).join("/")}`;
+export const groupLink = (...parts) => `#/groups/${parts.map(encodeURIComponent).join("/")}`;
+export const facts = (pairs) => pairs.filter(Boolean).map(([term, value]) => html("div", {}, html("dt", {}, term), html("dd", {}, value)));
+
+// An event from an earlier version has no summary.
+export const sentence = (event) => event.summary.slice(event.stream.length + 2) || `${event.change}: ${describeFeatures(event.features)}`;
+
+// It leads to the event's incident.
+export const eventLine = (event, status = event.type, named = true) => html(
+  "a",
+  { class: `event${named ? "" : " own"}`, href: streamLink(event.stream, event.incident) },
+  badge(status),
+  named && html("b", {}, event.stream),
+  html("span", { class: "what" }, sentence(event)),
+  html("span", { class: "quiet" }, when(event.time)),
+);
 
 export const describeFeatures = (features) =>
   features.map((feature) => `${feature.name} ${feature.direction}`).join(", ");
@@ -45,9 +57,16 @@ export function bar(share, tone = "") {
   return html("div", { class: `bar ${tone}` }, filled);
 }
 
-// A sender's own `time` may be anything; only an ISO date is shown as local time.
+// A sender's own `time` may be anything. An ISO date and an epoch number, in any of four units, are moments.
+export function moment(time) {
+  const unit = typeof time === "number" && [1, 1e3, 1e6, 1e9].find((size) => time >= 1e8 * size && time < 1e11 * size);
+  const date = unit ? new Date((1000 * time) / unit) : /^\d{4}-\d\d-\d\d[T ]/.test(time) && new Date(time.replace(" ", "T"));
+  return date && !Number.isNaN(date.getTime()) ? date : null;
+}
+
 export function when(time) {
-  const date = new Date(time);
-  if (!/^\d{4}-\d\d-\d\dT/.test(time) || Number.isNaN(date.getTime())) return String(time ?? "");
-  return date.toDateString() === new Date().toDateString() ? date.toLocaleTimeString() : date.toLocaleString();
+  const date = moment(time);
+  if (!date) return String(time ?? "");
+  const style = date.toDateString() === new Date().toDateString() ? {} : { dateStyle: "medium" };
+  return date.toLocaleString([], { ...style, timeStyle: "medium", hourCycle: "h23" });
 }

@@ -32,7 +32,6 @@ export async function refreshList(selected) {
   $("previous").disabled = cursors.length === 1;
   $("next").disabled = next === null;
   show($("rows"), page.streams.length ? page.streams.map((state) => row(state, selected)) : nothing(page.total));
-  return page.streams;
 }
 
 function row(state, selected) {

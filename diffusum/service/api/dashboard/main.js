@@ -1,57 +1,58 @@
 // Routing, the refresh loop, and the page's states: locked, live, disconnected.
 
 import { hasKey, setKey } from "./api.js";
-import { refreshDetail, resetStream } from "./detail.js";
+import { refreshDetail } from "./detail.js";
 import { $ } from "./dom.js";
 import { recentEvents, startFeed } from "./feed.js";
 import { refreshList, wireList } from "./list.js";
 import { refreshModels } from "./models.js";
+import { refreshNow } from "./now.js";
 
 const REFRESH_MS = 1000;
-let selected = null;
 let feedLive = false;
 let refreshing = false;
 let again = false;
 let restUntil = 0;
-let notice = { text: "", until: 0 };
 
+// #/models, #/streams/ID, #/streams/ID/INCIDENT, #/groups/NAME/AFTER, or else the first screen.
 function route() {
-  const [, view, id] = location.hash.split("/");
   try {
-    return { view: view === "models" ? "models" : "streams", stream: id ? decodeURIComponent(id) : null };
+    const [, page, first = null, second = ""] = location.hash.split("/").map(decodeURIComponent);
+    return { view: page === "models" ? "models" : "streams", stream: page === "streams" ? first : null, group: page === "groups" ? first : null, second };
   } catch {
-    return { view: "streams", stream: null };
+    return { view: "streams", stream: null, group: null };
   }
 }
 
-function present(view, error) {
+function present(view, stream, error) {
   const locked = view === null;
   $("unlock").hidden = !locked;
   for (const name of ["streams", "models"]) $(`${name}-view`).hidden = view !== name;
+  $("detail").hidden = !stream;
+  $("now").hidden = Boolean(stream);
   for (const link of document.querySelectorAll("nav [data-view]")) link.ariaCurrent = link.dataset.view === view ? "page" : null;
   const state = locked ? "locked" : error ? "disconnected" : feedLive ? "live" : "connecting";
   $("connection").textContent = state;
   $("connection").className = `badge ${state}`;
-  $("trouble").textContent = error?.message ?? (Date.now() < notice.until ? notice.text : "");
-  $("trouble").hidden = !$("trouble").textContent;
+  $("trouble").textContent = error?.message ?? "";
+  $("trouble").hidden = !error;
   document.body.classList.toggle("stale", Boolean(error));
 }
 
 async function load() {
-  const { view, stream } = route();
+  const { view, stream, group, second } = route();
   try {
     await startFeed((live) => { feedLive = live; });
     if (view === "models") await refreshModels();
     else {
-      const listed = await refreshList(stream ?? selected);
-      selected = stream ?? selected ?? (listed.find((state) => state.status !== "ok") ?? listed[0])?.stream ?? null;
-      present(view); // the chart measures its place, so that must be showing
-      await refreshDetail(selected, recentEvents);
+      await refreshList(stream);
+      present(view, stream); // a chart measures its place, so that must be showing
+      await (stream ? refreshDetail(stream, second, recentEvents, refresh) : refreshNow(group, second));
     }
-    present(view);
+    present(view, stream);
   } catch (error) {
     const locked = [401, 403].includes(error.status);
-    present(locked ? null : view, error.status === 401 && !hasKey() ? null : error);
+    present(locked ? null : view, stream, error.status === 401 && !hasKey() ? null : error);
   }
 }
 
@@ -75,14 +76,10 @@ $("unlock").onsubmit = (event) => {
   setKey($("key").value.trim());
   refresh();
 };
-$("reset").onclick = async () => {
-  const stream = $("stream-name").textContent;
-  if (!confirm(`Reset ${stream}? Its sums return to zero and any incident ends.`)) return;
-  await resetStream(stream).catch((error) => { notice = { text: `Not reset. ${error.message}`, until: Date.now() + 8000 }; });
+addEventListener("hashchange", () => {
+  scrollTo(0, 0);
   refresh();
-};
-$("range").onchange = refresh;
-addEventListener("hashchange", () => refresh().then(() => !$("detail").hidden && $("detail").scrollIntoView({ block: "nearest" })));
+});
 wireList(refresh);
 setInterval(() => !document.hidden && !refreshing && Date.now() >= restUntil && $("unlock").hidden && refresh(), REFRESH_MS);
 refresh();

@@ -1,13 +1,24 @@
-"""The dashboard: static files that read the same API as any client."""
+"""The dashboard: static files that read the same API as any client, and the chart library from its package."""
 
+import asyncio
+import gzip
+from functools import cache
+from importlib import resources
 from pathlib import Path
 
-from fastapi import FastAPI
+from fastapi import FastAPI, Request, Response
 from fastapi.responses import FileResponse
 from fastapi.staticfiles import StaticFiles
 
 _FOLDER = Path(__file__).parent.parent / "dashboard"
-_HEADERS = {"content-security-policy": "default-src 'self'; frame-ancestors 'none'; base-uri 'none'"}
+# Plotly writes style elements. No script but our own files may run.
+_POLICY = "default-src 'self'; style-src 'self' 'unsafe-inline'; frame-ancestors 'none'; base-uri 'none'"
+
+
+@cache
+def _plotly(compressed: bool) -> bytes:
+    content = resources.files("plotly").joinpath("package_data/plotly.min.js").read_bytes()
+    return gzip.compress(content, 6) if compressed else content
 
 
 def add_dashboard(api: FastAPI) -> None:
@@ -15,4 +26,11 @@ def add_dashboard(api: FastAPI) -> None:
 
     @api.get("/", include_in_schema=False)
     async def page() -> FileResponse:
-        return FileResponse(_FOLDER / "index.html", headers=_HEADERS)
+        return FileResponse(_FOLDER / "index.html", headers={"content-security-policy": _POLICY})
+
+    @api.get("/static/plotly.js", include_in_schema=False)
+    async def charts(request: Request) -> Response:
+        compressed = "gzip" in request.headers.get("accept-encoding", "")
+        headers = {"cache-control": "max-age=604800", "vary": "accept-encoding"}
+        headers |= {"content-encoding": "gzip"} if compressed else {}
+        return Response(await asyncio.to_thread(_plotly, compressed), headers=headers, media_type="text/javascript")

@@ -1,36 +1,51 @@
 """Model cards, and the batch hypothesis test."""
 
 import asyncio
+from collections.abc import Mapping
+from contextlib import suppress
 
 from fastapi import APIRouter, Request, Response
 
 from diffusum.detectors.batch_test import TestResult
-from diffusum.manifest import ModelCard
+from diffusum.manifest import InService, ModelCard
+from diffusum.models.model import Model
 from diffusum.replay import run_tests
 from diffusum.service.api import wire
 from diffusum.service.api.decoding import decode
 from diffusum.service.api.ingest import check_brackets, check_rows, check_times
 from diffusum.service.api.responses import json_response, read_body
 from diffusum.service.api.routes.openapi import bodies
+from diffusum.service.problems import Problem
+from diffusum.service.runtime.metrics import Metrics
+from diffusum.service.runtime.promise import records_in_service
 from diffusum.service.runtime.registry import Registry
 from diffusum.service.settings import Settings
+from diffusum.service.store.opening import Store
 from diffusum.service.streams.catalogue import Catalogue
 from diffusum.service.streams.rows import as_array, as_rows, fitted
 from diffusum.tables import Chunk
 
 
-def model_routes(registry: Registry, settings: Settings) -> APIRouter:
+def model_routes(registry: Registry, store: Store, metrics: Metrics, settings: Settings) -> APIRouter:
     router = APIRouter(prefix="/v1/models", tags=["models"])
     one_test_at_a_time = asyncio.Lock()
 
+    async def cards(models: Mapping[str, Model]) -> list[ModelCard]:
+        """They are served even while the store is away, without their record."""
+        found = [ModelCard.of(name, model.manifest) for name, model in models.items()]
+        with suppress(Problem):
+            records = await records_in_service(store.tallies, metrics)
+            for card in found:
+                card.in_service = records.get(card.name, InService())
+        return found
+
     @router.get("", **bodies(wire.ModelList))
     async def list_models() -> Response:
-        cards = [ModelCard.of(name, model.manifest) for name, model in registry.models.items()]
-        return json_response(wire.ModelList(cards, registry.refused))
+        return json_response(wire.ModelList(await cards(registry.models), registry.refused))
 
     @router.get("/{name}", **bodies(ModelCard))
     async def get_model(name: str) -> Response:
-        return json_response(ModelCard.of(name, registry.catalogue.named(name, ())[1].manifest))
+        return json_response((await cards({name: registry.catalogue.named(name, ())[1]}))[0])
 
     @router.post("/{name}/test", **bodies(wire.TestAnswer, wire.TestRequest))
     async def test_rows(name: str, request: Request) -> Response:

@@ -11,10 +11,12 @@ from diffusum.service.problems import MEDIA_TYPE, ProblemDocument
 from diffusum.service.streams import views
 
 _REFERENCE = "#/components/schemas/{name}"
-_BODIES = (
-    wire.Observation, wire.Observations, views.StreamOptions, wire.TestRequest, wire.TestAnswer, views.StreamState,
-    views.Accepted, wire.StreamPage, wire.History, wire.EventPage, wire.ModelList, wire.Health, ProblemDocument,
-)  # fmt: skip
+_BODIES = [
+    kind
+    for module in (wire, views)
+    for kind in vars(module).values()
+    if isinstance(kind, type) and issubclass(kind, msgspec.Struct) and kind is not wire.Results
+]
 STREAM_ID_SCHEMA = {"type": "string", "minLength": 1, "maxLength": 200, "pattern": r"^[^/\x00-\x1f\x7f-\x9f]+$"}
 
 DESCRIPTION = """Send rows of numbers; get an alarm that says since when and which feature.

@@ -1,4 +1,4 @@
-"""Creating, reading, listing, resetting, accepting and deleting streams."""
+"""Creating, reading, listing, resetting and deleting streams."""
 
 from typing import Annotated
 
@@ -15,11 +15,11 @@ from diffusum.service.problems import Problem
 from diffusum.service.runtime.batcher import Batcher
 from diffusum.service.store.opening import Store
 from diffusum.service.streams import entries, rings, views
-from diffusum.service.streams.jobs import Accept, Configure, Delete, Job, Reset
+from diffusum.service.streams.jobs import Configure, Delete, Job, Reset
 from diffusum.service.streams.life import unknown_stream
 from diffusum.service.streams.records import Record
 
-_MOST_OPTIONS_BYTES = 2**16
+MOST_OPTIONS_BYTES = 2**16
 
 
 async def _stream_id(stream: Annotated[str, Path(json_schema_extra=dict(STREAM_ID_SCHEMA))]) -> str:
@@ -29,14 +29,15 @@ async def _stream_id(stream: Annotated[str, Path(json_schema_extra=dict(STREAM_I
 StreamId = Annotated[str, Depends(_stream_id)]
 
 
+async def done(batcher: Batcher, job: Job) -> Response:
+    (result,) = await batcher.submit([job])
+    if isinstance(result, Problem):
+        raise result
+    return json_response(result) if result else Response(status_code=204)
+
+
 def stream_routes(store: Store, batcher: Batcher) -> APIRouter:
     router = APIRouter(prefix="/v1/streams", tags=["streams"])
-
-    async def done(job: Job) -> Response:
-        (result,) = await batcher.submit([job])
-        if isinstance(result, Problem):
-            raise result
-        return json_response(result) if result else Response(status_code=204)
 
     async def stored(stream: str, with_state: bool = False) -> Record:
         record = await store.records.get(stream, with_state)
@@ -71,7 +72,8 @@ def stream_routes(store: Store, batcher: Batcher) -> APIRouter:
         rows, spans = (recent_statistic(_traced(record), coarse) for coarse in (False, True))
         incidents, prefix = list(record.setup.incidents), record.setup.generation
         state, features = (record.view(stream), list(record.setup.features))
-        return json_response(wire.History(state, rows, spans, TRACE_SPAN_ROWS, incidents, prefix, features))
+        excused = [one.alarm for one in record.setup.excuses]
+        return json_response(wire.History(state, rows, spans, TRACE_SPAN_ROWS, incidents, prefix, features, excused))
 
     @router.get("/{stream}/rows", **bodies(views.RecentRows))
     async def get_rows(
@@ -93,23 +95,18 @@ def stream_routes(store: Store, batcher: Batcher) -> APIRouter:
     @router.put("/{stream}", **bodies(views.StreamState, views.StreamOptions))
     async def put_stream(stream: StreamId, request: Request) -> Response:
         """Create or change a stream. Another model, `arl` or `on_alarm` zeroes its sums and keeps its count."""
-        body = await read_body(request.scope, request.receive, _MOST_OPTIONS_BYTES)
-        return await done(Configure(stream, decode(body, views.StreamOptions)))
+        body = await read_body(request.scope, request.receive, MOST_OPTIONS_BYTES)
+        return await done(batcher, Configure(stream, decode(body, views.StreamOptions)))
 
     @router.post("/{stream}/reset", **bodies(views.StreamState))
     async def reset_stream(stream: StreamId) -> Response:
         """Zero the sums and end any incident. The count stays, and so does what the stream has learned."""
-        return await done(Reset(stream))
-
-    @router.post("/{stream}/accept", **bodies(views.StreamState))
-    async def accept_stream(stream: StreamId) -> Response:
-        """Make what the stream does now its normal, as after a repair or a deployment, and clear its alarms."""
-        return await done(Accept(stream))
+        return await done(batcher, Reset(stream))
 
     @router.delete("/{stream}", status_code=204, **bodies(None))
     async def delete_stream(stream: StreamId) -> Response:
         """Forget the stream. Its events stay in the log."""
-        return await done(Delete(stream))
+        return await done(batcher, Delete(stream))
 
     return router
 

@@ -9,7 +9,7 @@ import httpx
 import msgspec
 from msgspec.structs import replace
 
-from diffusum.events import Event, describe_features
+from diffusum.events import Event
 from diffusum.service.runtime.delivery.sink import Sink
 from diffusum.service.settings import Settings
 from diffusum.service.store.opening import Store
@@ -89,8 +89,8 @@ class Alertmanager(Sink):
 def _alert(event: Event) -> dict[str, Any]:
     """An alarm and its `cleared` must have the same labels."""
     silent = event.change == "silent" and "-silent-" in event.incident
-    since = f"no rows after row {event.onset}" if silent else f"{event.change} since row {event.onset}"
-    return {
+    page = {"generatorURL": event.url} if event.url else {}
+    alert: dict[str, Any] = {
         "labels": {
             "alertname": "DiffusumSilence" if silent else "DiffusumChange",
             "stream": event.stream,
@@ -99,7 +99,8 @@ def _alert(event: Event) -> dict[str, Any]:
             "incident": event.incident,
         },
         "annotations": {
-            "summary": f"{event.stream}: {since}",
-            "description": describe_features(event.features) or since,
+            "summary": f"{event.stream}: {event.sentence}",
+            "description": "\n".join(filter(None, [event.sentence, event.url])),
         },
     }
+    return alert | page

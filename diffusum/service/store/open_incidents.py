@@ -1,0 +1,72 @@
+"""The open incidents, in groups that are about the same thing. A member is group, stream and id, in one sorted set."""
+
+from collections import Counter
+from collections.abc import Iterable
+from functools import partial
+from typing import NamedTuple
+
+from diffusum.events import Event
+from diffusum.service.store.connection import Connection, Script, together
+from diffusum.service.store.keys import Keys
+
+_PART, _AFTER_A_GROUP = "\x01", b"\x02"
+MOST_GROUPS = 500
+# It skips from group to group, so its cost doesn't grow with their sizes.
+_GROUPS = Script("""#!lua flags=no-writes
+local groups, from = {}, '-'
+while #groups < tonumber(ARGV[1]) do
+  local first = redis.call('ZRANGE', KEYS[1], from, '+', 'BYLEX', 'LIMIT', 0, 1)[1]
+  if not first then break end
+  local group = string.match(first, '^[^\\1]*')
+  from = '(' .. group .. '\\2'
+  groups[#groups + 1] = {group, redis.call('ZLEXCOUNT', KEYS[1], '[' .. group .. '\\1', from)}
+end
+return groups
+""")
+
+
+class Member(NamedTuple):
+    group: str
+    stream: str
+    incident: str
+
+    @classmethod
+    def of(cls, opened: Event) -> "Member":
+        """A named change is one thing, whichever feature leads."""
+        lead = opened.features[0] if opened.features else None
+        about = f"{lead.name} {lead.direction}" if lead else opened.change
+        group = about if opened.change in ("shift", "spread", "stuck", "correlation", "missing") else opened.change
+        group = f"{lead.name} {group}" if lead and opened.change in ("mix", "new_value", "context") else group
+        return cls("".join(letter for letter in group if letter >= " "), opened.stream, opened.id)
+
+    def encode(self) -> str:
+        return _PART.join(self)
+
+
+class OpenIncidents:
+    def __init__(self, connection: Connection, keys: Keys) -> None:
+        self._connection, self._keys = connection, keys
+
+    async def groups(self) -> Counter[str]:
+        async def of_shard(key: str) -> Counter[str]:
+            call = partial(self._connection.evaluate, _GROUPS, [key], MOST_GROUPS)
+            return Counter({group.decode(): size for group, size in await self._connection.attempt(call, key)})
+
+        return sum(await together(of_shard(keys.open) for keys in self._keys.shards), Counter())
+
+    async def members(self, group: str, after: str, limit: int) -> list[Member]:
+        """In order of stream."""
+        bounds = f"({group}{_PART}{after}".encode() + _AFTER_A_GROUP, f"({group}".encode() + _AFTER_A_GROUP
+        query = (*bounds, "BYLEX", "LIMIT", 0, limit)
+        found = await together(self._connection.command("ZRANGE", keys.open, *query) for keys in self._keys.shards)
+        return sorted(Member(*one.decode().split(_PART)) for shard in found for one in shard)[:limit]
+
+    async def count(self) -> int:
+        return sum(await together(self._connection.command("ZCARD", keys.open) for keys in self._keys.shards))
+
+    async def mend(self, missing: Iterable[Member] = (), stale: Iterable[Member] = ()) -> None:
+        """Commits keep the set, but those of store format 1 did not."""
+        for member in missing:
+            await self._connection.command("ZADD", self._keys.of(member.stream).open, 0, member.encode())
+        for member in stale:
+            await self._connection.command("ZREM", self._keys.of(member.stream).open, member.encode())

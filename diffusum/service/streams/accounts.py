@@ -1,0 +1,51 @@
+"""Completes a batch's events with their values and sentences, once the rows that came before it have been read."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+from urllib.parse import quote
+
+from diffusum import telling
+from diffusum.events import Event, Time
+from diffusum.models.model import Model
+from diffusum.service.streams import entries
+from diffusum.service.streams.records import Setup, timestamp
+from diffusum.service.streams.rings import RingRows
+from diffusum.telling import Recent
+
+_LIVE_S = 1.0  # rows without times that came closer together than this were sent from a file
+
+
+class Untold(NamedTuple):
+    alarm: Event
+    model: Model
+    setup: Setup
+    earlier: range
+    """The rows of its account that came before this pass."""
+    own: Recent
+
+
+def tell_alarm(untold: Untold, stored: Sequence[bytes], pending: Sequence[RingRows], now: float) -> None:
+    """`stored` are those of its earlier rows that the ring has. Others may be `pending` in this very batch."""
+    alarm, model, setup, earlier, recent = untold
+    parts = [part for part in pending if earlier and part.may_hold(setup.ring_tag, earlier)]
+    fresh = [entry for part in parts for entry in part.of(alarm.stream)]
+    known, found = {entries.index_of(entry): entry for entry in (*stored, *fresh)}, list[bytes]()
+    for index in reversed(earlier):
+        if index not in known:
+            break
+        found.append(known[index])
+    arrivals = [now] * len(recent.x)
+    if found:
+        before, arrived = entries.recent(found[::-1], len(setup.features))
+        recent, arrivals = Recent.joined([before, recent]), arrived + arrivals
+    is_live = now - arrivals[-min(telling.rows_wanted(alarm) - 1, len(arrivals))] >= _LIVE_S
+    times: list[Time | None] = [
+        timestamp(at) if time is None and is_live else time for time, at in zip(recent.times, arrivals, strict=True)
+    ]
+    telling.tell(alarm, recent._replace(times=times), model.manifest, model.front.clock)
+    if alarm.onset_time is None and times[-1] is None:
+        alarm.onset_time = timestamp(now)
+
+
+def link(public_url: str, event: Event) -> str:
+    return f"{public_url.rstrip('/')}/#/streams/{quote(event.stream, safe='')}/{quote(event.incident, safe='')}"
