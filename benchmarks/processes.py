@@ -180,6 +180,40 @@ class Alertmanager(Process):
             return httpx.get(f"{self.url}/-/ready", trust_env=False).is_success
 
 
+class Prometheus(Process):
+    """`samples` are (series, second, value), which promtool backfills. `web` is its web configuration."""
+
+    def __init__(self, folder, samples=(), targets=(), web=None):
+        folder, self.address = Path(folder), f"127.0.0.1:{free_port()}"
+        self.url, data = f"http://{self.address}", folder / "tsdb"
+        options = [f"--config.file={folder}/config.yml", f"--storage.tsdb.path={data}"]
+        options += [f"--web.listen-address={self.address}", f"--web.config.file={folder}/web.yml"]
+        super().__init__(["prometheus", *options], folder / "prometheus.log")
+        jobs = [{"job_name": "node", "static_configs": [{"targets": list(targets)}]}]
+        (folder / "config.yml").write_text(json.dumps({"global": {"scrape_interval": "250ms"}, "scrape_configs": jobs}))
+        (folder / "web.yml").write_text(json.dumps(web or {}))
+        if lines := [f"{series} {value} {second}\n" for series, second, value in samples]:
+            (folder / "history").write_text("".join(lines) + "# EOF\n")
+            backfill = ["promtool", "tsdb", "create-blocks-from", "--max-block-duration=486h", "openmetrics"]
+            subprocess.run([*backfill, folder / "history", data], check=True, capture_output=True)
+
+    def is_ready(self):
+        return "ready to receive web requests" in self.log.read_text()
+
+
+class Connector(Process):
+    """`diffusum connect`, with `settings` as its variables."""
+
+    def __init__(self, folder, *arguments, **settings):
+        port = free_port()
+        self.url, command = f"http://127.0.0.1:{port}", [sys.executable, "-m", "diffusum", "connect", *arguments]
+        super().__init__([*command, "--listen", port], Path(folder) / f"{port}.log", clean_environment(**settings))
+
+    def is_ready(self):
+        with contextlib.suppress(httpx.TransportError):
+            return httpx.get(f"{self.url}/readyz", trust_env=False).is_success
+
+
 class LossyProxy:
     """Forwards to one Redis. `drop_replies(n)` lets the next n commits through, then cuts the line unanswered.
 

@@ -1,6 +1,7 @@
 """This version beside the release in one run, and what a stream costs Redis: python -m benchmarks.store [PART...]"""
 
 import argparse
+import itertools
 import os
 import statistics
 import subprocess
@@ -184,6 +185,32 @@ def _alarms_a_second(replica):
     return 1 / statistics.median(times)
 
 
+def lines(bench):
+    """Both carry the features' names and a time, and every row is new."""
+    replica, x = bench.side("new").replicas[0], subjects.rows("bank8", STREAMS).round(6).tolist()
+    named, seconds = [{f"x{j + 1}": value for j, value in enumerate(row)} for row in x], itertools.count(1_700_000_000)
+    fields = [",".join(f"{name}={value}" for name, value in row.items()) for row in named]
+    as_lines = "".join(f"bank8,unit={i} {row} 1111111111\n" for i, row in enumerate(fields)).encode()
+    http = bench.stack.enter_context(httpx.Client(base_url=replica.url, trust_env=False, timeout=60))
+
+    def fleet(rows, name):
+        entries = [{"stream": f"{name}-{i}", "x": row, "time": 1111111111} for i, row in enumerate(rows)]
+        return as_json({"observations": entries, "model": "bank8", "dedupe": "time"})
+
+    def rate(path, body):
+        sent, started = 0, time.perf_counter()
+        while time.perf_counter() - started < bench.seconds:
+            http.post(path, content=body.replace(b"1111111111", b"%d" % next(seconds))).raise_for_status()
+            sent += STREAMS
+        return sent / (time.perf_counter() - started)
+
+    ours = partial(rate, "/api/v2/write?precision=s", as_lines)
+    for name, rows in (("lists", x), ("named rows", named)):
+        theirs = partial(rate, "/v1/observations", fleet(rows, name))
+        ours(), theirs()
+        compare("bank8: line protocol", ours, f"JSON {name}", theirs, bench.repeats, "≥ 0.5×")
+
+
 def memory(bench, streams=100_000):
     """Each stream has 8 features and 130 timed rows, so its ring is full."""
     x, times = subjects.rows("bank8", 130).round(6).tolist(), stamps(130).tolist()
@@ -205,7 +232,7 @@ def memory(bench, streams=100_000):
 
 
 def main():
-    parts = {part.__name__: part for part in (fleets, baselines, spread, others, memory)}
+    parts = {part.__name__: part for part in (fleets, baselines, spread, others, lines, memory)}
     parser = argparse.ArgumentParser(description="Needs redis-server, wrk, and this clone's history.")
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; by default all")
     parser.add_argument("--seconds", type=int, default=1, help="of load for each measure")

@@ -11,7 +11,7 @@ RUN python -m venv /opt/diffusum \
 COPY pyproject.toml README.md LICENSE ./
 COPY diffusum ./diffusum
 # numba knows its cache by the sources' times, of which an image keeps only whole seconds.
-RUN pip install --no-cache-dir --constraint constraints.txt . \
+RUN pip install --no-cache-dir --constraint constraints.txt '.[mqtt]' \
     && find /opt/diffusum/lib -type d \( -name tests -o -path '*/pyarrow/include' \) -prune -exec rm -rf {} + \
     && pip uninstall --yes pip setuptools \
     && find /opt/diffusum/lib/python3.11/site-packages/diffusum -name '*.py' -exec touch -d 2020-01-01 {} + \

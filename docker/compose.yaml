@@ -29,6 +29,7 @@ services:
       DIFFUSUM_ALLOW_OPEN: "true"
       DIFFUSUM_ALLOWED_HOSTS: gateway
       DIFFUSUM_API_KEYS: ${DIFFUSUM_API_KEYS:-}
+      DIFFUSUM_PUBLIC_URL: ${DIFFUSUM_PUBLIC_URL:-http://127.0.0.1:${DIFFUSUM_PORT:-8000}}
       DIFFUSUM_WEBHOOK_URLS: ${DIFFUSUM_WEBHOOK_URLS:-}
       DIFFUSUM_WEBHOOK_SECRET: ${DIFFUSUM_WEBHOOK_SECRET:-}
       DIFFUSUM_ALERTMANAGER_URLS: ${DIFFUSUM_ALERTMANAGER_URLS:-http://alertmanager:9093}
@@ -125,6 +126,43 @@ services:
     pid: service:gateway
     depends_on:
       gateway: {condition: service_healthy}
+
+  # docker compose --profile host up: this machine's own metrics, watched with no training.
+  node-exporter:
+    image: prom/node-exporter:v1.9.1
+    profiles: [host]
+    command: [--path.rootfs=/host, --path.procfs=/host/proc, --path.sysfs=/host/sys]
+    volumes:
+      - /:/host:ro
+    pid: service:gateway
+    depends_on:
+      gateway: {condition: service_healthy}
+
+  host-connector:
+    <<: *image
+    profiles: [host]
+    command:
+      - connect
+      - prometheus
+      - http://prometheus:9090
+      - --url=http://gateway:8000
+      - --prefix=host
+      - --step=15s
+      - --since=7d
+      - --listen=0.0.0.0:8000
+      - --query=cpu=1 - avg(rate(node_cpu_seconds_total{mode="idle"}[1m]))
+      - --query=load=avg(node_load1)
+      - --query=memory=1 - sum(node_memory_MemAvailable_bytes) / sum(node_memory_MemTotal_bytes)
+      - --query=disk=sum(rate(node_disk_io_time_seconds_total[1m]))
+    environment:
+      DIFFUSUM_API_KEY: ${DIFFUSUM_API_KEY:-}
+    read_only: true
+    tmpfs: [/tmp]
+    cap_drop: [ALL]
+    pid: service:gateway
+    depends_on:
+      gateway: {condition: service_healthy}
+      prometheus: {condition: service_healthy}
 
   # docker compose run --rm -v "$PWD:/work:ro" train normal.csv --out /models/pump
   train:

@@ -35,6 +35,8 @@ def services(*overrides, **variables):
         "demo",
         "--profile",
         "tools",
+        "--profile",
+        "host",
         "config",
         "--format",
         "json",
@@ -113,7 +115,7 @@ def test_prometheus_scrapes_the_stack_and_answers_every_query(stack, tmp_path):
     config = yaml.safe_load((DOCKER / "prometheus" / "prometheus.yml").read_text())
     config["global"]["scrape_interval"], config["rule_files"] = "500ms", [str(DOCKER / "prometheus" / "rules.yml")]
     assert config.pop("alerting")["alertmanagers"] == [{"static_configs": [{"targets": ["alertmanager:9093"]}]}]
-    (job,) = config["scrape_configs"]
+    (job,) = config["scrape_configs"] = config["scrape_configs"][:1]
     assert job.pop("dns_sd_configs")[0]["names"] == ["diffusum"]
     job["static_configs"] = [{"targets": [f"127.0.0.1:{stack.replica.port}"]}]
     (tmp_path / "prometheus.yml").write_text(yaml.safe_dump(config))

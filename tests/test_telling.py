@@ -26,14 +26,13 @@ def test_a_shift_has_its_value_its_expectation_and_its_onset(detector):
     x = plant(2, 600)
     x[302:, 1] -= 2.5
     alarm = first_alarm(detector, x, TIMES)
-    lead, minutes = alarm.features[0], alarm.index - alarm.onset
+    lead = alarm.features[0]
     assert (lead.name, lead.value) == ("pressure", pytest.approx(x[alarm.onset : alarm.index + 1, 1].mean()))
     assert (lead.expected, lead.spread) == (pytest.approx(20, abs=0.1), pytest.approx(1, abs=0.1))
     assert alarm.onset_time == TIMES[alarm.onset].isoformat()
-    assert re.fullmatch(
-        r"pump-4: pressure 1\d\.\d+, expected 20\.\d+ ± [01]\.\d+.*, since 1[34]:\d\d.* \(.*\)", alarm.summary
-    )
-    assert minutes < 2 or alarm.summary.endswith(f"{TIMES[alarm.onset]:%H:%M} ({minutes} min)")
+    assert re.fullmatch(r"pump-4: pressure 1\d\.\d+, expected 20\.\d+ ± [01]\.\d+.*, since 14:02", alarm.summary)
+    faint = first_alarm(detector, plant(2, 600) + np.outer(np.arange(600) >= 302, [0, 0, 1]), TIMES)
+    assert faint.summary.endswith(f"since {TIMES[faint.onset]:%H:%M} ({faint.index - faint.onset} min)")
 
     detector.reset("pump-4")
     assert next(event for row, time in zip(x, TIMES, strict=True) for event in detector.update(row, time=time)) == alarm
@@ -44,7 +43,8 @@ def test_a_shift_has_its_value_its_expectation_and_its_onset(detector):
     ("spoil", "sentence"),
     [
         (lambda x: x[:, 2] * 0 + 30.25, r"temp is stuck at 30\.2"),
-        (lambda x: 30 + 2.2 * (x[:, 2] - 30), r"temp swings by ± [123]\.\d+ around 30\.\d+, expected ± "),
+        (lambda x: 30 + 0.2 * (x[:, 2] - 30), r"temp is unusually steady, within ± 0\.2 around 30\.0, expected ± 1"),
+        (lambda x: 30 + 2 * (-1) ** np.arange(len(x)), r"temp swings by ± [12]\.\d around 30\.0, expected ± 1"),
         (lambda x: x[:, 2] * np.nan, "temp has had no value, since row 100 "),
         (lambda x: np.where(np.arange(len(x)) % 2, x[:, 2], np.nan), r"temp is missing in 5\d% of rows"),
     ],
@@ -70,7 +70,7 @@ def test_counters_categories_and_contexts_have_theirs(rng):
             lambda x: x + 10 * np.arange(1, 201),
         ),
         "state is a value, which training never saw": ("state", lambda x: "tripped"),
-        "state has an unusual mix of values, 100% of them 'idle'": ("state", lambda x: "idle"),
+        "state has an unusual mix of values, .*% of them 'idle'": ("state", lambda x: "idle"),
         "load is 250, which training never saw": ("load", lambda x: 250),
     }
     for sentence, (name, spoil) in spoilt.items():

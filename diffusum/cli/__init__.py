@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 import diffusum
-from diffusum.cli import answer, demo, detect, evaluate, inspect, reproduce, send, serve, train
+from diffusum.cli import answer, connect, demo, detect, evaluate, inspect, reproduce, send, serve, train
 from diffusum.errors import DiffusumError
 
 app = typer.Typer(
@@ -33,6 +33,7 @@ for _command in (
     reproduce.reproduce,
 ):
     app.command()(_command)
+app.add_typer(connect.app, name="connect")
 
 
 def _show_version(asked: bool) -> None:

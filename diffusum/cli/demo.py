@@ -168,9 +168,7 @@ async def _stream_fleet(url: str, public_url: str, folder: Path, content_hash: s
             await show.open()
             await asyncio.sleep(0.3)
             if not leave:
-                _say(
-                    f"\nStill streaming, a row a second. Name a fault at {public_url}/ and it is learned; Ctrl-C stops.\n"
-                )
+                _say(f"\nStill streaming. Name a fault at {public_url}/ and it is learned; Ctrl-C stops.\n")
             while not leave:
                 await show.keep_up()
         finally:

@@ -16,11 +16,11 @@ from starlette.types import ASGIApp
 from threadpoolctl import threadpool_limits
 
 from diffusum.errors import InputError
+from diffusum.logs import configure_logging
 from diffusum.models.devices import resolve_device
 from diffusum.service.api.access import Keyring
 from diffusum.service.api.app import running_app
 from diffusum.service.api.one_write import OneWriteProtocol
-from diffusum.service.logs import configure_logging
 from diffusum.service.runtime.metrics import Metrics
 from diffusum.service.runtime.registry import Registry
 from diffusum.service.settings import Settings

@@ -17,3 +17,11 @@ scrape_configs:
         type: A
         port: 8000
         refresh_interval: 10s
+
+  # Under the profile `host`.
+  - job_name: node
+    dns_sd_configs:
+      - names: [node-exporter]
+        type: A
+        port: 9100
+        refresh_interval: 10s

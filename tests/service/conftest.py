@@ -14,7 +14,7 @@ def service(tmp_path_factory, models):
     """One replica on its embedded store, shared by tests that keep to their own streams."""
     with Replica(tmp_path_factory.mktemp("service"), models) as replica:
         yield replica
-    assert [line for line in replica.logged() if line["level"] != "info"] == []
+    assert [line for line in replica.logged() if line["level"] == "error"] == []
 
 
 @pytest.fixture

@@ -30,3 +30,13 @@ def data(*parts):
     if not Path(os.environ.get("DIFFUSUM_DATA", "/nowhere")).is_dir():
         _lacking("DIFFUSUM_DATA doesn't name the folder of public data (see docs/benchmarks.md)")
     return Path(os.environ["DIFFUSUM_DATA"], *parts)
+
+
+def certificate(folder):
+    """For 127.0.0.1, and its own authority; and its key."""
+    files = folder / "cert.pem", folder / "key.pem"
+    make = [program("openssl"), "req", "-x509", "-newkey", "rsa:2048", "-nodes", "-out", files[0], "-keyout", files[1]]
+    subprocess.run(
+        [*make, "-subj", "/CN=test", "-addext", "subjectAltName=IP:127.0.0.1"], check=True, capture_output=True
+    )
+    return files

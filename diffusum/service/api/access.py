@@ -1,11 +1,13 @@
 """Who may do what: API keys with scopes, and the Host and Origin checks that keep web pages out."""
 
 import asyncio
+import base64
 import hashlib
 import hmac
 import ipaddress
 import re
-from urllib.parse import urlsplit
+from contextlib import suppress
+from urllib.parse import parse_qsl, urlsplit
 
 import msgspec
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
@@ -24,7 +26,8 @@ _SCOPES = {
     "admin": {"ingest", "read", "operate", "admin"},
 }
 _ANSWERS = re.compile(r"/v1/streams/[^/]+/(accept|pause|feedback(/[^/]+)?)").fullmatch
-_PROBES = frozenset(("/healthz", "/readyz", "/metrics"))
+_PROBES = frozenset(("/healthz", "/readyz", "/metrics", "/ping"))
+_INFLUX = ("/api/v2/write", "/write")
 _PAGES = frozenset(("/", "/docs", "/openapi.json", "/favicon.ico"))
 _FIRST_MESSAGE_S = 5
 
@@ -34,13 +37,22 @@ def scope_needed(method: str, path: str) -> str | None:
     if method == "WS":
         return "read" if path == "/v1/alarms/ws" else "ingest"
     if method == "POST":
-        if path.endswith("/observations"):
+        if path.endswith("/observations") or path in _INFLUX:
             return "ingest"
         if path.startswith("/v1/models/") and path.endswith("/test"):
             return "read"
     if method in ("GET", "HEAD"):
         return None if path in _PROBES or path in _PAGES or path.startswith("/static/") else "read"
     return "operate" if _ANSWERS(path) else "admin"
+
+
+def _as_bearer(authorization: bytes, query: bytes) -> bytes:
+    """InfluxDB's senders give a key as `Token KEY`, or as the password of any user."""
+    kind, _, given = authorization.partition(b" ")
+    if kind.lower() == b"basic":
+        with suppress(ValueError):
+            given = base64.b64decode(given).partition(b":")[2]
+    return b"Bearer " + (given or dict(parse_qsl(query.decode("latin-1"))).get("p", "").encode())
 
 
 def is_loopback(host: str) -> bool:
@@ -115,7 +127,10 @@ class Access:
             if self._keyring and (needed := scope_needed(scope.get("method", "WS"), scope["path"])):
                 if scope["type"] == "websocket" and origin is not None and b"authorization" not in headers:
                     return await self._greet(needed, scope, receive, send)
-                scope[WHO] = self._keyring.check(headers.get(b"authorization", b""), needed)
+                authorization = headers.get(b"authorization", b"")
+                if scope["path"] in _INFLUX:
+                    authorization = _as_bearer(authorization, scope["query_string"])
+                scope[WHO] = self._keyring.check(authorization, needed)
         except Problem as problem:
             self._metrics.refusals.labels(problem.reason).inc()
             return await send_problem(scope, send, problem)

@@ -21,6 +21,7 @@ from diffusum.service.api.routes.alarms import alarm_routes
 from diffusum.service.api.routes.dashboard import add_dashboard
 from diffusum.service.api.routes.deliveries import delivery_routes
 from diffusum.service.api.routes.incidents import incident_routes
+from diffusum.service.api.routes.influx import influx_routes
 from diffusum.service.api.routes.models import model_routes
 from diffusum.service.api.routes.observations import Observations
 from diffusum.service.api.routes.operations import operation_routes
@@ -55,6 +56,7 @@ async def running_app(
     api.include_router(model_routes(registry, store, metrics, settings))
     api.include_router(incident_routes(store, batcher))
     api.include_router(operation_routes(upkeep, metrics))
+    api.include_router(influx_routes(batcher, store.clock, metrics, settings))
     api.include_router(delivery_routes(courier))
     add_dashboard(api)
     ways_in = Observations(api, Ingest(batcher, settings), metrics, settings.max_body_bytes)

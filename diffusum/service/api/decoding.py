@@ -9,14 +9,13 @@ import msgspec
 from diffusum.service.api.wire import Dedupe, NamedRow, Observations, Seq, StreamObservation, Time, Value
 from diffusum.service.problems import Problem
 from diffusum.service.streams.rows import clean_row
+from diffusum.stream_ids import FORBIDDEN, LONGEST
 
 _Body = TypeVar("_Body")
 
-_NOT_IN_AN_ID = re.compile(r"[/\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffd]")
-
 
 def check_stream_id(stream: str) -> str:
-    if not 1 <= len(stream) <= 200 or _NOT_IN_AN_ID.search(stream):
+    if not 1 <= len(stream) <= LONGEST or FORBIDDEN.search(stream):
         raise Problem(
             "invalid", "A stream's id is 1 to 200 characters, without '/' or control characters.", field="stream"
         )
@@ -26,7 +25,7 @@ def check_stream_id(stream: str) -> str:
 def are_stream_ids(streams: list[str]) -> bool:
     """One pass for all, where `check_stream_id` costs a call each."""
     sizes = set(map(len, streams))
-    return not sizes or (min(sizes) >= 1 and max(sizes) <= 200 and not _NOT_IN_AN_ID.search("".join(streams)))
+    return not sizes or (min(sizes) >= 1 and max(sizes) <= LONGEST and not FORBIDDEN.search("".join(streams)))
 
 
 class _Report(msgspec.Struct, forbid_unknown_fields=True, gc=False):
@@ -60,8 +59,8 @@ def decode(body: bytes, kind: type[_Body]) -> _Body:
         return _convert(_lenient(body), kind)
 
 
-def decode_entries(body: bytes) -> list[StreamObservation | tuple[str | None, Problem]]:
-    """The entries of a request for many streams. A bad entry becomes its own refusal, and spoils no other."""
+def decode_entries(body: bytes) -> tuple[Observations, list[StreamObservation | tuple[str | None, Problem]]]:
+    """A request for many streams, and its entries. A bad one becomes its own refusal, and spoils no other."""
     try:
         request = msgspec.json.decode(body, type=Observations)
         entries: list[StreamObservation | tuple[str | None, Problem]] = [*request.observations]
@@ -80,7 +79,7 @@ def decode_entries(body: bytes) -> list[StreamObservation | tuple[str | None, Pr
                 request.model if entry.model is None else entry.model,
                 entry.dedupe or request.dedupe,
             )
-    return entries
+    return request, entries
 
 
 def _entry(loose: Any) -> StreamObservation | tuple[str | None, Problem]:

@@ -13,11 +13,11 @@ import msgspec
 from diffusum.service.api import binary, decoding
 from diffusum.service.api.binary import NPY_MAGIC
 from diffusum.service.api.decoding import Fleet, check_stream_id
-from diffusum.service.api.wire import Observation, Seq, StreamObservation
+from diffusum.service.api.wire import Observation, Seq, StreamDefaults, StreamObservation
 from diffusum.service.problems import Problem
 from diffusum.service.runtime.batcher import Batcher
 from diffusum.service.settings import Settings
-from diffusum.service.streams.jobs import Observe, Result
+from diffusum.service.streams.jobs import Manner, Observe, Result
 from diffusum.service.streams.rows import Rows, as_rows, packer
 
 # A refusal for an entry that never reached the batcher, or None where the next job's result belongs.
@@ -78,7 +78,7 @@ class Ingest:
             return _linked(_fleet_jobs(fleet, defaults)), None
         jobs: list[Observe] = []
         slots: Slots = []
-        entries = decoding.decode_entries(body)
+        request, entries = decoding.decode_entries(body)
         self._check_entries(len(entries))
         for entry in entries:
             slot: tuple[str | None, Problem] | None = None
@@ -91,6 +91,11 @@ class Ingest:
                 slot = entry
             slots.append(slot)
         check_rows(sum([job.count for job in jobs]) + len(slots) - len(jobs), self._max_rows)
+        if request.partial or request.warm_up or request.defaults:
+            new = request.defaults or StreamDefaults()
+            manner = Manner(request.partial, new.model, request.warm_up, new.silent_after_s)
+            for job in jobs:
+                job.manner = manner
         spoiled = dict(slot for slot in slots if slot)
         for job in jobs if spoiled else ():
             job.refusal = spoiled.get(job.stream)

@@ -44,12 +44,22 @@ class StreamObservation(Observation, kw_only=True, forbid_unknown_fields=True, g
     stream: str
 
 
+class StreamDefaults(msgspec.Struct, forbid_unknown_fields=True):
+    """`model` is for new streams, with `auto` standing in if there is none such; `silent_after_s` for any without."""
+
+    model: str | None = None
+    silent_after_s: Annotated[float, Meta(ge=0.1, le=1e9)] | None = None
+
+
 class Observations(msgspec.Struct, forbid_unknown_fields=True):
     """Rows for many streams. `model` and `dedupe` serve the entries that have none."""
 
     observations: list[StreamObservation]
     model: str | None = None
     dedupe: Dedupe | None = None
+    partial: Annotated[bool, Meta(description="A named row may lack features, and have others.")] = False
+    warm_up: Annotated[bool, Meta(description="Rows timed before their stream was created raise no alarm.")] = False
+    defaults: StreamDefaults | None = None
 
 
 class TestRequest(msgspec.Struct, forbid_unknown_fields=True):

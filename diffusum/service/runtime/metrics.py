@@ -40,6 +40,7 @@ class Metrics:
         }
         self.model_moves = counter("model_moves", "Streams that took up another model or version.", "model")
         self.refusals = counter("refusals", "Requests or entries refused.", "reason")
+        self.lines_passed_over = counter("lines_passed_over", "Lines of line protocol that could not be used.")
         self.conflicts = counter("conflicts", "Streams computed again because another replica wrote first.")
         self.batch_rows = histogram("batch_rows", "Rows in one batch.", (4**power for power in range(9)))
         self.scoring_seconds = histogram("scoring_seconds", "Time to score and scan one batch.")
@@ -92,7 +93,7 @@ class Metrics:
         self.commit_seconds.observe(commit_s)
         accepted: dict[tuple[str, float], int] = defaultdict(int)
         for result in results:
-            if type(result) is Accepted and result.stream not in refusals:
+            if isinstance(result, Accepted) and result.stream not in refusals:
                 accepted[result.model, inf if result.paused_until else result.arl] += result.accepted
                 if result.duplicates:
                     self.duplicates.labels(result.model).inc(result.duplicates)

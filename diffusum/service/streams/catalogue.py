@@ -9,6 +9,7 @@ from diffusum.manifest import AUTO
 from diffusum.models.auto import auto_model
 from diffusum.models.model import Model
 from diffusum.service.problems import Problem
+from diffusum.service.streams.partial import is_named, merged
 from diffusum.service.streams.rows import Rows, features_of
 
 _MOST_NAMED, _LONGEST_NAME = 3, 60
@@ -47,7 +48,14 @@ class Catalogue:
         more = f" and {len(self.loaded) - _MOST_NAMED:,} more (GET /v1/models)" * (len(self.loaded) > _MOST_NAMED)
         return f"those loaded are: {some}{more}; {AUTO!r} needs no training"
 
-    def for_rows(self, name: str | None, features: tuple[str, ...], rows: Rows, count: int) -> tuple[str, Model]:
-        """The same, where the first of `rows` fixes the features if nothing has yet."""
+    def or_auto(self, name: str) -> str:
+        return name if name in self.loaded or name in self.loading() else AUTO
+
+    def for_rows(
+        self, name: str | None, features: tuple[str, ...], rows: Rows, count: int, partial: bool = False
+    ) -> tuple[str, Model]:
+        """The same, where the first of `rows`, or all `partial` ones, fix the features if nothing has yet."""
         name, model = self.named(name, features)
-        return (name, model) if model.manifest.features else self.named(name, features_of(rows, count))
+        if model.manifest.features:
+            return name, model
+        return self.named(name, features_of([merged(rows)] if partial and is_named(rows) else rows, count))

@@ -90,8 +90,9 @@ def engine_id(alarm: Event) -> str:
 class Sieve:
     """Takes a stream's next rows and their events, and gives the events that are to be raised."""
 
-    def __init__(self, setup: Setup) -> None:
-        self._setup, self.held = setup, list(setup.held)
+    def __init__(self, setup: Setup, first_loud: int) -> None:
+        """Rows before `first_loud` are history. An alarm among them is raised only if it outlasts them."""
+        self._setup, self.held, self._first_loud = setup, list(setup.held), first_loud
         self._excuses = {one.alarm.id: one for one in setup.excuses if one.features == setup.features}
         self._in_alarm = {feature.name for event in setup.incidents for feature in event.features}
 
@@ -112,14 +113,15 @@ class Sieve:
     def _holds(self, alarm: Event) -> bool:
         """Under `restart` a lasting excursion alarms over and over, and is watched as one."""
         alike = [key for key, one in self._excuses.items() if _is_alike(alarm, one.alarm)]
-        if alike:
+        is_history = alarm.index < self._first_loud
+        if alike or (is_history and self._setup.on_alarm == "latch"):
             earlier = self.held.pop() if self.held and self._setup.on_alarm == "restart" else None
             self.held.append(HeldAlarm(alarm, tuple(alike), earlier.averages if earlier else b""))
-        return bool(alike)
+        return bool(alike) or is_history
 
     def _watch(self, rows: Floats, first: int, indices: range) -> list[Event]:
         raised = []
-        for index in indices:
+        for index in range(max(indices.start, self._first_loud), indices.stop):
             if not self.held:
                 break
             watched = [self._advanced(one, rows[index - first], index) for one in self.held]

@@ -4,11 +4,13 @@ import math
 from contextlib import suppress
 
 import msgspec
+from msgspec.structs import replace
 
 from diffusum.events import Event, Time
 from diffusum.models.model import Model
 from diffusum.service.problems import Problem
 from diffusum.service.streams.jobs import Observe
+from diffusum.service.streams.partial import Completed, completed, is_named
 from diffusum.service.streams.rows import VALUE_BYTES, fitted
 
 
@@ -28,10 +30,16 @@ class Taken(msgspec.Struct, gc=False):
     last_time: float = -math.inf
     events: tuple[Event, ...] = ()
     """Those that their coming caused before they were looked at, such as the end of a silence."""
+    skipped: int = 0
+    ignored: list[str] = []
+    quiet_rows: int = 0
+    """How many of the first are history, which raises no alarm."""
 
 
 def take(job: Observe, model: Model, tail: Tail) -> Taken:
     """The job's new rows, by which `tail` grows. A refusal leaves it as it was."""
+    if job.manner and job.manner.partial and is_named(job.rows):
+        return _take_partial(job, completed(job.rows, model.manifest), model, tail)
     manifest, rows = model.manifest, job.rows
     row_bytes = VALUE_BYTES * len(manifest.features)
     if type(rows) is not bytes or len(rows) != job.count * row_bytes:
@@ -46,6 +54,16 @@ def take(job: Observe, model: Model, tail: Tail) -> Taken:
             taken = _after(tail.last_time, taken, _checked(keys, job), row_bytes)
         taken.last_time = tail.last_time = max([tail.last_time, *keys])  # a NaN is never the larger
     tail.count += taken.count
+    return taken
+
+
+def _take_partial(job: Observe, usable: Completed, model: Model, tail: Tail) -> Taken:
+    if not usable.kept:
+        detail = f"No row has a value of any of the stream's features: {', '.join(model.manifest.features[:8])}."
+        raise Problem("invalid", detail, row=0, field="x")
+    time = [job.time[at] for at in usable.kept] if isinstance(job.time, list) else job.time
+    taken = take(replace(job, rows=usable.rows, count=len(usable.kept), time=time), model, tail)
+    taken.skipped, taken.ignored = job.count - len(usable.kept), usable.ignored
     return taken
 
 

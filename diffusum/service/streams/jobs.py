@@ -10,6 +10,15 @@ from diffusum.service.streams.rows import Rows
 from diffusum.service.streams.views import StreamOptions, StreamState
 
 
+class Manner(msgspec.Struct, frozen=True, gc=False):
+    """What a sender asks for that passes on rows whose shape and streams it doesn't know."""
+
+    partial: bool = False
+    model_if_new: str | None = None
+    warm_up: bool = False
+    silent_after_s: float | None = None
+
+
 class Observe(msgspec.Struct, gc=False):
     stream: str
     rows: Rows
@@ -22,6 +31,7 @@ class Observe(msgspec.Struct, gc=False):
     followers: "list[Observe] | None" = None
     """The request's later entries for this stream, which are taken or refused along with this one."""
     refusal: Problem | None = None
+    manner: Manner | None = None
 
 
 class Configure(msgspec.Struct):

@@ -197,6 +197,14 @@ def _pause(draft: Draft, job: Pause, record: Record, model: Model) -> Record:
     return draft.rewrite(stream, replace(record, setup=replace(record.setup, paused=job.for_s > 0, pause_ends=ends)))
 
 
+def with_silence_watched(draft: Draft, stream: str, record: Record, after_s: float | None) -> Record:
+    """A stream's own setting comes first."""
+    if after_s is None or record.setup.silent_after_s is not None:
+        return record
+    draft.deadlines[stream] = draft.now
+    return draft.rewrite(stream, replace(record, setup=replace(record.setup, silent_after_s=after_s)))
+
+
 def resumed_if_due(draft: Draft, stream: str, record: Record) -> Record:
     if record.setup.paused and draft.now >= record.setup.pause_ends:
         return draft.rewrite(stream, replace(record, setup=replace(record.setup, paused=False)))

@@ -13,70 +13,80 @@ from diffusum.service.streams.herds import Herd, herd_of
 from diffusum.service.streams.intake import Taken
 from diffusum.service.streams.jobs import Observe, Result
 from diffusum.service.streams.records import NEVER, Record
-from diffusum.service.streams.rows import VALUE_BYTES
+from diffusum.service.streams.rows import VALUE_BYTES, packed_if_plain
 from diffusum.service.streams.run import REPLAY, Parts, Run
 
 log = logging.getLogger(__name__)
+
+
+class _Lane:
+    """One model's rows in a batch."""
+
+    def __init__(self, model: Model, herd: Herd, parts: Parts, ring: int) -> None:
+        self.model, self.herd, self.parts, self._ring = model, herd, parts, ring
+        self._features, self._row_bytes = model.manifest.features, VALUE_BYTES * len(model.manifest.features)
+        self.label: Time | None = None
+        self.second = nan
+
+    def routine_rows(self, job: Observe, record: Record) -> bytes | None:
+        """The job's rows, if its stream is calm and seated, and they are whole, its next, and new by their time."""
+        setup, seat, rows, time, manner = record.setup, record.seat, job.rows, job.time, job.manner
+        if not seat or seat.herd is not self.herd or setup.ring != self._ring:
+            return None
+        if setup.incidents or setup.held or setup.paused or job.refusal:
+            return None
+        if (job.seq is not None and job.seq != record.count) or (job.model is not None and job.model != setup.model):
+            return None
+        if time is not None:
+            time = time[0] if isinstance(time, list) else time
+            if time != self.label:  # a fleet's rows mostly share one
+                self.label, self.second = time, self.model.front.clock.second(time)
+            if job.count > 1 or not self.second > (record.last_time if job.by_time else NEVER):
+                return None
+        elif job.by_time:
+            return None
+        if manner and (manner.silent_after_s and not setup.silent_after_s):
+            return None
+        if manner and manner.warm_up and time is not None and self.second < setup.created:
+            return None
+        if type(rows) is bytes:
+            return rows if len(rows) == job.count * self._row_bytes else None
+        return packed_if_plain(rows[0], self._features) if job.count == 1 else None
 
 
 class Passes:
     def __init__(self, draft: Draft, jobs: int) -> None:
         self.results: list[Result] = [None] * jobs
         self._draft = draft
-        self._passes: dict[tuple[str, int, bool, bool], tuple[Model, Herd, Parts]] = {}
-        self._latest: dict[str, tuple[Model, Herd, Parts]] = {}
+        self._passes: dict[tuple[str, int, bool, bool], _Lane] = {}
+        self._latest: dict[str, _Lane] = {}
         self._replayed: set[str] = set()
 
     def without_routine(self, jobs: list[Observe]) -> Iterator[tuple[int, Observe]]:
-        """Adds the jobs for which the rules would have nothing to do, as nearly always, and gives the others.
-
-        A routine job is its stream's only one, brings just the next rows, and its stream has a seat and no incident.
-        """
-        draft, name, ring = self._draft, None, self._draft.keeping.recent_rows
+        """Adds the jobs for which the rules would have nothing to do, as nearly always, and gives the others."""
+        draft = self._draft
         if len({job.stream for job in jobs}) < len(jobs):
             yield from enumerate(jobs)
             return
-        label: Time | None
         records = draft.stored if not draft.written else {**draft.stored, **draft.written}
         for position, job in enumerate(jobs):
             record = records[job.stream]
-            if record is None or (record.setup.model != name and record.setup.model not in self._latest):
-                name = None
-                yield position, job
-                continue
-            setup, seat, rows, time = record.setup, record.seat, job.rows, job.time
-            if setup.model != name:
-                name, (model, herd, parts) = setup.model, self._latest[setup.model]
-                row_bytes, second_of = VALUE_BYTES * len(model.manifest.features), model.front.clock.second
-                label, second = None, nan
-            if time != label and not isinstance(time, list):
-                label, second = time, second_of(time)
-            settled = (
-                seat
-                and seat.herd is herd
-                and setup.ring == ring
-                and not (setup.incidents or setup.held or setup.paused)
-            )
-            whole = type(rows) is bytes and len(rows) == job.count * row_bytes and not job.refusal
-            in_turn = (job.seq is None or job.seq == record.count) and (job.model is None or job.model == name)
-            earliest = record.last_time if job.by_time else NEVER
-            timely = not job.by_time if time is None else job.count == 1 and time == label and second > earliest
-            if settled and whole and in_turn and timely:
+            lane = self._latest.get(record.setup.model) if record else None
+            if record and lane and (rows := lane.routine_rows(job, record)):
                 if record.behind:
-                    self._replay(parts, job.stream, record)
-                if time is not None:
-                    record.last_time = max(second, record.last_time)
-                    parts.timed[len(parts.items)] = label, second
-                parts.items.append((position, job.stream, record, rows, job.count))  # type: ignore[arg-type]
+                    self._replay(lane.parts, job.stream, record)
+                if job.time is not None:
+                    record.last_time = max(lane.second, record.last_time)
+                    lane.parts.timed[len(lane.parts.items)] = lane.label, lane.second
+                lane.parts.items.append((position, job.stream, record, rows, job.count))
             else:
-                name = None
                 yield position, job
 
     def add(self, position: int, stream: str, record: Record, model: Model, taken: Taken) -> None:
         key = record.setup.model, id(model), bool(record.setup.learned_features), record.setup.paused
         if key not in self._passes:
-            self._passes[key] = model, herd_of(model, key[2]), Parts(key[3])
-        parts = self._passes[key][2]
+            self._passes[key] = _Lane(model, herd_of(model, key[2]), Parts(key[3]), self._draft.keeping.recent_rows)
+        parts = self._passes[key].parts
         if not parts.paused:
             self._latest[key[0]] = self._passes[key]
         if record.behind and taken.count and stream not in self._replayed:
@@ -85,7 +95,8 @@ class Passes:
         parts.items.append((position, stream, record, taken.rows, taken.count))
 
     def run(self) -> list[Result]:
-        for model, herd, parts in self._passes.values():
+        for lane in self._passes.values():
+            model, herd, parts = lane.model, lane.herd, lane.parts
             parts.follow(self._draft, every=False)
             if model.manifest.needs_autograd or not _seated(herd, parts.prepared()):
                 self._run_on_copies(model, parts)

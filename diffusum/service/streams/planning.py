@@ -65,6 +65,9 @@ def _prepare(job: Observe, record: Record | None, tail: Tail, draft: Draft) -> t
     elif outdated:
         record = life.restart(draft, stream, record, model, "model_changed")
     record = life.with_ring(draft, stream, record, model)
+    if job.manner:
+        record = life.with_silence_watched(draft, stream, record, job.manner.silent_after_s)
+        taken.quiet_rows = job.manner.warm_up * sum(second < record.setup.created for second in taken.seconds or ())
     record = life.resumed_if_due(draft, stream, record)
     if taken.count and record.setup.paused:  # no replica may replay these rows
         record = draft.rewrite(stream, record)
@@ -77,7 +80,10 @@ def _prepare(job: Observe, record: Record | None, tail: Tail, draft: Draft) -> t
 def _model_for(job: Observe, own_model: str | None, features: tuple[str, ...], draft: Draft) -> tuple[str, Model]:
     if job.refusal:
         raise job.refusal
-    name, model = draft.models.for_rows(own_model if job.model is None else job.model, features, job.rows, job.count)
+    wanted, manner = own_model if job.model is None else job.model, job.manner
+    if wanted is None and manner and manner.model_if_new:
+        wanted = draft.models.or_auto(manner.model_if_new)
+    name, model = draft.models.for_rows(wanted, features, job.rows, job.count, bool(manner and manner.partial))
     if own_model is not None and name != own_model:
         detail = f"This stream uses model {own_model!r}, not {name!r}; PUT the stream to change its model."
         raise Problem("model_mismatch", detail, field="model")

@@ -13,7 +13,7 @@ from diffusum.service.streams.views import Accepted, Status, StreamState
 
 VERSION_BYTES = 16
 ABSENT = bytes(VERSION_BYTES)
-NEVER = -np.inf
+NEVER = -float("inf")
 
 
 class Recording(msgspec.Struct, array_like=True, frozen=True, gc=False):
@@ -149,6 +149,7 @@ class Record(msgspec.Struct, gc=False):
             setup.model_since,
             self.learning,
             timestamp(setup.pause_ends) if setup.paused else None,
+            self.last_time if self.last_time > NEVER else None,
             accepted,
             duplicates,
             events,

@@ -67,13 +67,21 @@ def fitted(rows: Rows, count: int, manifest: Manifest) -> bytes:
     return np.array([_fitted_row(row, position, manifest) for position, row in enumerate(rows)], np.float64).tobytes()
 
 
+def packed_if_plain(row: Any, features: Sequence[str]) -> bytes | None:
+    """A named row that has a number for each feature, and nothing else."""
+    try:
+        return packer(len(row))(*map(row.__getitem__, features)) if type(row) is dict else None
+    except (KeyError, struct.error):
+        return None
+
+
 def features_of(rows: Rows, count: int) -> tuple[str, ...]:
     """What a stream's first row makes its features: all its values but text and a time."""
     if isinstance(rows, bytes) or not isinstance(rows[0], dict):
         width = len(rows) // count // VALUE_BYTES if isinstance(rows, bytes) else len(clean_row(rows[0], 0))
         names = tuple(f"x{j + 1}" for j in range(width))
     else:
-        names = tuple(name for name, value in rows[0].items() if _is_feature(name, value))
+        names = tuple(name for name, value in rows[0].items() if is_feature(name, value))
     if not names:
         raise Problem("invalid", "Row 0 has no number to watch.", row=0, field="x")
     if any(len(name) > _LONGEST_NAME or not name.isprintable() for name in names):
@@ -81,7 +89,7 @@ def features_of(rows: Rows, count: int) -> tuple[str, ...]:
     return names
 
 
-def _is_feature(name: str, value: Any) -> bool:
+def is_feature(name: str, value: Any) -> bool:
     return name_key(name) not in CLOCK_NAMES and (not isinstance(value, str) or is_missing(value))
 
 
@@ -116,7 +124,7 @@ def _fitted_row(row: Any, position: int, manifest: Manifest) -> list[float | Non
             raise _wrong_width(position, len(row), features)
         fields = {name: f"x[{j}]" for j, name in enumerate(given)}
         row = dict(zip(given, row, strict=True))
-        return [_read(row.get(name), name, reading, position, fields.get(name, name)) for name in features]
+        return [read_value(row.get(name), name, reading, position, fields.get(name, name)) for name in features]
     if not all(map(row.__contains__, features)):
         folded = {name_key(key): value for key, value in row.items()}
         for name in features:
@@ -125,7 +133,8 @@ def _fitted_row(row: Any, position: int, manifest: Manifest) -> list[float | Non
                 raise Problem("invalid", detail, row=position, field=name)
         row = {name: folded.get(name_key(name)) for name in features} | row
     return [
-        value if type(value := row[name]) is float else _read(value, name, reading, position, name) for name in features
+        value if type(value := row[name]) is float else read_value(value, name, reading, position, name)
+        for name in features
     ]
 
 
@@ -133,7 +142,7 @@ def _is_optional(name: str, reading: Reading) -> bool:
     return name in reading.columns and reading.columns[name].optional
 
 
-def _read(value: Any, name: str, reading: Reading, row: int, field: str) -> float | None:
+def read_value(value: Any, name: str, reading: Reading, row: int, field: str) -> float | None:
     """Text is read as it was in the training file."""
     if isinstance(value, str):
         column = reading.columns.get(name)

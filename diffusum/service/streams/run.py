@@ -6,7 +6,7 @@ from operator import attrgetter
 from zlib import crc32
 
 import numpy as np
-from msgspec.structs import replace
+from msgspec.structs import astuple, replace
 
 from diffusum import engine
 from diffusum.arrays import Ints
@@ -26,6 +26,7 @@ from diffusum.service.streams.jobs import Result
 from diffusum.service.streams.records import Record, timestamp
 from diffusum.service.streams.rings import RingRows
 from diffusum.service.streams.rows import as_array
+from diffusum.service.streams.views import PartlyAccepted
 from diffusum.telling import Recent, rows_wanted
 
 REPLAY = -1  # in place of a job's position
@@ -129,8 +130,9 @@ class Run:
             record.last_time = max(record.last_time, taken.last_time)
         first = int(self._ends[at]) - size
         found = [one.event(stream, record.setup.model, record.setup.generation, None) for one in findings]
-        if self._positions[at] != REPLAY and (record.setup.held or (found and record.setup.excuses)):
-            record, found = self._sifted(at, record, found, first)
+        quiet = taken.quiet_rows if taken else 0
+        if self._positions[at] != REPLAY and (record.setup.held or (found and (quiet or record.setup.excuses))):
+            record, found = self._sifted(at, record, found, first, quiet)
         record = draft.rewrite(stream, record) if findings else record
         for event in found:
             time = self._labels[self._bounds[at] + event.index - first] if self._labels else None
@@ -148,10 +150,15 @@ class Run:
         if self._positions[at] == REPLAY:
             return None
         earlier, duplicates = (taken.events, taken.duplicates) if taken else ((), 0)
-        return record.answer(stream, record.seen, size, duplicates, (*earlier, *events))
+        answer = record.answer(stream, record.seen, size, duplicates, (*earlier, *events))
+        if taken and (taken.skipped or taken.ignored):
+            return PartlyAccepted(*astuple(answer) + (taken.skipped, taken.ignored))  # noqa: RUF005
+        return answer
 
-    def _sifted(self, at: int, record: Record, found: list[Event], first: int) -> tuple[Record, list[Event]]:
-        own, sieve = slice(*self._bounds[at : at + 2]), Sieve(record.setup)
+    def _sifted(
+        self, at: int, record: Record, found: list[Event], first: int, quiet: int
+    ) -> tuple[Record, list[Event]]:
+        own, sieve = slice(*self._bounds[at : at + 2]), Sieve(record.setup, first + quiet)
         x, expected = self._rows.values[own], self._outcome.expected[own]
         found = sieve.sift(found, misses(x, *unfolded(x, expected[:, 0], expected[:, 1])), first)
         setup = replace(record.setup, held=tuple(sieve.held))

@@ -46,6 +46,8 @@ class StreamState(msgspec.Struct, gc=False):
     model_since: int
     learning: bool
     paused_until: str | None
+    last_time: float | None
+    """The latest time that its rows have had, in seconds."""
 
 
 class Accepted(StreamState, gc=False):
@@ -54,6 +56,13 @@ class Accepted(StreamState, gc=False):
     accepted: int
     duplicates: int
     events: tuple[Event, ...]
+
+
+class PartlyAccepted(Accepted, gc=False):
+    """Under `partial`: rows with no value of any feature were `skipped`, and `auto` isn't watching the `ignored`."""
+
+    skipped: int
+    ignored: list[str]
 
 
 class Signature(msgspec.Struct):

@@ -167,22 +167,7 @@ def test_fsync_waits_for_the_aof_and_an_eviction_policy_is_warned_of(tmp_path, m
 
 
 def test_tls_and_a_password(tmp_path, models, cli):
-    certificate, key = tmp_path / "cert.pem", tmp_path / "key.pem"
-    make = [
-        needs.program("openssl"),
-        "req",
-        "-x509",
-        "-newkey",
-        "rsa:2048",
-        "-nodes",
-        "-keyout",
-        key,
-        "-out",
-        certificate,
-    ]
-    subprocess.run(
-        [*make, "-subj", "/CN=test", "-addext", "subjectAltName=IP:127.0.0.1"], check=True, capture_output=True
-    )
+    certificate, key = needs.certificate(tmp_path)
     tls = ["--tls-cert-file", certificate, "--tls-key-file", key, "--tls-auth-clients", "no", "--requirepass", "s3cr@t"]
     server = Redis(tmp_path / "tls", *tls, binary=needs.program("redis-server"), password="s3cr@t")
     server.command += ["--tls-port", str(server.port + 10_000)]

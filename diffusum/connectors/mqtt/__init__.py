@@ -1,0 +1,1 @@
+"""Takes rows from an MQTT broker."""

@@ -1,0 +1,122 @@
+"""Messages become rows, and are acknowledged once the service has committed those."""
+
+import asyncio
+import itertools
+import math
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import msgspec
+
+from diffusum.connectors.mqtt.broker import MOST_UNACKNOWLEDGED, Broker, Message
+from diffusum.connectors.mqtt.gathering import Gatherer, Row
+from diffusum.connectors.mqtt.messages import Layout, Reading
+from diffusum.connectors.outlet import Entry, Outlet
+from diffusum.connectors.running import Vitals
+from diffusum.errors import InputError, ServiceError
+
+_MESSAGES_AT_ONCE = 2000
+_IDLE_S = 0.01
+
+
+@dataclass(frozen=True)
+class Options:
+    layout: Layout
+    window_s: float
+    stamps: bool
+    """Whether a message without a time gets that of its arrival."""
+    events_topic: str | None
+
+
+class Bridge:
+    def __init__(self, broker: Broker, outlet: Outlet, options: Options, vitals: Vitals) -> None:
+        self._broker, self._outlet, self._options, self._vitals = broker, outlet, options, vitals
+        self._gatherer, self._tickets = Gatherer(options.window_s), itertools.count()
+        self._unacknowledged: dict[int, tuple[int, int, int]] = {}
+        self._done: set[int] = set()
+        self._last_stamp = 0.0
+
+    async def run(self) -> None:
+        await asyncio.to_thread(self._broker.start)
+        publishing = asyncio.create_task(self._publish_events())
+        try:
+            while not self._broker.refusal:
+                if publishing.done():
+                    publishing.result()
+                messages = self._broker.take(_MESSAGES_AT_ONCE)
+                rows = [row for message in messages for row in self._rows_of(message)]
+                # While the rest of a row may still be waiting in the queue, its window isn't over.
+                now = messages[-1].arrived if len(messages) == _MESSAGES_AT_ONCE else time.time()
+                rows += self._gatherer.ended(now, hurry=len(self._unacknowledged) >= MOST_UNACKNOWLEDGED)
+                for entries in self._entries(rows):
+                    await self._outlet.send(entries)
+                    self._vitals.lag.set(time.time() - rows[0].arrived)
+                self._acknowledge(rows)
+                await asyncio.sleep(0 if messages else _IDLE_S)
+            raise self._broker.refusal
+        finally:
+            publishing.cancel()
+            self._broker.stop()
+
+    def _rows_of(self, message: Message) -> list[Row]:
+        content, ticket = message.content, next(self._tickets)
+        self._unacknowledged[ticket] = message.connection, content.mid, content.qos
+        reading = self._reading(message)
+        if reading is None:
+            self._done.add(ticket)
+        elif self._options.layout.gather:
+            self._gatherer.add(reading, ticket, message.arrived)
+        else:
+            return [Row(reading, [ticket], reading.second, message.arrived)]
+        return []
+
+    def _reading(self, message: Message) -> Reading | None:
+        """A retained message without a time is of unknown age, and comes again with every connection."""
+        content = message.content
+        try:
+            if content.topic == self._options.events_topic:
+                return None
+            reading = self._options.layout.read(content.topic, bytes(content.payload), message.arrived)
+        except (InputError, UnicodeError) as error:
+            self._vitals.pass_over("a topic" if isinstance(error, UnicodeError) else content.topic, error)
+            return None
+        return None if content.retain and reading.time is None else reading
+
+    def _entries(self, rows: list[Row]) -> Iterator[list[Entry]]:
+        """Those with times, each stream's in their order, and then the others."""
+        timed, untimed = dict[str, list[Reading]](), dict[str, list[Reading]]()
+        for row in rows:
+            reading = row.reading
+            if reading.time is None and self._options.stamps:
+                self._last_stamp = stamp = max(round(row.arrived, 3), math.nextafter(self._last_stamp, math.inf))
+                reading = reading._replace(time=stamp, second=stamp)
+            (untimed if reading.time is None else timed).setdefault(reading.stream, []).append(reading)
+        for own in timed.values():
+            own.sort(key=lambda reading: reading.second)
+        if timed:
+            yield [
+                {"stream": name, "x": [one.values for one in own], "time": [one.time for one in own], "dedupe": "time"}
+                for name, own in timed.items()
+            ]
+        if untimed:
+            yield [{"stream": name, "x": [one.values for one in own]} for name, own in untimed.items()]
+
+    def _acknowledge(self, committed: list[Row]) -> None:
+        """MQTT wants them in the order in which they came."""
+        self._done.update(ticket for row in committed for ticket in row.tickets)
+        for ticket in list(itertools.takewhile(self._done.__contains__, self._unacknowledged)):
+            self._done.remove(ticket)
+            self._broker.acknowledge(*self._unacknowledged.pop(ticket))
+
+    async def _publish_events(self) -> None:
+        if (topic := self._options.events_topic) is None:
+            return
+        cursor = (await self._outlet.ask("GET", "/v1/alarms", last=1))["cursor"]
+        while True:
+            try:
+                async for event in self._outlet.transport.follow(cursor, None, lambda: None):
+                    self._broker.publish(topic, msgspec.json.encode(event))
+                    cursor = event.cursor
+            except ServiceError:
+                await asyncio.sleep(1)

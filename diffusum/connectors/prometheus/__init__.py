@@ -1,0 +1,1 @@
+"""Pulls rows from Prometheus's query API."""

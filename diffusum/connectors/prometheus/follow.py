@@ -1,0 +1,144 @@
+"""Replays history and then follows the present. It keeps no state: each stream's last time says where to go on."""
+
+import asyncio
+import csv
+import math
+from collections.abc import Awaitable, Callable
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import NamedTuple, TypeVar
+
+from diffusum.connectors.outlet import Entry, Outlet
+from diffusum.connectors.prometheus.pages import Page, Pages, Plan
+from diffusum.connectors.prometheus.source import Source, Unavailable
+from diffusum.connectors.running import Vitals, log
+from diffusum.errors import InputError
+
+_Result = TypeVar("_Result")
+_LONGEST_CATCH_UP_S = 30 * 86_400
+_SURVEYED_STEPS = 5
+_TRIES_FOR_A_FILE = 14
+
+
+class _Place(NamedTuple):
+    rows: int
+    last_time: float
+
+
+class Follower:
+    def __init__(self, source: Source, plan: Plan, since_s: float, lag_s: float, vitals: Vitals) -> None:
+        self._source, self._plan, self._since_s, self._lag_s, self._vitals = source, plan, since_s, lag_s, vitals
+        self._pages, self._tries = Pages(source, plan), math.inf
+
+    async def _patiently(self, call: Callable[[], Awaitable[_Result]]) -> _Result:
+        tries = 0
+        while True:
+            try:
+                result = await call()
+            except Unavailable as error:
+                if (tries := tries + 1) >= self._tries:
+                    raise
+                self._vitals.reached("source", error)
+                await asyncio.sleep(min(0.1 * tries, 5))
+            else:
+                self._vitals.reached("source")
+                return result
+
+    async def _present(self) -> int:
+        """The last step whose samples are all in."""
+        return int((await self._patiently(self._source.now) - self._lag_s) // self._plan.step_s)
+
+    async def _page(self, first: int, last: int) -> Page:
+        return await self._patiently(lambda: self._pages.next(range(first, last + 1)))
+
+    def _steps_since(self, present: int, seconds: float) -> int:
+        return present - int(seconds // self._plan.step_s)
+
+    async def follow(self, outlet: Outlet) -> None:
+        """If the store turns out to have lost rows, it looks again where each stream ends."""
+        is_first = True
+        while True:
+            present = await self._present()
+            recent = await self._page(present - _SURVEYED_STEPS + 1, present)
+            if is_first and recent.faults:
+                raise InputError(recent.faults[0])
+            if is_first and not recent.rows:
+                log.warning("the queries give no series at present")
+            places, is_first = await _places(outlet), False
+            step = self._first_step(recent, places, present)
+            log.info("following", extra={"streams": len(recent.rows), "from": _iso(self._plan.time_of(step))})
+            while True:
+                if step > (present := await self._present()):
+                    await asyncio.sleep(min(self._plan.step_s / 10, 2))
+                    continue
+                page = await self._page(step, present)
+                if not await self._send(page, places, outlet, present):
+                    break
+                step = page.steps.stop
+
+    def _first_step(self, recent: Page, places: dict[str, _Place], present: int) -> int:
+        fresh = self._steps_since(present, self._since_s)
+        firsts = [
+            round(places[one].last_time / self._plan.step_s) + 1 if one in places else fresh for one in recent.rows
+        ]
+        oldest = self._steps_since(present, max(self._since_s, _LONGEST_CATCH_UP_S))
+        return max(min(firsts, default=fresh), oldest)
+
+    async def _send(self, page: Page, places: dict[str, _Place], outlet: Outlet, present: int) -> bool:
+        for fault in page.faults:
+            self._vitals.pass_over("a series", fault)
+        live, past = list[Entry](), list[Entry]()
+        for stream, rows in page.rows.items():
+            place = places.get(stream)
+            steps = [step for step in sorted(rows) if not place or self._plan.time_of(step) > place.last_time]
+            if steps:
+                times, x = list(map(self._plan.time_of, steps)), [rows[step] for step in steps]
+                entry = {"stream": stream, "x": x, "time": times, "dedupe": "time", "seq": place and place.rows}
+                (live if steps[-1] > present - _SURVEYED_STEPS else past).append(entry)
+        results = await outlet.send(past, warm_up=True, live=False) + await outlet.send(live, warm_up=True)
+        places.update(
+            {one["stream"]: _Place(one["count"], one["last_time"]) for one in results if one.get("last_time")}
+        )
+        self._vitals.lag.set((present - page.steps[-1]) * self._plan.step_s + self._lag_s)
+        return not any(one.get("reason") == "sequence_gap" for one in results)
+
+    async def write(self, out: Path) -> None:
+        """The history, as a file for `train --by`. It appears only once it is whole."""
+        self._tries, plan, part = _TRIES_FOR_A_FILE, self._plan, out.with_name(f".{out.name}.part")
+        present, streams, count = await self._present(), set[str](), 0
+        step, by = self._steps_since(present, self._since_s), plan.by[0] if len(plan.by) == 1 else "stream"
+        await self._page(present, present)  # which tells how many series a page must hold
+        try:
+            with part.open("w", newline="", encoding="utf-8") as file:
+                writer = csv.writer(file)
+                writer.writerow(["time", by, *plan.queries])
+                while step <= present:
+                    page = await self._page(step, present)
+                    if page.faults:
+                        raise InputError(page.faults[0])
+                    rows = sorted((at, stream, row) for stream, own in page.rows.items() for at, row in own.items())
+                    writer.writerows([_iso(plan.time_of(at)), stream, *row.values()] for at, stream, row in rows)
+                    step, count, streams = page.steps.stop, count + len(rows), streams | page.rows.keys()
+            if not count:
+                raise InputError("The queries gave no series in that time; try them in Prometheus's own page.")
+            part.replace(out)
+        except OSError as error:
+            raise InputError(f"{out} can't be written: {error.strerror}.") from None
+        finally:
+            part.unlink(missing_ok=True)
+        print(
+            f"Wrote {count:,} rows of {len(streams):,} streams. Next: diffusum train {out} --by {by} --out models/NAME"
+        )
+
+
+async def _places(outlet: Outlet) -> dict[str, _Place]:
+    places, after = dict[str, _Place](), ""
+    while after is not None:
+        page = await outlet.ask("GET", "/v1/streams", after=after, limit=1000)
+        places |= {one["stream"]: _Place(one["count"], one["last_time"]) for one in page["streams"] if one["last_time"]}
+        after = page["cursor"]
+    return places
+
+
+def _iso(second: float) -> str:
+    return datetime.fromtimestamp(second, UTC).isoformat().replace("+00:00", "Z")

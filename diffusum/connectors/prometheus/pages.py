@@ -1,0 +1,92 @@
+"""From queries to rows: each query is a feature, each set of labels a stream, and each step a row."""
+
+import asyncio
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+
+from diffusum.connectors.prometheus.source import Series, Source, Unavailable
+from diffusum.stream_ids import stream_id
+
+_MOST_POINTS = 10_000  # of a series; Prometheus allows 11,000
+_VALUES_A_PAGE = 200_000
+_MOST_GROWTH = 8
+
+Row = dict[str, float | None]
+
+
+@dataclass(frozen=True)
+class Plan:
+    queries: dict[str, str]
+    by: Sequence[str]
+    step_s: float
+    prefix: str
+
+    def time_of(self, step: int) -> float:
+        """Steps are counted from 1970, so that every run has the same grid."""
+        second = round(step * self.step_s, 3)
+        return int(second) if second == int(second) else second
+
+    def stream_of(self, labels: dict[str, str]) -> str:
+        return stream_id(self.prefix + ",".join(labels.get(name, "") for name in self.by) or "prometheus")
+
+
+@dataclass
+class Page:
+    steps: range
+    rows: dict[str, dict[int, Row]] = field(default_factory=dict)
+    """By stream and step. A stream has a row wherever any of its series has a point."""
+    faults: list[str] = field(default_factory=list)
+    series: int = 0
+
+
+class Pages:
+    def __init__(self, source: Source, plan: Plan) -> None:
+        self._source, self._plan, self._size = source, plan, _MOST_GROWTH
+        self._most_series = 1
+
+    async def next(self, steps: range) -> Page:
+        """The first of these steps, as many as fit in memory. After a failure the next page is smaller."""
+        plan, page = self._plan, Page(steps[: self._size])
+        first, last = plan.time_of(page.steps[0]), plan.time_of(page.steps[-1])
+        try:
+            answers = [await self._source.between(query, first, last, plan.step_s) for query in plan.queries.values()]
+        except Unavailable:
+            self._size = max(len(page.steps) // 2, 1)
+            raise
+        for name, found in zip(plan.queries, answers, strict=True):
+            await asyncio.to_thread(self._add, page, name, found)
+        self._most_series = max(page.series, self._most_series)
+        self._size = max(min(_VALUES_A_PAGE // self._most_series, _MOST_POINTS, _MOST_GROWTH * self._size), 1)
+        return page
+
+    def _add(self, page: Page, name: str, found: list[Series]) -> None:
+        """Series that follow one another in a stream are joined. Where two overlap, neither value is taken."""
+        plan, blank, by_stream = self._plan, dict.fromkeys(self._plan.queries), dict[str, list[Series]]()
+        page.series += len(found)
+        for series in found:
+            if plan.by and not series.metric.keys() & plan.by:
+                has = ", ".join(sorted(series.metric.keys() - {"__name__"})) or "none"
+                page.faults.append(f"The query {name!r} gives a series without the label {plan.by[0]!r}; it has {has}.")
+            else:
+                by_stream.setdefault(plan.stream_of(series.metric), []).append(series)
+        for stream, own in by_stream.items():
+            rows, seen, clash = page.rows.setdefault(stream, {}), set[int](), False
+            for second, text in (point for series in own for point in series.values):
+                step, value = round(second / plan.step_s), float(text)
+                if step not in rows:
+                    rows[step] = blank.copy()
+                rows[step][name] = value if math.isfinite(value) and step not in seen else None
+                clash |= step in seen
+                seen.add(step)
+            if clash:
+                labels = _differing(series.metric for series in own)
+                page.faults.append(
+                    f"The query {name!r} gives {len(own)} series for the stream {stream!r}, which differ in "
+                    f"{', '.join(labels)}; add --by for that, or aggregate, as in sum by ({', '.join(plan.by)}) (…)."
+                )
+
+
+def _differing(label_sets: Iterable[dict[str, str]]) -> list[str]:
+    sets = list(label_sets)
+    return sorted(name for name in set().union(*sets) if len({labels.get(name) for labels in sets}) > 1)

@@ -1,0 +1,101 @@
+"""What every connector has: secrets, health, metrics, and a clean stop."""
+
+import asyncio
+import logging
+import os
+import signal
+import threading
+from collections.abc import Callable, Coroutine, Iterator
+from contextlib import contextmanager, suppress
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+from typing import Any
+
+from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, CollectorRegistry, Counter, Gauge, generate_latest
+
+from diffusum.errors import InputError
+from diffusum.logs import Throttled, configure_logging
+
+log = logging.getLogger("diffusum.connector")
+
+
+def secret(variable: str) -> str | None:
+    """From DIFFUSUM_`variable`, or from the file that DIFFUSUM_`variable`_FILE names."""
+    name = f"DIFFUSUM_{variable}"
+    if path := os.environ.get(f"{name}_FILE"):
+        try:
+            return Path(path).read_text().strip()
+        except (OSError, UnicodeError):
+            raise InputError(f"The file that {name}_FILE names can't be read.") from None
+    return os.environ.get(name) or None
+
+
+class Vitals:
+    def __init__(self) -> None:
+        self.registry = registry = CollectorRegistry()
+        self.rows = Counter("diffusum_connector_rows", "Rows that the service counted.", registry=registry)
+        self.duplicates = Counter("diffusum_connector_duplicates", "Rows that it had already.", registry=registry)
+        self.lag = Gauge("diffusum_connector_lag_seconds", "The age of the last rows when sent.", registry=registry)
+        self._bad = Counter("diffusum_connector_passed_over", "Bad messages, series and rows.", registry=registry)
+        self._up = Gauge("diffusum_connector_up", "1 while that end answers.", ["end"], registry=registry)
+        self._answers: dict[str, bool | None] = {"source": None, "service": None}
+        self.warn, self._warn_of_outage = Throttled(log), Throttled(log, lines=2)
+
+    @property
+    def is_ready(self) -> bool:
+        return bool(self._answers["source"]) and self._answers["service"] is not False
+
+    def pass_over(self, where: str, cause: object, count: int = 1) -> None:
+        self._bad.inc(count)
+        self.warn("passed over", where=where[:200], cause=str(cause)[:400])
+
+    def reached(self, end: str, failure: object = None) -> None:
+        if failure is not None:
+            self._warn_of_outage(f"waiting for the {end}", cause=str(failure)[:400])
+        elif not self._answers[end]:
+            log.info(f"the {end} answers")
+        self._answers[end] = failure is None
+        self._up.labels(end).set(failure is None)
+
+
+def run(work: Callable[[Vitals], Coroutine[Any, Any, None]], listen: str | None) -> None:
+    """Until it ends or a signal comes. Nothing needs finishing then: what is unsent stays with the source."""
+    configure_logging("auto", "info")
+    vitals = Vitals()
+
+    async def until_a_signal() -> None:
+        task = asyncio.create_task(work(vitals))
+        for number in (signal.SIGINT, signal.SIGTERM):
+            with suppress(NotImplementedError):  # on Windows
+                asyncio.get_running_loop().add_signal_handler(number, task.cancel)
+        with suppress(asyncio.CancelledError):
+            await task
+
+    with _serving(vitals, listen):
+        asyncio.run(until_a_signal())
+
+
+@contextmanager
+def _serving(vitals: Vitals, listen: str | None) -> Iterator[None]:
+    class Handler(BaseHTTPRequestHandler):
+        def do_GET(self) -> None:
+            statuses = {"/metrics": 200, "/healthz": 200, "/readyz": 200 if vitals.is_ready else 503}
+            self.send_response(statuses.get(self.path, 404))
+            self.send_header("content-type", CONTENT_TYPE_PLAIN_0_0_4)
+            self.end_headers()
+            self.wfile.write(generate_latest(vitals.registry) if self.path == "/metrics" else b"")
+
+        def log_message(self, *_: object) -> None:
+            pass
+
+    if listen is None:
+        yield
+        return
+    host, _, port = listen.rpartition(":")
+    try:
+        server = ThreadingHTTPServer((host or "127.0.0.1", int(port)), Handler)
+    except (OSError, ValueError, OverflowError) as error:
+        raise InputError(f"--listen takes a free [HOST:]PORT, and {listen!r} is none: {error}.") from None
+    threading.Thread(target=server.serve_forever, daemon=True).start()
+    with server:
+        yield

@@ -1,0 +1,94 @@
+"""From InfluxDB's line protocol to jobs. A series is a stream, and its fields at one time are a row."""
+
+import gzip
+import io
+import zlib
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import Any
+
+from line_protocol_parser import LineFormatError, parse_line
+
+from diffusum.events import Time
+from diffusum.service.problems import Problem
+from diffusum.service.streams.jobs import Manner, Observe
+from diffusum.stream_ids import stream_id
+
+TICKS_A_SECOND = {"ns": 10**9, "n": 10**9, "us": 10**6, "u": 10**6, "ms": 1000, "s": 1, "m": 1 / 60, "h": 1 / 3600}
+# A time far ahead would make every later row of its stream a duplicate.
+_MOST_AHEAD_S = 366 * 86_400
+_MOST_LINES_A_STRING = 20
+_Row = dict[str, Any]
+
+
+def inflated(body: bytes, limit_bytes: int) -> bytes:
+    try:
+        content = gzip.GzipFile(fileobj=io.BytesIO(body)).read(limit_bytes + 1)
+    except (OSError, EOFError, zlib.error):
+        raise Problem("malformed", "The body is not gzip, which its Content-Encoding says it is.") from None
+    if len(content) > limit_bytes:
+        raise Problem("too_large", f"The body unpacks to over {limit_bytes:,} bytes; send fewer lines at once.")
+    return content
+
+
+def jobs_of(body: bytes, precision: str, now: float) -> tuple[list[Observe], list[str]]:
+    """And what is wrong with each line that was passed over."""
+    ticks, faults = TICKS_A_SECOND[precision], list[str]()
+    timed: dict[str, tuple[str, dict[int, _Row]]] = {}
+    untimed: dict[str, tuple[str, list[_Row]]] = {}
+    for number, point in _points(body, faults):
+        measurement, tick = point["measurement"], point["time"]
+        stream = _id(measurement, tuple(point["tags"].items()))
+        row = dict(reversed(point["fields"].items()))  # the parser gives the last field first
+        if tick is None:
+            untimed.setdefault(stream, (measurement, []))[1].append(row)
+        elif tick > (now + _MOST_AHEAD_S) * ticks:
+            faults.append(f"line {number}: its time is over a year ahead; is the precision {precision}?")
+        elif (same := timed.setdefault(stream, (measurement, {}))[1].setdefault(tick, row)) is not row:
+            same.update(row)
+    jobs = []
+    for stream, (measurement, by_tick) in timed.items():
+        order = sorted(by_tick)
+        times: list[Time | None] = [
+            round(tick / ticks) if ticks < 1 or not tick % ticks else tick / ticks for tick in order
+        ]
+        rows, time = [by_tick[tick] for tick in order], times if times[1:] else times[0]
+        jobs.append(Observe(stream, rows, len(rows), None, None, time, True, manner=_manner(measurement)))
+    jobs += [Observe(stream, rows, len(rows), manner=_manner(name)) for stream, (name, rows) in untimed.items()]
+    return jobs, faults
+
+
+@lru_cache(maxsize=1024)
+def _manner(measurement: str) -> Manner:
+    return Manner(partial=True, model_if_new=measurement)
+
+
+def _id(measurement: str, tags: tuple[tuple[str, str], ...]) -> str:
+    return stream_id(",".join([measurement, *map("=".join, sorted(tags))]))
+
+
+def _points(body: bytes, faults: list[str]) -> Iterator[tuple[int, dict[str, Any]]]:
+    lines, taken = body.removeprefix(b"\xef\xbb\xbf").split(b"\n"), 0
+    for number, line in enumerate(lines, 1):
+        if number <= taken or line.lstrip()[:1] in (b"", b"#"):
+            continue
+        try:
+            yield number, parse_line(line.decode())
+        except (LineFormatError, ValueError) as error:
+            point, more = _with_line_breaks(lines, number - 1) if b'="' in line else (None, 0)
+            taken = number + more
+            if point:
+                yield number, point
+            else:
+                faults.append(f"line {number}: {'it is not UTF-8' if isinstance(error, UnicodeError) else error}")
+
+
+def _with_line_breaks(lines: list[bytes], first: int) -> tuple[dict[str, Any] | None, int]:
+    """A string field may hold some. Gives the point, and how many further lines it takes."""
+    for more in range(1, min(_MOST_LINES_A_STRING, len(lines) - first)):
+        if b'"' in lines[first + more]:
+            try:
+                return parse_line(b"\n".join(lines[first : first + more + 1]).decode()), more
+            except (LineFormatError, ValueError):
+                pass
+    return None, 0
