@@ -28,7 +28,7 @@ _WHOLE_ROW = {
 }
 _ENDS = {
     "recovered": "back to normal",
-    "adapted": "the new level has become its normal",
+    "adapted": "it has lasted, and become the stream's normal",
     "accepted": "accepted as the new normal",
     "false_alarm": "marked as a false alarm",
     "model_changed": "ended by a new model",

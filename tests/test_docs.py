@@ -5,15 +5,18 @@ import re
 import shlex
 import subprocess
 import sys
+import time
 from contextlib import ExitStack
 from pathlib import Path
 
+import numpy as np
 import pytest
 
-from benchmarks.processes import Replica, clean_environment, free_port
+from benchmarks.processes import Process, Prometheus, clean_environment, free_port, wait_until
 from diffusum.service.runtime.metrics import Metrics
 from diffusum.service.settings import Settings
 from tests.support import needs
+from tests.support.broker import Mosquitto
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -24,42 +27,78 @@ def commands(page):
     return [line for block in blocks for line in block.replace("\\\n", "").splitlines()]
 
 
-@pytest.mark.parametrize(("page", "at_least"), [("README.md", 4), ("docs/your-data.md", 10)])
-def test_the_commands_run(page, at_least, tmp_path, cli, monkeypatch):
-    needs.program("curl")
-    port, printed = free_port(), []
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    env = clean_environment(port=port, url=f"http://127.0.0.1:{port}") | {
-        "PATH": path,
+@pytest.fixture(scope="module")
+def sources(tmp_path_factory):
+    """A broker, and a Prometheus with two days of two hosts; by the ports that the manual gives them."""
+    folder, rng, now = tmp_path_factory.mktemp("sources"), np.random.default_rng(0), int(time.time())
+    seconds = range(now - 2 * 86_400, now + 900, 60)
+    series = {
+        "node_cpu_seconds_total": lambda: (50 + rng.normal(size=len(seconds))).cumsum(),
+        "node_load1": lambda: rng.gamma(4, size=len(seconds)),
+        "node_memory_MemAvailable_bytes": lambda: rng.normal(8e9, 1e8, len(seconds)),
+    }
+    samples = [
+        (f'{name}{{instance="{host}",mode="idle"}}', *point)
+        for name, draw in series.items()
+        for host in ("web-1", "web-2")
+        for point in zip(seconds, draw().tolist(), strict=True)
+    ]
+    for program in ("prometheus", "promtool", "mosquitto_pub", "curl"):
+        needs.program(program)
+    with Prometheus(folder, samples) as prometheus, Mosquitto(folder) as broker:
+        yield {"9090": prometheus.address.partition(":")[2], "1883": str(broker.port)}
+
+
+@pytest.mark.parametrize(
+    ("page", "shown"),
+    [
+        ("README.md", [r"pump-4  ALARM at row 25\d\d: flow is stuck at"]),
+        ("docs/prometheus.md", ['"stream":"web-2"', r"Wrote 5,7\d\d rows of 2 streams", "Wrote models/hosts"]),
+        ("docs/plant.md", [r'"features":\["flow","motor.amps"\]', '"stream":"pump,site=north,unit=1"']),
+        ("docs/your-data.md", ["1 of 1 caught", '"stream":"pump-1"']),
+        ("docs/alarms.md", ["Expected delay, for 'pressure sensor'", "is withdrawn", '"paused_until":null']),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_the_commands_run(page, shown, sources, tmp_path, cli, monkeypatch):
+    ports, printed = sources | {"8000": str(free_port())}, []
+    env = clean_environment(port=ports["8000"], url=f"http://127.0.0.1:{ports['8000']}") | {
+        "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
         "DIFFUSUM": str(ROOT),
         "no_proxy": "*",
     }
     subprocess.run([sys.executable, ROOT / "examples" / "make_samples.py"], cwd=tmp_path, check=True)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("DIFFUSUM_URL", env["DIFFUSUM_URL"])
+
+    def shell(line, folder=tmp_path):
+        return subprocess.run(
+            ["sh", "-c", line], cwd=folder, env=env, check=True, capture_output=True, text=True
+        ).stdout
+
     with ExitStack() as stack:
-        for line in commands(page):
+        for number, line in enumerate(commands(page)):
+            line = re.sub(r"\b(8000|9090|1883)\b", lambda port: ports[port[0]], line)
             if line.startswith("make "):  # this test is itself what they lead to
-                subprocess.run(
-                    ["sh", "-c", line.replace("make", "make --dry-run", 1)], cwd=ROOT, check=True, capture_output=True
+                shell(line.replace("make", "make --dry-run", 1), ROOT)
+            elif background := re.match(r"(.*?) &( |$)", line):
+                process = Process(["sh", "-c", f"exec {background[1]}"], tmp_path / f"{number}.log", env)
+                process.is_ready = lambda log=process.log: re.search(
+                    '"(serving|following)"|"connected".*\n.*answers', log.read_text()
                 )
-            elif line.startswith("diffusum serve"):
-                replica = Replica(tmp_path, "", port=port)
-                replica.command, replica.env = ["sh", "-c", f"cd '{tmp_path}' && exec {line.partition('&')[0]}"], env
-                stack.enter_context(replica)
+                stack.enter_context(process)
             elif line.startswith("diffusum "):
-                status, out, _ = cli(*shlex.split(line, comments=True)[1:])
-                assert status == 0, line
-                printed.append(out)
-            else:
-                shell = ["sh", "-c", line.replace(":8000", f":{port}")]
+                status, out, errors = cli(*shlex.split(line, comments=True)[1:])
+                assert status == 0, (line, errors)
+                printed.append(re.sub(r" \(20\d\d-.*?\)", "", out))
+            elif line.startswith("curl") and "--data" not in line:  # a connector's rows take a moment
                 printed.append(
-                    subprocess.run(shell, cwd=tmp_path, env=env, check=True, capture_output=True, text=True).stdout
+                    wait_until(lambda line=line: re.match('(?!.*"(reason":"unk|total":0)).+', shell(line)))[0]
                 )
-    assert len(printed) + 1 >= at_least
-    assert re.search(r"pressure [\d.]+, expected [\d.]+ ± [\d.]+", (ROOT / page).read_text())[0] in "".join(printed)
-    assert '"stream":' in "".join(printed[-2:])
-    assert re.search(r"pump-4  ALARM at row 25\d\d: \w+ is stuck at", "".join(printed))
+            else:
+                printed.append(shell(line))
+    quoted = map(re.escape, re.findall(r"^> (ALARM .*)", (ROOT / page).read_text(), re.MULTILINE))
+    assert [pattern for pattern in (*shown, *quoted) if not re.search(pattern, "".join(printed))] == []
 
 
 @pytest.mark.parametrize(

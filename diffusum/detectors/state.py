@@ -3,7 +3,7 @@
     header | recent statistic | K sums | K onsets | open incidents | the front's words | d runs | the last rows
 
 Counts and positions are whole numbers, exact up to 2⁵³. The service stores these words, so a
-change to the layout needs a new state format in `diffusum.service.streams.records`.
+change to the layout needs a new state format in `diffusum.service.store.formats`.
 
 A model of bundle format 1 has one incident at a time, which the header holds, and no words for more.
 What a stream has learned outlives its state, and is laid out in `diffusum.baselines.learned`.

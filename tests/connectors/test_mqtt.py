@@ -1,54 +1,18 @@
 """A real mosquitto."""
 
-import getpass
 import json
-import subprocess
-from contextlib import contextmanager
 
 import pytest
-from paho.mqtt import client as paho
 
-from benchmarks.processes import Connector, Process, free_port, wait_until
+from benchmarks.processes import Connector, free_port, wait_until
 from diffusum import InputError
 from diffusum.connectors.mqtt.gathering import Gatherer
 from diffusum.connectors.mqtt.messages import Layout
-from tests.support import needs
+from tests.support.broker import Mosquitto
 from tests.support.plant import FEATURES, decisions, eventful, listed, offline
 from tests.support.web import client, metric
 
 START = 1_780_000_000
-
-
-class Mosquitto(Process):
-    """Open on `port`, and with TLS and the user ada on `tls_port`. It saves after every change."""
-
-    def __init__(self, folder):
-        self.port, self.tls_port, (self.certificate, key) = free_port(), free_port(), needs.certificate(folder)
-        subprocess.run([needs.program("mosquitto_passwd"), "-c", "-b", folder / "users", "ada", "s3cret"], check=True)
-        lines = [f"user {getpass.getuser()}", "per_listener_settings true", "max_queued_messages 100000"]
-        lines += ["persistence true", f"persistence_location {folder}/", f"listener {self.port} 127.0.0.1"]
-        lines += ["allow_anonymous true", f"listener {self.tls_port} 127.0.0.1", f"password_file {folder}/users"]
-        (folder / "conf").write_text("\n".join([*lines, f"certfile {self.certificate}", f"keyfile {key}", ""]))
-        super().__init__([needs.program("mosquitto"), "-c", folder / "conf"], folder / "mosquitto.log")
-        self.url = f"mqtt://127.0.0.1:{self.port}"
-
-    def is_ready(self):
-        return " running" in self.log.read_text()
-
-    @contextmanager
-    def session(self):
-        device = paho.Client(paho.CallbackAPIVersion.VERSION2)
-        device.connect("127.0.0.1", self.port)
-        device.loop_start()
-        yield device
-        device.disconnect()
-        device.loop_stop()
-
-    def publish(self, messages, retain=False):
-        with self.session() as device:
-            sent = [device.publish(topic, payload, qos=1, retain=retain) for topic, payload in messages]
-            for message in sent:
-                message.wait_for_publish(20)
 
 
 @pytest.fixture(scope="module")

@@ -34,7 +34,7 @@ from diffusum.service.runtime.metrics import Metrics
 from diffusum.service.runtime.registry import Registry
 from diffusum.service.runtime.upkeep import Upkeep
 from diffusum.service.settings import Settings
-from diffusum.service.store.opening import Store
+from diffusum.service.store.opening import Store, patiently
 
 _DELIVERY_TIMEOUT_S = 10
 
@@ -61,7 +61,7 @@ async def running_app(
     add_dashboard(api)
     ways_in = Observations(api, Ingest(batcher, settings), metrics, settings.max_body_bytes)
 
-    await courier.join()
+    await patiently(courier.join)
 
     # If one of these dies the group ends the process, which is better than serving without it.
     async with http, asyncio.TaskGroup() as group:

@@ -3,7 +3,7 @@
 import asyncio
 import secrets
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 
@@ -11,6 +11,7 @@ import msgspec
 from redis import exceptions
 
 from diffusum.errors import InputError
+from diffusum.service.problems import Problem
 from diffusum.service.settings import Settings
 from diffusum.service.store.clock import SharedClock
 from diffusum.service.store.commits import Commits
@@ -99,6 +100,18 @@ async def _open_when_up(connection: Connection, settings: Settings) -> Store:
             if time.monotonic() > deadline:
                 raise InputError(f"Redis at {connection.address} can't be used: {str(error).rstrip('.')}.") from None
         await asyncio.sleep(0.05)
+
+
+async def patiently(step: Callable[[], Awaitable[None]]) -> None:
+    """A step of starting up, which a brief outage should delay and not fail."""
+    deadline = time.monotonic() + _CONNECT_WITHIN_S
+    while True:
+        try:
+            return await step()
+        except Problem:
+            if time.monotonic() > deadline:
+                raise InputError("Redis can't be used: it stopped answering while this replica was starting.") from None
+        await asyncio.sleep(0.1)
 
 
 async def _open(connection: Connection, settings: Settings) -> Store:
