@@ -2,7 +2,6 @@
 
 import asyncio
 import random
-import re
 import time
 from collections.abc import AsyncGenerator, Callable
 from typing import Any
@@ -14,6 +13,7 @@ import websockets
 
 from diffusum.errors import InputError, ServiceError
 from diffusum.events import Event
+from diffusum.urls import is_local, web_url, without_password
 
 _WORTH_RETRYING = frozenset((429, 502, 503, 504))
 
@@ -31,10 +31,6 @@ class _Patience:
         self._pause_s = min(2 * self._pause_s, 2)
 
 
-def without_password(text: str) -> str:
-    return re.sub(r"(^|//)[^\s]*@", r"\1", text)
-
-
 def _refusal(status: int, content: bytes | bytearray | str) -> ServiceError:
     try:
         problem = msgspec.json.decode(content, type=dict[str, Any])
@@ -47,15 +43,11 @@ def _refusal(status: int, content: bytes | bytearray | str) -> ServiceError:
 
 class Transport:
     def __init__(self, url: str, key: str | None, timeout_s: float, retry_for_s: float) -> None:
-        try:
-            parsed = httpx.URL(url)
-        except httpx.InvalidURL:
-            parsed = httpx.URL()
-        if parsed.scheme not in ("http", "https") or not parsed.host:
+        if (parsed := web_url(url)) is None:
             raise InputError(f"The service's URL must be like http://127.0.0.1:8000, not {without_password(url)!r}.")
         self._url, self._timeout_s, self._retry_for_s = url.rstrip("/"), timeout_s, retry_for_s
         self._headers = {"Authorization": f"Bearer {key}"} if key else {}
-        self._local = parsed.host in ("localhost", "127.0.0.1", "::1")  # which no proxy should see
+        self._local = is_local(parsed)
         self._http = httpx.AsyncClient(
             base_url=self._url, headers=self._headers, timeout=timeout_s, trust_env=not self._local
         )

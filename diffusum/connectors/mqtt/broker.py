@@ -15,9 +15,9 @@ from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
-from diffusum.client.transport import without_password
 from diffusum.connectors.running import Vitals, log, secret
 from diffusum.errors import InputError
+from diffusum.urls import without_password
 
 MOST_UNACKNOWLEDGED = 10_000
 _MOST_WAITING_BYTES = 64 * 2**20

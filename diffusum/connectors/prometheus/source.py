@@ -7,9 +7,9 @@ from typing import Any
 import httpx
 import msgspec
 
-from diffusum.client.transport import without_password
 from diffusum.connectors.running import secret
 from diffusum.errors import DiffusumError, InputError
+from diffusum.urls import is_local, web_url, without_password
 
 
 class Unavailable(DiffusumError):
@@ -36,18 +36,13 @@ class _Matrix(msgspec.Struct):
 class Source:
     def __init__(self, url: str, ca_file: Path | None) -> None:
         self._shown = without_password(url)
-        try:
-            parsed = httpx.URL(url)
-        except httpx.InvalidURL:
-            parsed = httpx.URL()
-        if parsed.scheme not in ("http", "https") or not parsed.host:
+        if (parsed := web_url(url)) is None:
             raise InputError(f"Prometheus's URL must be like http://127.0.0.1:9090, not {self._shown!r}.")
         try:
             verify = ssl.create_default_context(cafile=ca_file) if ca_file else True
         except OSError as error:
             raise InputError(f"--ca-file {ca_file} can't be used: {error}.") from None
-        is_local = parsed.host in ("localhost", "127.0.0.1", "::1")  # which no proxy should see
-        self._http = httpx.AsyncClient(base_url=parsed, verify=verify, timeout=150, trust_env=not is_local)
+        self._http = httpx.AsyncClient(base_url=parsed, verify=verify, timeout=150, trust_env=not is_local(parsed))
 
     async def close(self) -> None:
         await self._http.aclose()

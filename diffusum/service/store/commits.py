@@ -181,7 +181,7 @@ def _lists(draft: Draft, positions: Mapping[str, int]) -> list[Any]:
 def _ring_rows(parts: list[RingRows], positions: Mapping[str, int]) -> list[Packed]:
     owners, packed = [], []
     for part in parts:
-        own = np.array(list(map(positions.get, part.streams, itertools.repeat(0))), "<u2")[part.owners]
+        own = np.fromiter(map(positions.get, part.streams, itertools.repeat(0)), "<u2", len(part.streams))[part.owners]
         chosen = slice(None) if own.all() else own.nonzero()[0]
         owners.append(own[chosen].tobytes())
         if part.entries.times is None:

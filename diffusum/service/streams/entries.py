@@ -48,10 +48,16 @@ class Entries(NamedTuple):
 
 
 def entries_of(
-    chosen: Ints, indices: Ints, rows: engine.Rows, labels: Sequence[Time | None], outcome: engine.Outcome, now: float
+    some: Ints | None,
+    indices: Ints,
+    rows: engine.Rows,
+    labels: Sequence[Time | None],
+    outcome: engine.Outcome,
+    now: float,
 ) -> Entries:
-    """For the `chosen` rows of one pass through the engine, whose places in their streams are `indices`."""
-    own = [labels[at] for at in chosen.tolist()] if labels else []
+    """For `some` of the rows of one pass through the engine, or all. `indices` are their places in their streams."""
+    chosen = slice(None) if some is None else some
+    own, indices = [labels[at] for at in some.tolist()] if labels and some is not None else labels, indices[chosen]
     times = [b"" if label is None else _encode_time(label) for label in own]
     alike = len(set(map(len, times))) == 1 and bool(times[0])
     table = np.empty(len(indices), _layout(rows.values.shape[1], len(times[0]) if alike else 0))

@@ -12,9 +12,10 @@ from diffusum.service.streams.draft import Draft
 from diffusum.service.streams.herds import Herd, herd_of
 from diffusum.service.streams.intake import Taken
 from diffusum.service.streams.jobs import Observe, Result
+from diffusum.service.streams.parts import REPLAY, Parts, Passed
 from diffusum.service.streams.records import NEVER, Record
 from diffusum.service.streams.rows import VALUE_BYTES, packed_if_plain
-from diffusum.service.streams.run import REPLAY, Parts, Run
+from diffusum.service.streams.run import finish
 
 log = logging.getLogger(__name__)
 
@@ -101,7 +102,7 @@ class Passes:
             if model.manifest.needs_autograd or not _seated(herd, parts.prepared()):
                 self._run_on_copies(model, parts)
             else:
-                Run(model, herd, parts, self._draft).finish(self.results)
+                finish(Passed(model, herd, parts), self._draft, self.results)
         return self.results
 
     def _replay(self, parts: Parts, stream: str, record: Record) -> None:
@@ -120,7 +121,7 @@ class Passes:
         herd = Herd(model, bool(held[0][1]), len(records))
         _seated(herd, list(records.values()))
         try:
-            run = Run(model, herd, parts, self._draft)
+            passed = Passed(model, herd, parts)
         except Exception:
             for record, (words, learned) in zip(records.values(), held, strict=True):
                 record.seat, record.words, record.learned = None, words, learned
@@ -130,7 +131,7 @@ class Passes:
             for half in (streams[: len(streams) // 2], streams[len(streams) // 2 :]):
                 self._run_on_copies(model, parts.of(set(half)))
             return None
-        run.finish(self.results)
+        finish(passed, self._draft, self.results)
         for stream in records:
             if current := self._draft.current(stream):
                 current.leave_seat()

@@ -8,11 +8,14 @@ from diffusum.models.auto import is_auto
 from diffusum.models.model import Model
 from diffusum.service.problems import Problem
 from diffusum.service.streams import life
+from diffusum.service.streams.answers import resumed_if_due
 from diffusum.service.streams.draft import Draft
 from diffusum.service.streams.intake import Tail, Taken, take
 from diffusum.service.streams.jobs import Job, Observe, Result
+from diffusum.service.streams.orders import manage
 from diffusum.service.streams.passes import Passes
 from diffusum.service.streams.records import NEVER, Record
+from diffusum.service.streams.silence import with_silence_watched
 
 
 def plan(jobs: Sequence[Job], draft: Draft) -> list[Result]:
@@ -25,7 +28,7 @@ def plan(jobs: Sequence[Job], draft: Draft) -> list[Result]:
         for job in run:
             assert not isinstance(job, Observe)
             try:
-                results.append(life.manage(draft, job))
+                results.append(manage(draft, job))
             except Problem as problem:
                 results.append(problem)
     return results
@@ -66,9 +69,9 @@ def _prepare(job: Observe, record: Record | None, tail: Tail, draft: Draft) -> t
         record = life.restart(draft, stream, record, model, "model_changed")
     record = life.with_ring(draft, stream, record, model)
     if job.manner:
-        record = life.with_silence_watched(draft, stream, record, job.manner.silent_after_s)
+        record = with_silence_watched(draft, stream, record, job.manner.silent_after_s)
         taken.quiet_rows = job.manner.warm_up * sum(second < record.setup.created for second in taken.seconds or ())
-    record = life.resumed_if_due(draft, stream, record)
+    record = resumed_if_due(draft, stream, record)
     if taken.count and record.setup.paused:  # no replica may replay these rows
         record = draft.rewrite(stream, record)
     if taken.count and record.setup.incidents:

@@ -7,15 +7,12 @@ import httpx
 
 from diffusum.errors import InputError
 from diffusum.events import Event
+from diffusum.urls import web_url
 
 
 class Sink(ABC):
     def __init__(self, kind: str, url: str, http: httpx.AsyncClient) -> None:
-        try:
-            parsed = httpx.URL(url)
-        except httpx.InvalidURL:
-            parsed = httpx.URL()
-        if parsed.scheme not in ("http", "https") or not parsed.host:
+        if (parsed := web_url(url)) is None:
             raise InputError(f"Each entry of DIFFUSUM_{kind.upper()}_URLS must be an http or https URL.")
         self._url, self._http = url, http
         # A URL often holds a secret, so logs, metrics and Redis see only a digest. Its password may change freely.

@@ -1,0 +1,100 @@
+"""The rows of one pass through the engine: as they are gathered, and with what the engine made of them."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from diffusum import engine
+from diffusum.arrays import Floats, Ints
+from diffusum.detectors import state as word
+from diffusum.detectors.cusum import Segments
+from diffusum.events import Time
+from diffusum.models.model import Model
+from diffusum.service.streams.draft import Draft
+from diffusum.service.streams.herds import Herd
+from diffusum.service.streams.intake import Taken
+from diffusum.service.streams.records import Record
+from diffusum.service.streams.rows import as_array
+
+REPLAY = -1  # in place of a job's position
+
+
+@dataclass
+class Parts:
+    """The rows for one run, in order."""
+
+    paused: bool
+    items: list[tuple[int, str, Record, bytes, int]] = field(default_factory=list)
+    """A job's position, its stream and that one's record, its new rows and their number."""
+    taken: dict[int, Taken] = field(default_factory=dict)
+    """All about the items that aren't routine."""
+    timed: dict[int, tuple[Time | None, float]] = field(default_factory=dict)
+    """The time of a routine item's one row, and what it means."""
+
+    def prepared(self) -> list[Record]:
+        return list({id(record): record for record in (self.items[at][2] for at in self.taken)}.values())
+
+    def follow(self, draft: Draft, every: bool = True) -> dict[str, Record]:
+        """A stream's record may have been rewritten since its first item. Each item gets the latest."""
+        records = {}
+        for at in range(len(self.items)) if every else self.taken:
+            position, stream, record, rows, count = self.items[at]
+            records[stream] = draft.current(stream) or record
+            self.items[at] = position, stream, records[stream], rows, count
+        return records
+
+    def of(self, streams: set[str]) -> "Parts":
+        kept = [at for at, item in enumerate(self.items) if item[1] in streams]
+        taken, timed = (
+            {new: own[old] for new, old in enumerate(kept) if old in own} for own in (self.taken, self.timed)
+        )
+        return Parts(self.paused, [self.items[at] for at in kept], taken, timed)  # type: ignore[arg-type]
+
+
+class Passed:
+    """Making one advances the herd. Its sequences have an entry for each of the parts' items."""
+
+    def __init__(self, model: Model, herd: Herd, parts: Parts) -> None:
+        self.model, self.parts, self.seat_bytes = model, parts, herd.seat_bytes
+        self.positions, self.streams, self.records, packed, self.counts = zip(*parts.items, strict=True)
+        self.is_one_row_each = not parts.taken and self.counts.count(1) == len(self.counts)
+        self.bounds = np.arange(len(packed) + 1) if self.is_one_row_each else np.cumsum((0, *self.counts))
+        self.rows, self.labels = self._with_times(as_array(packed, len(model.manifest.features)))
+        segments = Segments(self.bounds, np.array([record.seat.number for record in self.records]))
+        self.outcome = (engine.pass_over if parts.paused else engine.advance)(model, herd.streams, self.rows, segments)
+        self.ends = self.outcome.headers[:, word.COUNT].astype(np.int64)
+        """Each stream's count after the item."""
+
+    @cached_property
+    def items_of(self) -> dict[str, list[int]]:
+        found: dict[str, list[int]] = {}
+        for at, stream in enumerate(self.streams):
+            found.setdefault(stream, []).append(at)
+        return found
+
+    @cached_property
+    def items(self) -> Ints:
+        """For each row, its item."""
+        return np.repeat(np.arange(len(self.counts)), self.counts)
+
+    @cached_property
+    def indices(self) -> Ints:
+        """For each row, its place in its stream."""
+        if self.is_one_row_each:
+            return self.ends - 1
+        return np.asarray(np.arange(len(self.items)) + (self.ends - self.bounds[1:])[self.items])
+
+    def _with_times(self, values: Floats) -> tuple[engine.Rows, list[Time | None]]:
+        """Only the sender's times count. With the service's own, a result would depend on when the rows were sent."""
+        parts = self.parts
+        if not parts.timed and not any(taken.seconds for taken in parts.taken.values()):
+            return engine.Rows(values), []
+        starts, seconds = self.bounds.tolist(), [np.nan] * len(values)
+        labels: list[Time | None] = [None] * len(values)
+        for at, (label, second) in parts.timed.items():
+            labels[starts[at]], seconds[starts[at]] = label, second
+        for at, taken in parts.taken.items():
+            own = slice(starts[at], starts[at + 1])
+            labels[own], seconds[own] = taken.labels or labels[own], taken.seconds or seconds[own]
+        return engine.Rows(values, np.array(seconds)), labels

@@ -1,0 +1,71 @@
+"""Puts a pass's new rows in their rings and with their incidents, and marks the streams due for a checkpoint."""
+
+from collections.abc import Mapping, Sequence
+from itertools import compress
+from operator import attrgetter
+
+import numpy as np
+from msgspec.structs import replace
+
+from diffusum.arrays import Ints
+from diffusum.events import Event
+from diffusum.service.streams import keeping
+from diffusum.service.streams.draft import Draft
+from diffusum.service.streams.entries import Entries, entries_of
+from diffusum.service.streams.parts import REPLAY, Passed
+from diffusum.service.streams.rings import RingRows
+
+_RING_FIELDS = attrgetter("setup.ring_tag"), attrgetter("saved"), attrgetter("count")
+_FEWEST_CHECKPOINT_ROWS, _CHECKPOINT_BYTES_A_ROW = 32, 32
+
+
+def retain(passed: Passed, draft: Draft, raised: Mapping[str, Sequence[Event]]) -> None:
+    streams, records, ring = passed.streams, passed.records, draft.keeping.recent_rows
+    if not ring:
+        draft.checkpoints.update(compress(streams, _are_new(passed)))
+        return
+    if passed.parts.taken or passed.outcome.findings:
+        records = tuple(draft.written.get(stream) or record for stream, record in zip(streams, records, strict=True))
+    tags, saved, after = (np.fromiter(map(field, records), np.int64, len(records)) for field in _RING_FIELDS)
+
+    # Streams that report together are spread over the interval, by their tags.
+    interval = min(max(passed.seat_bytes // _CHECKPOINT_BYTES_A_ROW, _FEWEST_CHECKPOINT_ROWS), ring)
+    due = after - saved > (after + tags % interval) % interval
+    if passed.is_one_row_each:
+        draft.rows.append(
+            RingRows(streams, passed.bounds[:-1], tags, passed.indices, ring, _entries(passed, None, draft))
+        )
+    else:
+        new, items = np.array(_are_new(passed)), passed.items
+        kept = (new[items] & (passed.indices >= (after - ring)[items])).nonzero()[0]
+        entries = _entries(passed, kept, draft)
+        draft.rows.append(RingRows(streams, items[kept], tags[items[kept]], passed.indices[kept], ring, entries))
+        due &= new
+    draft.checkpoints.update([streams[at] for at in due.nonzero()[0].tolist()])
+
+    recording = {stream for stream, record in zip(streams, records, strict=True) if record.setup.recordings}
+    for stream in recording | raised.keys():
+        _record_incidents(passed, draft, stream, raised.get(stream, ()))
+
+
+def _are_new(passed: Passed) -> list[bool]:
+    return [count > 0 and position != REPLAY for position, count in zip(passed.positions, passed.counts, strict=True)]
+
+
+def _record_incidents(passed: Passed, draft: Draft, stream: str, alarms: Sequence[Event]) -> None:
+    record = draft.current(stream)
+    assert record
+    own = [at for at in passed.items_of[stream] if passed.positions[at] != REPLAY]
+    setup, before = record.setup, record.count - sum(passed.counts[at] for at in own)
+    for alarm in alarms:
+        setup = keeping.recording(setup, alarm, before - setup.ring, draft.keeping)
+    if own and keeping.any_due(setup, record.count):
+        rows = np.concatenate([np.arange(passed.bounds[at], passed.bounds[at + 1]) for at in own])
+        setup, copies = keeping.due(stream, setup, record.count, _entries(passed, rows, draft).each())
+        draft.copies += copies
+    if setup is not record.setup:
+        draft.rewrite(stream, replace(record, setup=setup))
+
+
+def _entries(passed: Passed, chosen: Ints | None, draft: Draft) -> Entries:
+    return entries_of(chosen, passed.indices, passed.rows, passed.labels, passed.outcome, draft.now)
