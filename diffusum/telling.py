@@ -19,6 +19,7 @@ from diffusum.tables.cells import code, is_digest
 MOST_ROWS = 100
 """An account is of the rows from the onset to the alarm, or of the last so many."""
 _MOST_FEATURES_TOLD = 3
+_LATEST_S = 1e11
 _PLAINLY_WIDER = 1.5
 _PLAIN = Column()
 _WHOLE_ROW = {
@@ -195,25 +196,29 @@ def _onset_time(alarm: Event, times: Sequence[Time | None], clock: Clock) -> Tim
         return first
     back = earlier / max(len(times) - 1, 1)
     if len(times) > 1 and isinstance(first, int | float) and isinstance(last, int | float):
-        return type(first)(first - back * (last - first))
+        guess = first - back * (last - first)
+        return type(first)(guess) if abs(guess) < 2**62 else None
     second = clock.second(first) - back * (clock.second(last) - clock.second(first))
-    if len(times) == 1 or not 0 < second <= clock.second(first):
+    if len(times) == 1 or not 0 < second <= clock.second(first) < _LATEST_S:
         return None
     moment = datetime.fromtimestamp(round(second, 3), _zone(first, clock))
-    return moment.isoformat().replace("+00:00", "Z")
+    return (moment if _written_zone(first) else moment.replace(tzinfo=None)).isoformat().replace("+00:00", "Z")
+
+
+def _written_zone(label: Time | None) -> tzinfo | None:
+    try:
+        return datetime.fromisoformat(label).tzinfo if isinstance(label, str) else None
+    except ValueError:
+        return None
 
 
 def _zone(label: Time | None, clock: Clock) -> tzinfo:
-    try:
-        written = datetime.fromisoformat(str(label)).tzinfo if isinstance(label, str) else None
-    except ValueError:
-        written = None
-    return clock.rules if clock.zone or written is None else written
+    return clock.rules if clock.zone else _written_zone(label) or clock.rules
 
 
 def _since(event: Event, clock: Clock) -> str:
     began, now = clock.second(event.onset_time), clock.second(event.time)
-    if not 0 < began <= now < 1e11:
+    if not 0 < began <= now < _LATEST_S:
         return _since_row(event)
     zone = _zone(event.onset_time, clock)
     start, end = (datetime.fromtimestamp(second, zone) for second in (began, now))

@@ -86,5 +86,13 @@ def test_an_onset_from_before_the_rows_of_the_account_is_timed_by_their_spacing(
     x = plant(1, 600)
     x[100:, 2] = np.nan
     alarm = first_alarm(Detector().fit(rows), x, list(map(as_sent, TIMES)))
-    assert str(alarm.onset_time).removesuffix("Z") == str(as_sent(TIMES[100]))
+    assert str(alarm.onset_time) == str(as_sent(TIMES[100]))
     assert (alarm.index - alarm.onset > 100, "since 10:40" in alarm.summary) == (True, True)
+
+
+@pytest.mark.parametrize(("usual", "last"), [(0, 1e308), (0, 2**63 - 1), ("9999-12-31T23:59:59.9999999",) * 2])
+def test_absurd_times_cost_an_alarm_only_its_onset_time(usual, last):
+    rows, x = plant(0, 4000), plant(2, 250)
+    rows[1000:1050, 2] = x[100:, 2] = np.nan
+    alarm = first_alarm(Detector(baseline="shared").fit(rows), x, [usual] * 249 + [last])
+    assert (alarm.index, alarm.sentence) == (249, "x3 has had no value, since row 100 (150 rows)")

@@ -49,7 +49,10 @@ def feedback(
                 incident = next((event.id for event in reversed(page) if event.type == "alarm"), incident)
         if incident is None:
             raise InputError(f"The log has no alarm of {stream!r}; `diffusum watch --last 20` shows the latest.")
-        print(f"{incident}  {client.incident(stream, incident)['alarm']['summary']}")
+        known = client.incident(stream, incident)
+        print(f"{incident}  {known['alarm']['summary']}")
+        if (earlier := known["feedback"]) and not undo and earlier["name"] != fault:
+            print(f"This replaces what was said before: {earlier['name'] or earlier['verdict'].replace('_', ' ')}.")
         if undo:
             client.undo_feedback(stream, incident)
             print("What was said of it is withdrawn.")

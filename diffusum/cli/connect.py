@@ -88,6 +88,10 @@ def mqtt(
     time: Annotated[
         str | None, typer.Option(metavar="FIELD", help="The field with the time, or `arrival`. Default: detected.")
     ] = None,
+    ignore: Annotated[
+        list[str] | None,
+        typer.Option(metavar="FIELD", help="One not to watch; * stands for any text. May be repeated."),
+    ] = None,
     model: Model = None,
     url: Url = None,
     events_topic: Annotated[
@@ -118,8 +122,8 @@ def mqtt(
     from diffusum.connectors.outlet import Outlet
     from diffusum.connectors.running import run
 
-    destination, stamps = _destination(url, model, _seconds(silent_after)), time == "arrival"
-    options = Options(Layout(gather, None if stamps else time), _seconds(window), stamps, events_topic)
+    destination = _destination(url, model, _seconds(silent_after))
+    options = Options(Layout(gather, time, ignore or ()), _seconds(window), events_topic)
     session = (
         client_id or "diffusum-" + hashlib.sha256(repr([*sorted(topic), destination.url]).encode()).hexdigest()[:12]
     )

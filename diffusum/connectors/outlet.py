@@ -53,7 +53,7 @@ class Outlet:
             for at, answer in zip(waiting, answers, strict=True):
                 if await self._is_final(entries[at], answer):
                     results[at] = answer
-            if busy := next((one for one in answers if one.get("status") in (429, 503)), None):
+            if busy := next((one for one in answers if _may_pass(one)), None):
                 await self._wait(busy["detail"])
         return [results[at] for at in range(len(entries))]
 
@@ -71,8 +71,10 @@ class Outlet:
         if reason is None:
             vitals.rows.inc(answer["accepted"])
             vitals.duplicates.inc(answer["duplicates"])
+            if answer["duplicates"]:
+                vitals.warn("rows were no later than their stream's last", stream=stream, rows=answer["duplicates"])
             if answer.get("skipped"):
-                vitals.pass_over(stream, "no feature of its model has a value", answer["skipped"])
+                vitals.pass_over(stream, "no value of any feature, or a time far ahead", answer["skipped"])
             if answer.get("ignored"):
                 vitals.warn("these came too late to be watched", stream=stream, fields=answer["ignored"])
         elif reason == "unknown_model":
@@ -80,7 +82,7 @@ class Outlet:
         elif reason == "model_mismatch":
             await self._move(stream)
             return False
-        elif answer["status"] in (429, 503):
+        elif _may_pass(answer):
             return False
         elif reason != "sequence_gap":
             vitals.pass_over(stream, answer["detail"], len(entry["x"]))
@@ -98,6 +100,11 @@ class Outlet:
     async def _wait(self, cause: object) -> None:
         self._vitals.reached("service", cause)
         await asyncio.sleep(1)
+
+
+def _may_pass(answer: Entry) -> bool:
+    """A failure that names a field is about these very rows."""
+    return answer.get("status") in _PASSING and "field" not in answer
 
 
 def _requests(entries: Sequence[Entry]) -> Iterator[Sequence[Entry]]:

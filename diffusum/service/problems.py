@@ -68,6 +68,7 @@ class Problem(DiffusumError):
     ) -> None:
         super().__init__(detail)
         self.reason, self.status = reason, STATUS[reason]
+        self.field = field
         self.deleted: str | None = None
         self._particulars = (row, field, expected_seq)
 

@@ -27,7 +27,7 @@ def labels(column: Sequence[str] | Floats) -> list[str]:
         return [
             "" if value != value else f"{value:.0f}" if value.is_integer() else str(value) for value in column.tolist()
         ]
-    return [cell.strip() for cell in column]
+    return [cell.strip().replace("\N{NO-BREAK SPACE}", " ") for cell in column]
 
 
 def positions(sources: Sequence[str]) -> dict[str, list[int]]:

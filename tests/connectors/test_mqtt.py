@@ -97,6 +97,7 @@ def test_what_no_retry_would_mend_is_one_sentence(broker, command):
     ("payload", "values", "time"),
     [
         (b" 21.5\n", {"value": 21.5}, None),
+        (b'{"time": 12.1, "POWER": "ON", "UptimeSec": 5}', {"time": 12.1, "POWER": 1}, None),
         (b"ON", {"value": 1}, None),
         (
             b'{"Time": "2026-01-01T10:00:00", "a": {"b": "1.5", "c": [true, NaN]}}',
@@ -107,7 +108,7 @@ def test_what_no_retry_would_mend_is_one_sentence(broker, command):
     ],
 )
 def test_payloads(payload, values, time):
-    assert Layout(False, None).read("/a/b", payload, START)[:3] == ("a.b", values, time)
+    assert Layout(False, None, ["Uptime*"]).read("/a/b", payload, START)[:3] == ("a.b", values, time)
 
 
 @pytest.mark.parametrize(
@@ -119,7 +120,6 @@ def test_payloads(payload, values, time):
         b'{"a": ' * 9999,
         b'{"a": "\\ud800"}',
         b'{"a": 1, "ts": 9e9}',
-        b'{"a": 1, "time": "noon"}',
         b'{"a": %s}' % (b"9" * 400),
     ],
     ids=lambda payload: str(payload[:20]),

@@ -78,6 +78,14 @@ def test_history_warms_a_stream_and_only_what_is_still_wrong_pages(source, servi
     assert states[0]["count"] == states[0]["last_time"] - source.first + 1
 
 
+def test_a_series_that_has_since_ended_is_still_caught_up(source, service, tmp_path):
+    known = {"x": {"flow": 1.0}, "time": source.first + 9, "model": "auto"}
+    service.http.post("/v1/streams/late-gone/observations", json=known)
+    options = ["--query", 'flow=flow{pump="gone"}', "--by", "pump", "--prefix", "late-", "--step", "1s"]
+    with Connector(tmp_path, "prometheus", source.url, *options, url=service.url, api_key="hush-hush"):
+        wait_until(lambda: service.count("late-gone") > 490)
+
+
 def test_no_row_is_lost_or_doubled_when_each_part_is_killed(live, service, cli, tmp_path):
     source = live
     queries = ["--query", "clock=node_time_seconds % 1", "--query", "free=node_memory_MemFree_bytes"]

@@ -11,7 +11,7 @@ import msgspec
 
 from diffusum.connectors.mqtt.broker import MOST_UNACKNOWLEDGED, Broker, Message
 from diffusum.connectors.mqtt.gathering import Gatherer, Row
-from diffusum.connectors.mqtt.messages import Layout, Reading
+from diffusum.connectors.mqtt.messages import ARRIVAL, Layout, Reading
 from diffusum.connectors.outlet import Entry, Outlet
 from diffusum.connectors.running import Vitals
 from diffusum.errors import InputError, ServiceError
@@ -24,8 +24,6 @@ _IDLE_S = 0.01
 class Options:
     layout: Layout
     window_s: float
-    stamps: bool
-    """Whether a message without a time gets that of its arrival."""
     events_topic: str | None
 
 
@@ -81,14 +79,14 @@ class Bridge:
         except (InputError, UnicodeError) as error:
             self._vitals.pass_over("a topic" if isinstance(error, UnicodeError) else content.topic, error)
             return None
-        return None if content.retain and reading.time is None else reading
+        return reading if reading.values and not (content.retain and reading.time is None) else None
 
     def _entries(self, rows: list[Row]) -> Iterator[list[Entry]]:
         """Those with times, each stream's in their order, and then the others."""
         timed, untimed = dict[str, list[Reading]](), dict[str, list[Reading]]()
         for row in rows:
             reading = row.reading
-            if reading.time is None and self._options.stamps:
+            if reading.time is None and self._options.layout.time_field == ARRIVAL:
                 self._last_stamp = stamp = max(round(row.arrived, 3), math.nextafter(self._last_stamp, math.inf))
                 reading = reading._replace(time=stamp, second=stamp)
             (untimed if reading.time is None else timed).setdefault(reading.stream, []).append(reading)

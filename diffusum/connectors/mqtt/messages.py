@@ -2,8 +2,10 @@
 
 import json
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from functools import partial
 from typing import Any, NamedTuple
 
 from diffusum.clock import Clock
@@ -12,7 +14,9 @@ from diffusum.events import Time
 from diffusum.stream_ids import stream_id
 from diffusum.tables.cells import name_key, to_number
 
-_TIME_KEYS = ("timestamp", "time", "ts", "datetime", "epoch", "date")
+ARRIVAL = "arrival"
+_SWITCH = {"on": 1.0, "off": 0.0, "true": 1.0, "false": 0.0}
+_TIME_KEYS = ("timestamp", "time", "ts", "datetime", "epoch")
 _LARGEST_BYTES, _MOST_VALUES = 2**18, 4096
 _MOST_AHEAD_S = 366 * 86_400  # a time far ahead would make every later row of its stream a duplicate
 _CLOCK = Clock()
@@ -33,6 +37,8 @@ class Layout:
     gather: bool
     """Whether a topic's last level is a sensor, and the rest its stream."""
     time_field: str | None
+    ignored: Sequence[str] = ()
+    """Patterns of features' names."""
 
     def read(self, topic: str, payload: bytes, now: float) -> Reading:
         values = _values(payload)
@@ -46,16 +52,23 @@ class Layout:
                 values = {f"{sensor}.{name}": value for name, value in values.items()}
         if not values:
             raise InputError("it holds no value")
+        values = {
+            name: value for name, value in values.items() if not any(map(partial(fnmatchcase, name), self.ignored))
+        }
         return Reading(stream_id(stream.strip("/").replace("/", ".")), values, time, _second(time, now))
 
     def _time_in(self, values: Values) -> Time | None:
         """It is taken out of the values."""
-        if self.time_field is not None:
+        if self.time_field not in (None, ARRIVAL):
+            assert self.time_field
             if self.time_field not in values:
                 raise InputError(f"it has no field {self.time_field!r}")
             return values.pop(self.time_field)
         names = {name_key(name): name for name in values}
-        return next((values.pop(names[key]) for key in _TIME_KEYS if key in names), None)
+        # Only a date is taken for the time unasked: a field of that name may also be a duration.
+        dated = [names[key] for key in _TIME_KEYS if key in names and _CLOCK.second(values[names[key]]) > 0]
+        time = values.pop(dated[0]) if dated else None
+        return None if self.time_field == ARRIVAL else time
 
 
 def _values(payload: bytes) -> Values:
@@ -86,7 +99,7 @@ def _flattened(node: Any, path: str) -> Iterator[tuple[str, float | str | None]]
         try:
             yield path, _finite(float(node))
         except ValueError:
-            yield path, node
+            yield path, _SWITCH.get(node.lower(), node)
     else:
         yield path, node if node is None or (type(node) is int and abs(node) < 2**63) else _finite(float(node))
 

@@ -17,6 +17,7 @@ from diffusum.errors import InputError
 _Result = TypeVar("_Result")
 _LONGEST_CATCH_UP_S = 30 * 86_400
 _SURVEYED_STEPS = 5
+_MOST_PROBES = 100
 _TRIES_FOR_A_FILE = 14
 
 
@@ -62,10 +63,10 @@ class Follower:
             recent = await self._page(present - _SURVEYED_STEPS + 1, present)
             if is_first and recent.faults:
                 raise InputError(recent.faults[0])
-            if is_first and not recent.rows:
-                log.warning("the queries give no series at present")
+            for name in recent.empty if is_first else ():
+                log.warning("a query gives no series at present", extra={"query": name})
             places, is_first = await _places(outlet), False
-            step = self._first_step(recent, places, present)
+            step = await self._first_step(recent, places, present)
             log.info("following", extra={"streams": len(recent.rows), "from": _iso(self._plan.time_of(step))})
             while True:
                 if step > (present := await self._present()):
@@ -76,13 +77,19 @@ class Follower:
                     break
                 step = page.steps.stop
 
-    def _first_step(self, recent: Page, places: dict[str, _Place], present: int) -> int:
+    async def _first_step(self, recent: Page, places: dict[str, _Place], present: int) -> int:
+        """A stream whose series has since ended may still be owed rows, if there is a point just after its last."""
         fresh = self._steps_since(present, self._since_s)
-        firsts = [
-            round(places[one].last_time / self._plan.step_s) + 1 if one in places else fresh for one in recent.rows
-        ]
         oldest = self._steps_since(present, max(self._since_s, _LONGEST_CATCH_UP_S))
-        return max(min(firsts, default=fresh), oldest)
+        nexts = {stream: round(place.last_time / self._plan.step_s) + 1 for stream, place in places.items()}
+        first = max(min((nexts.get(stream, fresh) for stream in recent.rows), default=fresh), oldest)
+        earlier = {
+            step for stream, step in nexts.items() if oldest <= step < first and stream.startswith(self._plan.prefix)
+        }
+        for step in sorted(earlier)[-_MOST_PROBES:]:
+            if any(nexts.get(stream) == step for stream in (await self._page(step, step)).rows):
+                return step
+        return first
 
     async def _send(self, page: Page, places: dict[str, _Place], outlet: Outlet, present: int) -> bool:
         for fault in page.faults:

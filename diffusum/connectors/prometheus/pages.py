@@ -38,6 +38,8 @@ class Page:
     """By stream and step. A stream has a row wherever any of its series has a point."""
     faults: list[str] = field(default_factory=list)
     series: int = 0
+    empty: list[str] = field(default_factory=list)
+    """The queries that gave nothing."""
 
 
 class Pages:
@@ -64,6 +66,7 @@ class Pages:
         """Series that follow one another in a stream are joined. Where two overlap, neither value is taken."""
         plan, blank, by_stream = self._plan, dict.fromkeys(self._plan.queries), dict[str, list[Series]]()
         page.series += len(found)
+        page.empty += [name] * (not found)
         for series in found:
             if plan.by and not series.metric.keys() & plan.by:
                 has = ", ".join(sorted(series.metric.keys() - {"__name__"})) or "none"

@@ -194,7 +194,10 @@ class Batcher:
                 [(one.alarm.stream, one.setup, one.earlier) for one in draft.untold]
             )
         for untold, entries in zip(draft.untold, stored, strict=True):
-            accounts.tell_alarm(untold, entries, draft.rows, draft.now)
+            try:
+                accounts.tell_alarm(untold, entries, draft.rows, draft.now)
+            except Exception:  # an alarm without words is better than none
+                log.exception("an alarm could not be described", extra={"stream": untold.alarm.stream})
         for event in draft.events:
             if event.type == "cleared":
                 tell_end(event, draft.ended[event.id])

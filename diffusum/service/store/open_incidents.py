@@ -32,8 +32,9 @@ class Member(NamedTuple):
 
     @classmethod
     def of(cls, opened: Event) -> "Member":
-        """A named change is one thing, whichever feature leads."""
-        lead = opened.features[0] if opened.features else None
+        """A named change is one thing. Of features that lead together, which comes first is chance."""
+        leading = [one for one in opened.features if one.share >= opened.features[0].share / 2]
+        lead = min(leading, key=lambda one: one.name, default=None)
         about = f"{lead.name} {lead.direction}" if lead else opened.change
         group = about if opened.change in ("shift", "spread", "stuck", "correlation", "missing") else opened.change
         group = f"{lead.name} {group}" if lead and opened.change in ("mix", "new_value", "context") else group

@@ -22,12 +22,12 @@ AGAIN = "~"  # in the id of an alarm that was raised late, after the id that the
 _SPANS = np.array([1.0, 4.0, 16.0])[:, None, None]
 _DIRECTIONS: tuple[Literal["up", "down", "wider"], ...] = ("up", "down", "wider")
 _CHANCE_SPREADS = 2.5
+_SHOWN_OVER_CHANCE = 1.5
 _LARGER = 0.25
 _CARRIED_ON_ROWS, _LAST_ROWS = 256, 8
 _HELD_UNDER_RESTART_ROWS = 64
 _MERGING_ROWS = GRACE_ROWS + 8  # in which the engine takes a change in another feature for part of this one
 _MAIN_SHARE = 0.2
-_SIZED_BY_LENGTH = ("stuck", "missing", "narrower")
 _LEVELS = frozenset(_DIRECTIONS)
 _SIZED_CHANGES = ("shift", "spread", "correlation")
 
@@ -54,8 +54,12 @@ def excuse_for(alarm: Event, lasted_rows: int, features: Sequence[str], rows: Fl
         peaks = np.maximum(peaks, averages)
     chance = _CHANCE_SPREADS * _noise(rows[:before])
     bounds = np.maximum(peaks, chance) + np.maximum(chance, _LARGER * peaks)
-    is_timed = any(feature.direction in _SIZED_BY_LENGTH for feature in alarm.features[:1])
-    return Excuse(alarm, tuple(features), bounds.tobytes(), 2 * lasted_rows * is_timed)
+    # A stuck sensor or a broken relation stays within any such bounds, and so gets one on its length.
+    leads = [
+        features.index(one.name) for one in alarm.features[:1] if one.direction in _LEVELS and one.name in features
+    ]
+    shows = (peaks[:, :2, leads] > _SHOWN_OVER_CHANCE * chance[..., leads]).any()
+    return Excuse(alarm, tuple(features), bounds.tobytes(), 0 if shows else 2 * lasted_rows)
 
 
 def _noise(normal: Floats) -> Floats:
@@ -70,8 +74,14 @@ def _main(alarm: Event) -> list[Feature]:
     return alarm.features[:1] + [feature for feature in alarm.features[1:] if feature.share >= _MAIN_SHARE]
 
 
-def _is_alike(alarm: Event, marked: Event) -> bool:
-    """A spike reads as a shift one time and as a spread the next, so among those the bounds decide."""
+def _is_alike(alarm: Event, excuse: Excuse) -> bool:
+    """A spike reads as a shift one time and as a spread the next, so among those the bounds decide.
+
+    Where the bounds can't show an excursion's size, one that was found twice as fast is the larger.
+    """
+    marked = excuse.alarm
+    if excuse.most_rows and 2 * (alarm.index - alarm.onset + 2) < marked.index - marked.onset + 2:
+        return False
     directions = {feature.name: feature.direction for feature in marked.features}
     main = _main(alarm)
     if alarm.change != marked.change and not {alarm.change, marked.change} <= set(_SIZED_CHANGES):
@@ -94,7 +104,7 @@ class Sieve:
         """Rows before `first_loud` are history. An alarm among them is raised only if it outlasts them."""
         self._setup, self.held, self._first_loud = setup, list(setup.held), first_loud
         self._excuses = {one.alarm.id: one for one in setup.excuses if one.features == setup.features}
-        self._in_alarm = {feature.name for event in setup.incidents for feature in event.features}
+        self._open = {engine_id(event): event for event in setup.incidents}
 
     def sift(self, events: Sequence[Event], rows: Floats, first: int) -> list[Event]:
         """`rows` are the misses of the rows from index `first` on."""
@@ -104,18 +114,24 @@ class Sieve:
             at = event.index
             if event.type == "cleared":
                 self.held = [one for one in self.held if engine_id(one.alarm) != event.incident]
-            elif self._holds(event):
-                continue
-            self._in_alarm.update(feature.name for feature in event.features)
-            raised.append(event)
+                self._open.pop(event.incident, None)
+                raised.append(event)
+            elif not self._holds(event):
+                raised.append(self._opened(event))
         return raised + self._watch(rows, first, range(at, first + len(rows)))
+
+    def _opened(self, alarm: Event) -> Event:
+        if self._setup.on_alarm == "latch":
+            self._open[engine_id(alarm)] = alarm
+        return alarm
 
     def _holds(self, alarm: Event) -> bool:
         """Under `restart` a lasting excursion alarms over and over, and is watched as one."""
-        alike = [key for key, one in self._excuses.items() if _is_alike(alarm, one.alarm)]
+        alike = [key for key, one in self._excuses.items() if _is_alike(alarm, one)]
         is_history = alarm.index < self._first_loud
         if alike or (is_history and self._setup.on_alarm == "latch"):
             earlier = self.held.pop() if self.held and self._setup.on_alarm == "restart" else None
+            alarm = replace(alarm, onset=earlier.alarm.onset) if earlier else alarm
             self.held.append(HeldAlarm(alarm, tuple(alike), earlier.averages if earlier else b""))
         return bool(alike) or is_history
 
@@ -126,23 +142,22 @@ class Sieve:
                 break
             watched = [self._advanced(one, rows[index - first], index) for one in self.held]
             self.held = [one for one in watched if isinstance(one, HeldAlarm)]
-            raised += [one for one in watched if isinstance(one, Event)]
+            raised += [self._opened(one) for one in watched if isinstance(one, Event)]
         return raised
 
     def _advanced(self, held: HeldAlarm, miss: Floats, index: int) -> HeldAlarm | Event | None:
         alarm, shape = held.alarm, (len(_SPANS), len(_DIRECTIONS), len(miss))
-        if self._setup.on_alarm == "restart" and index > alarm.index + _HELD_UNDER_RESTART_ROWS:
-            return None
         excuses = [self._excuses[key] for key in held.excuses if key in self._excuses]
+        if self._setup.on_alarm == "restart" and (not excuses or index > alarm.index + _HELD_UNDER_RESTART_ROWS):
+            return None  # if it is still going on, it alarms again by itself
         excuses = [one for one in excuses if not 0 < one.most_rows <= index - alarm.onset]
         if not excuses:
             return _raised(alarm, index)
         averages = _averaged(np.frombuffer(held.averages).reshape(shape) if held.averages else np.zeros(shape), miss)
         beyond = averages / np.max([np.frombuffer(one.bounds).reshape(shape) for one in excuses], axis=0)
         own = {feature.name for feature in _main(alarm)}
-        watched = (
-            set(self._setup.features) if index - alarm.index < _MERGING_ROWS or not own else own
-        ) - self._in_alarm
+        watched = set(self._setup.features) if index - alarm.index < _MERGING_ROWS or not own else own
+        watched -= {feature.name for event in self._open.values() for feature in _main(event)}
         beyond[..., [name not in watched for name in self._setup.features]] = 0
         if beyond.max() <= 1:
             return replace(held, averages=averages.tobytes())

@@ -13,6 +13,8 @@ from diffusum.service.streams.jobs import Observe
 from diffusum.service.streams.partial import Completed, completed, is_named
 from diffusum.service.streams.rows import VALUE_BYTES, fitted
 
+_MOST_AHEAD_S = 15 * 3600  # more than any zone is ahead, since a local time may be taken for UTC
+
 
 class Tail(msgspec.Struct, gc=False):
     """Where a stream ends, with the rows of this batch that have been taken so far."""
@@ -36,10 +38,10 @@ class Taken(msgspec.Struct, gc=False):
     """How many of the first are history, which raises no alarm."""
 
 
-def take(job: Observe, model: Model, tail: Tail) -> Taken:
+def take(job: Observe, model: Model, tail: Tail, now: float) -> Taken:
     """The job's new rows, by which `tail` grows. A refusal leaves it as it was."""
     if job.manner and job.manner.partial and is_named(job.rows):
-        return _take_partial(job, completed(job.rows, model.manifest), model, tail)
+        return _take_partial(job, completed(job.rows, model.manifest), model, tail, now)
     manifest, rows = model.manifest, job.rows
     row_bytes = VALUE_BYTES * len(manifest.features)
     if type(rows) is not bytes or len(rows) != job.count * row_bytes:
@@ -57,14 +59,28 @@ def take(job: Observe, model: Model, tail: Tail) -> Taken:
     return taken
 
 
-def _take_partial(job: Observe, usable: Completed, model: Model, tail: Tail) -> Taken:
+def _take_partial(job: Observe, usable: Completed, model: Model, tail: Tail, now: float) -> Taken:
     if not usable.kept:
         detail = f"No row has a value of any of the stream's features: {', '.join(model.manifest.features[:8])}."
         raise Problem("invalid", detail, row=0, field="x")
-    time = [job.time[at] for at in usable.kept] if isinstance(job.time, list) else job.time
-    taken = take(replace(job, rows=usable.rows, count=len(usable.kept), time=time), model, tail)
-    taken.skipped, taken.ignored = job.count - len(usable.kept), usable.ignored
+    time, count = [job.time[at] for at in usable.kept] if isinstance(job.time, list) else job.time, len(usable.kept)
+    if job.by_time:
+        labels = time if isinstance(time, list) else [time] * count
+        count = _before_a_leap(list(map(model.front.clock.second, labels)), tail.last_time, now)
+        time = labels[:count]
+    rows = usable.rows[: count * VALUE_BYTES * len(model.manifest.features)]
+    taken = take(replace(job, rows=rows, count=count, time=time), model, tail, now)
+    taken.skipped, taken.ignored = job.count - count, usable.ignored
     return taken
+
+
+def _before_a_leap(seconds: list[float], last_time: float, now: float) -> int:
+    """How many come before one that leaps far into the future, which would make all later rows duplicates."""
+    for count, second in enumerate(seconds):
+        if last_time > 0 and second > max(now, last_time) + _MOST_AHEAD_S:
+            return count
+        last_time = max(last_time, second)
+    return len(seconds)
 
 
 def _counted(seq: int, count: int) -> int:

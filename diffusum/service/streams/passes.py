@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from math import nan
 
 from diffusum.events import Time
+from diffusum.manifest import AUTO_HASH
 from diffusum.models.model import Model
 from diffusum.service.problems import Problem
 from diffusum.service.streams import entries
@@ -13,18 +14,21 @@ from diffusum.service.streams.herds import Herd, herd_of
 from diffusum.service.streams.intake import Taken
 from diffusum.service.streams.jobs import Observe, Result
 from diffusum.service.streams.parts import REPLAY, Parts, Passed
-from diffusum.service.streams.records import NEVER, Record
+from diffusum.service.streams.records import NEVER, Record, Setup
 from diffusum.service.streams.rows import VALUE_BYTES, packed_if_plain
 from diffusum.service.streams.run import finish
 
 log = logging.getLogger(__name__)
 
+_SKEW_S = 3600
+
 
 class _Lane:
     """One model's rows in a batch."""
 
-    def __init__(self, model: Model, herd: Herd, parts: Parts, ring: int) -> None:
-        self.model, self.herd, self.parts, self._ring = model, herd, parts, ring
+    def __init__(self, model: Model, herd: Herd, parts: Parts, draft: Draft) -> None:
+        self.model, self.herd, self.parts = model, herd, parts
+        self._ring, self._now = draft.keeping.recent_rows, draft.now
         self._features, self._row_bytes = model.manifest.features, VALUE_BYTES * len(model.manifest.features)
         self.label: Time | None = None
         self.second = nan
@@ -48,7 +52,7 @@ class _Lane:
             return None
         if manner and (manner.silent_after_s and not setup.silent_after_s):
             return None
-        if manner and manner.warm_up and time is not None and self.second < setup.created:
+        if manner and time is not None and not (manner.warm_up * setup.created <= self.second <= self._now + _SKEW_S):
             return None
         if type(rows) is bytes:
             return rows if len(rows) == job.count * self._row_bytes else None
@@ -60,7 +64,7 @@ class Passes:
         self.results: list[Result] = [None] * jobs
         self._draft = draft
         self._passes: dict[tuple[str, int, bool, bool], _Lane] = {}
-        self._latest: dict[str, _Lane] = {}
+        self._latest: dict[object, _Lane] = {}
         self._replayed: set[str] = set()
 
     def without_routine(self, jobs: list[Observe]) -> Iterator[tuple[int, Observe]]:
@@ -72,7 +76,7 @@ class Passes:
         records = draft.stored if not draft.written else {**draft.stored, **draft.written}
         for position, job in enumerate(jobs):
             record = records[job.stream]
-            lane = self._latest.get(record.setup.model) if record else None
+            lane = self._latest.get(_lane_key(record.setup)) if record else None
             if record and lane and (rows := lane.routine_rows(job, record)):
                 if record.behind:
                     self._replay(lane.parts, job.stream, record)
@@ -86,10 +90,10 @@ class Passes:
     def add(self, position: int, stream: str, record: Record, model: Model, taken: Taken) -> None:
         key = record.setup.model, id(model), bool(record.setup.learned_features), record.setup.paused
         if key not in self._passes:
-            self._passes[key] = _Lane(model, herd_of(model, key[2]), Parts(key[3]), self._draft.keeping.recent_rows)
+            self._passes[key] = _Lane(model, herd_of(model, key[2]), Parts(key[3]), self._draft)
         parts = self._passes[key].parts
         if not parts.paused:
-            self._latest[key[0]] = self._passes[key]
+            self._latest[_lane_key(record.setup)] = self._passes[key]
         if record.behind and taken.count and stream not in self._replayed:
             self._replay(parts, stream, record)
         parts.taken[len(parts.items)] = taken
@@ -142,12 +146,19 @@ class Passes:
         if not draft.failed:
             log.exception("model failed", extra={"model": record.setup.model, "stream": stream})
         draft.failed.add(stream)
-        problem = Problem("internal", f"Model {record.setup.model!r} failed on these rows; see the service's log.")
+        problem = Problem(
+            "internal", f"Model {record.setup.model!r} failed on these rows; see the service's log.", field="x"
+        )
         for position in (item[0] for item in parts.items if item[0] != REPLAY):
             self.results[position] = problem
         if draft.stored[stream] is None and not record.count and not record.setup.arl_chosen:
             del draft.written[stream]  # which these rows had created
             draft.checkpoints.discard(stream)
+
+
+def _lane_key(setup: Setup) -> object:
+    """The built-in model is another for each set of features."""
+    return setup.features if setup.model_hash == AUTO_HASH else setup.model
 
 
 def _seated(herd: Herd, records: list[Record]) -> bool:

@@ -58,11 +58,11 @@ def _prepare(job: Observe, record: Record | None, tail: Tail, draft: Draft) -> t
     if job.followers:
         trial = copy(tail)
         for tied in (job, *job.followers):
-            take(tied, _model_for(tied, name, tuple(model.manifest.features), draft)[1], trial)
+            take(tied, _model_for(tied, name, tuple(model.manifest.features), draft)[1], trial, draft.now)
     outdated = record and (record.setup.model_hash != model.manifest.content_hash or (is_auto(model) and not features))
     if record and outdated:
         life.check_version(draft, record.setup, model)
-    taken = take(job, model, tail)
+    taken = take(job, model, tail, draft.now)
     if record is None:
         record = life.start(draft, stream, name, model, None, "latch", "")
     elif outdated:

@@ -59,7 +59,7 @@ class Accepted(StreamState, gc=False):
 
 
 class PartlyAccepted(Accepted, gc=False):
-    """Under `partial`: rows with no value of any feature were `skipped`, and `auto` isn't watching the `ignored`."""
+    """Under `partial`: rows with no feature or a far future time were `skipped`; `auto` doesn't watch the `ignored`."""
 
     skipped: int
     ignored: list[str]

@@ -1,4 +1,5 @@
 import gzip
+import time
 from urllib.parse import quote
 
 import pytest
@@ -99,10 +100,12 @@ def test_bad_lines_are_named_and_the_rest_are_taken(http, stream):
         True,
     )
     assert write(f'{series} used="full" {START + 70}\n{series} used=4,late=1 {START + 80}').status_code == 400
+    assert write(f"{series} used=9 {time.time() + 30 * 86_400:.0f}").status_code == 400
+    assert write(f'{series} note="x" {START + 90}\n{stream}-text name="x"').status_code == 204
     assert write(f"{series} used=5 {START // 60 + 3}", "m").status_code == 204
     shown = http.get(f"/v1/streams/{quote(stream)},path=|var/rows").json()
     assert (shown["features"], shown["x"]) == (["used", "ok"], [[1, 1], [2, None], [4, None], [5, None]])
-    assert metric(http, "diffusum_lines_passed_over_total") - before == 3
+    assert metric(http, "diffusum_lines_passed_over_total") - before == 4
 
     zipped = {"headers": {"content-encoding": "gzip"}}
     answers = write(b"\x1f\x8b", **zipped), write(gzip.compress(b"#" * 2**25), **zipped), write("", "days"), write("")

@@ -104,6 +104,25 @@ def test_an_open_alarm_that_is_marked_false_ends_and_comes_back_when_undone(site
     assert raised["id"] != alarm["id"]
 
 
+@pytest.mark.parametrize("on_alarm", ["latch", "restart"])
+def test_what_is_held_back_does_not_depend_on_how_rows_are_cut(site, stream, on_alarm):
+    x, raised = unit(1, 4, 900, stepped(900, (0, -12, 50, 55), (0, 6, 400, 415), (0, 40, 415, 440))), []
+    for size in (10, 900):
+        site.http.put(f"/v1/streams/{stream}-{size}", json={"model": "shared", "on_alarm": on_alarm})
+        marked(site, f"{stream}-{size}", "shared")
+        raised.append(
+            [event["index"] for event in send(site, f"{stream}-{size}", x, size=size) if event["type"] == "alarm"]
+        )
+    assert (raised[0] == raised[1], 3315 in raised[0], 3300 in raised[0]) == (True, True, False)
+
+
+def test_a_weak_break_in_a_relation_does_not_excuse_a_strong_one(site, stream):
+    weak, strong, centre = unit(1, 5, 500), unit(1, 6, 900), unit(1, 0, 4000)[:, 1].mean()
+    weak[100:300, 1], strong[:, 1] = unit(1, 7, 200)[:, 1], 2 * centre - strong[:, 1]
+    site.operator.feedback(stream, send(site, stream, weak, "shared")[0]["id"], "false_alarm")
+    assert send(site, stream, strong)[0]["type"] == "alarm"
+
+
 def test_a_sensor_that_sticks_for_far_longer_than_was_excused_alarms(site, stream):
     def stuck(seed, rows):
         x = unit(1, seed, rows + 300)

@@ -117,3 +117,11 @@ def test_with_no_models_a_real_service_is_watched_across_a_restart(tmp_path, cli
     assert decisions(served) == decisions(Detector.load("auto").update_many(both.drop(columns="incident")))
     labels = [both.incident.iloc[event.index] for event in served if event.type == "alarm"]  # the test file has them
     assert (1 in labels, labels.count(0) <= 4) == (True, True)
+
+
+def test_auto_streams_of_one_width_keep_their_own_features(pair):
+    for turn in range(3):
+        rows = {"o1": {"temp": 20, "rpm": 3000}, "o2": {"rpm": 3000 + turn, "temp": 20}, "o3": {"a": 1, "b": 2}}
+        entries = [{"stream": name, "x": row} for name, row in rows.items()]
+        pair[0].post("/v1/observations?model=auto", json={"observations": entries})
+    assert pair[0].get("/v1/streams/o2/rows").json()["x"] == [[3000, 20], [3001, 20], [3002, 20]]

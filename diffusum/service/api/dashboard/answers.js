@@ -6,17 +6,18 @@ import { $, html, show, when } from "./dom.js";
 export function showAnswers(stream, state, incident, refresh) {
   const path = streamPath(stream);
   const act = async (route, body, method = "POST") => {
-    $("refusal").textContent = await request(`${path}/${route}`, {}, method, body).then(() => "", (error) => `Not done. ${error.message}`);
+    $("refusal").textContent = await request(route ? `${path}/${route}` : path, {}, method, body).then(() => "", (error) => `Not done. ${error.message}`);
     refresh();
   };
   if ($("refusal").dataset.page !== location.hash) $("refusal").textContent = $("note").value = $("fault-name").value = "";
   $("refusal").dataset.page = location.hash;
 
-  $("stream-actions").hidden = !state || Boolean(incident);
+  $("stream-actions").hidden = !state || incident?.alarm.type === "alarm";
   $("pause").textContent = state?.paused_until ? "Resume" : "Pause";
   $("pause-for").hidden = Boolean(state?.paused_until);
   $("pause").onclick = () => act("pause", { for_s: state.paused_until ? 0 : Number($("pause-for").value) });
   $("reset").onclick = () => confirm(`Reset ${stream}? Its sums return to zero and any incident ends.`) && act("reset");
+  $("delete").onclick = () => confirm(`Delete ${stream}, and all that it has learned?`) && act("", undefined, "DELETE");
   $("accept").onclick = $("accept-stream").onclick = () => confirm(`Make what ${stream} does now its normal?`) && act("accept");
 
   $("answers").hidden = incident?.alarm.type !== "alarm";

@@ -26,13 +26,14 @@ export function draw(element, { axis, values, band, threshold, marks, labelled, 
   const x = axis.at;
   const edge = (sign) => band.expected.map((mean, i) => (mean === null ? null : mean + sign * 2 * band.spread[i]));
   const quiet = { x, mode: "lines", hoverinfo: "skip", line: { width: 0 } };
+  const hasLonePoints = values.some((value, i) => value !== null && values[i - 1] == null && values[i + 1] == null);
   const traces = [
     ...(band ? [
-      { ...quiet, y: edge(-1) },
-      { ...quiet, y: edge(1), fill: "tonexty", fillcolor: colour("quiet", 0.17) },
+      { ...quiet, y: edge(-1), connectgaps: hasLonePoints },
+      { ...quiet, y: edge(1), connectgaps: hasLonePoints, fill: "tonexty", fillcolor: colour("quiet", 0.17) },
       { x, y: band.expected, customdata: band.spread, mode: "lines", line: { width: 1, dash: "dot", color: colour("quiet") }, hovertemplate: "expected %{y:,.5~r} ± %{customdata:,.2~r}<extra></extra>" },
     ] : []),
-    { x, y: values, mode: x.length < 3 ? "lines+markers" : "lines", line: { width: 1.6, color: colour("accent") }, hovertemplate: "<b>%{y:,.6~r}</b><extra></extra>" },
+    { x, y: values, mode: hasLonePoints ? "lines+markers" : "lines", marker: { size: 4 }, line: { width: 1.6, color: colour("accent") }, hovertemplate: "<b>%{y:,.6~r}</b><extra></extra>" },
   ];
   const tones = { onset: "silent", alarm: "alarm", cleared: "ok" };
   const upright = ({ kind, at }) => ({ type: "line", name: kind, x0: at, x1: at, y0: 0, y1: 1, yref: "paper", line: { width: 1.4, color: colour(tones[kind]) } });

@@ -21,7 +21,7 @@ export async function refreshDetail(stream, incidentId, recentEvents, refresh) {
   const [history, incident, rows] = await Promise.all([
     request(`${path}/history`),
     incidentId ? request(`${path}/incidents/${encodeURIComponent(incidentId)}`) : null,
-    request(`${path}/rows`, incidentId ? { incident: incidentId } : {}),
+    request(`${path}/rows`, incidentId && !incidentId.includes("-silent-") ? { incident: incidentId } : {}),
   ].map(unlessAbsent));
   const subject = incidentId ? incident : history;
   show($("stream-name"), incidentId ? html("a", { href: streamLink(stream) }, stream) : document.createTextNode(stream));

@@ -18,7 +18,7 @@ from diffusum.service.runtime.metrics import Metrics
 from diffusum.service.settings import Settings
 from diffusum.service.store.clock import SharedClock
 from diffusum.service.streams.jobs import Observe, Result
-from diffusum.service.streams.views import PartlyAccepted
+from diffusum.service.streams.views import Accepted, PartlyAccepted
 
 _IN_A_THREAD_BYTES = 2**20
 _TEXT = {"requestBody": {"content": {"text/plain": {"schema": {"type": "string"}}}}}
@@ -41,15 +41,18 @@ def influx_routes(batcher: Batcher, clock: SharedClock, metrics: Metrics, settin
         faults = []
         for job, result in zip(jobs, results, strict=True):
             if isinstance(result, Problem):
-                if result.status in (429, 503):
+                if result.status == 429 or (result.status >= 500 and result.field is None):
                     raise result.with_traceback(None)
-                faults.append((job.count, f"{job.stream}: {result}"))
-            elif isinstance(result, PartlyAccepted):
-                faults += [(result.skipped, f"{job.stream}: no feature of its model has a value")] * bool(
-                    result.skipped
-                )
-                if result.ignored:
-                    warn("fields came too late to be watched", stream=job.stream, fields=result.ignored)
+                if _has_a_number(job):
+                    faults.append((job.count, f"{job.stream}: {result}"))
+                continue
+            assert isinstance(result, Accepted)
+            if result.duplicates:
+                warn("lines were no later than their stream's last", stream=job.stream, lines=result.duplicates)
+            if isinstance(result, PartlyAccepted) and result.skipped and _has_a_number(job):
+                faults.append((result.skipped, f"{job.stream}: no value of any feature, or a time far ahead"))
+            if isinstance(result, PartlyAccepted) and result.ignored:
+                warn("fields came too late to be watched", stream=job.stream, fields=result.ignored)
         return faults
 
     async def write(request: Request, precision: Precision = "ns") -> Response:
@@ -86,3 +89,8 @@ def influx_routes(batcher: Batcher, clock: SharedClock, metrics: Metrics, settin
         return Response(status_code=204)
 
     return router
+
+
+def _has_a_number(job: Observe) -> bool:
+    """Telegraf sends series of nothing but text, which are no fault."""
+    return isinstance(job.rows, list) and any(not isinstance(value, str) for row in job.rows for value in row.values())
