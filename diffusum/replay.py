@@ -74,7 +74,7 @@ class Replay:
         return endings
 
     def _tell(self, alarm: Event, rows: Recent, stop: int) -> None:
-        wanted = telling.rows_wanted(alarm)
+        wanted = telling.rows_wanted(alarm, self.model.manifest)
         recent = rows.part(max(stop - wanted, 0), stop)
         recent = recent if stop >= wanted else Recent.joined([*self._recent, recent])
         telling.tell(alarm, recent, self.model.manifest, self.model.front.clock)

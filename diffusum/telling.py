@@ -55,14 +55,19 @@ class Recent(NamedTuple):
         return cls(np.concatenate(x), np.concatenate(expected), [time for part in times for time in part])
 
 
-def rows_wanted(alarm: Event) -> int:
-    """With one more before them, from which a counter's first rise is known."""
-    return min(alarm.index - alarm.onset + 1, MOST_ROWS) + 1
+def rows_told(alarm: Event) -> int:
+    return min(alarm.index - alarm.onset + 1, MOST_ROWS)
+
+
+def rows_wanted(alarm: Event, manifest: Manifest) -> int:
+    """A counter's first rise needs one more before them."""
+    columns = manifest.reading.columns
+    return rows_told(alarm) + any(columns.get(one.name, _PLAIN).kind == "counter" for one in alarm.features)
 
 
 def tell(alarm: Event, recent: Recent, manifest: Manifest, clock: Clock) -> None:
     """Complete an alarm, from the rows that end with its own."""
-    rows = min(rows_wanted(alarm) - 1, len(recent.x))
+    rows = min(rows_told(alarm), len(recent.x))
     clauses, related = [], []
     for at, feature in enumerate(alarm.features):
         j, column = manifest.features.index(feature.name), manifest.reading.columns.get(feature.name, _PLAIN)
@@ -71,7 +76,7 @@ def tell(alarm: Event, recent: Recent, manifest: Manifest, clock: Clock) -> None
         if feature.direction == "related" and alarm.change != "context":
             related.append(feature.name)
         elif not (at and _looks_normal(feature)):
-            clauses.append(_clause(alarm, feature, series, column))
+            clauses.append(_clause(alarm, feature, series, column) if len(clauses) < _MOST_FEATURES_TOLD else "")
     if related:
         whom = (
             f"{_listed(related)} no longer move together" if related[1:] else f"{related[0]} no longer follows the rest"
@@ -176,7 +181,7 @@ def figure(number: float, spread: float | None) -> str:
     ('5.21', '1,234,568', '3e-09')
     """
     places = 1 - math.floor(math.log10(spread)) if spread else 99
-    return f"{number:,.{max(places, 0)}f}" if places <= 6 and abs(number) < 1e15 else f"{number:.6g}"
+    return f"{number:z,.{max(places, 0)}f}" if places <= 6 and abs(number) < 1e15 else f"{number:.6g}"
 
 
 def _category(value: float, column: Column) -> str:

@@ -28,12 +28,13 @@ log = logging.getLogger(__name__)
 
 _ENOUGH_JOBS = 1000
 _MOST_JOBS = 8000
-_OVERLAP_JOBS = 500
+_OVERLAP_JOBS, _OVERLAP_BYTES = 500, 2**19
 _MOST_BYTES = 4 * 2**20
 # Rows times members. More than this goes to a thread, so that the event loop stays responsive.
 _INLINE_WORK = 1_000_000
 _INLINE_ROWS = 8192
 _MOST_ATTEMPTS = 40
+_WARY_READS = 50  # that find nothing changed, before the cache is trusted again: a conflict costs many reads
 
 
 class _Request(NamedTuple):
@@ -49,7 +50,7 @@ class Batcher:
         self._store, self._registry, self._metrics, self._settings = store, registry, metrics, settings
         self._cache = Cache(settings.cache_bytes)
         self._keeping = Keeping(settings.recent_rows, settings.incident_rows)
-        self._cache_is_fresh = True
+        self._wary_reads = 0
         self._queue: deque[_Request] = deque()
         self._queued_bytes = 0
         self._arrived = asyncio.Event()
@@ -80,15 +81,16 @@ class Batcher:
                     await self._arrived.wait()
                 requests = self._take()
                 jobs = [job for request in requests for job in request.jobs]
-                streams = {job.stream for job in jobs} if earlier or len(jobs) >= _OVERLAP_JOBS else set()
+                is_large = len(jobs) >= _OVERLAP_JOBS or sum([one.size_bytes for one in requests]) >= _OVERLAP_BYTES
+                streams = {job.stream for job in jobs} if earlier or is_large else set()
                 if earlier and not busy.isdisjoint(streams):
                     await earlier
-                if len(jobs) < _OVERLAP_JOBS:
+                if not is_large:
                     await self._answer(requests, jobs)
                     current = None
                 else:
                     alone = not (self._queue or (earlier and not earlier.done()))
-                    current = group.create_task(self._answer(requests, jobs, alone and len(streams) == len(jobs)))
+                    current = group.create_task(self._answer(requests, jobs, alone and len(streams) == len(jobs) > 1))
                 if earlier:
                     await earlier
                 earlier, busy = current, streams
@@ -178,7 +180,7 @@ class Batcher:
         self._cache.update(draft.written)
         self._cache.update(dict.fromkeys(refusals.keys() | draft.failed))
         for refusal in refusals.values():
-            self._cache_is_fresh &= refusal is not CONFLICT
+            self._wary_reads = _WARY_READS if refusal is CONFLICT else self._wary_reads
         if draft.gaps:
             refusals |= await self._explain_gaps(draft)
         if failures:
@@ -217,13 +219,14 @@ class Batcher:
     async def _load(self, jobs: list[Job]) -> tuple[dict[str, Record | None], dict[str, Problem]]:
         """While other replicas write to the same streams, reading first is cheaper than computing twice."""
         cached = self._cache.get([job.stream for job in jobs])
-        wanted = [stream for stream, record in cached.items() if record is None or not self._cache_is_fresh]
+        wanted = [stream for stream, record in cached.items() if record is None or self._wary_reads]
         if not wanted:
             return cached, {}
         loaded, failures = await self._store.records.load(wanted, cached)
         compared = [(cached[stream], record) for stream, record in loaded.items() if cached[stream]]
         if compared:
-            self._cache_is_fresh = all(old and new and old.version == new.version for old, new in compared)
+            is_fresh = all(old and new and old.version == new.version for old, new in compared)
+            self._wary_reads = self._wary_reads - 1 if is_fresh else _WARY_READS
         for stream in failures:
             del cached[stream]
         return cached | loaded, failures

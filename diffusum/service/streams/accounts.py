@@ -38,7 +38,7 @@ def tell_alarm(untold: Untold, stored: Sequence[bytes], pending: Sequence[RingRo
     if found:
         before, arrived = entries.recent(found[::-1], len(setup.features))
         recent, arrivals = Recent.joined([before, recent]), arrived + arrivals
-    is_live = now - arrivals[-min(telling.rows_wanted(alarm) - 1, len(arrivals))] >= _LIVE_S
+    is_live = now - arrivals[-min(telling.rows_told(alarm), len(arrivals))] >= _LIVE_S
     times: list[Time | None] = [
         timestamp(at) if time is None and is_live else time for time, at in zip(recent.times, arrivals, strict=True)
     ]

@@ -43,7 +43,8 @@ def raise_events(
 
 def _untold(passed: Passed, alarm: Event, record: Record) -> Untold:
     """With no more rows than a ring holds, so that its account is the same however they were cut."""
-    first, chosen = alarm.index + 1 - min(rows_wanted(alarm), record.setup.ring + 1), list[int]()
+    wanted = min(rows_wanted(alarm, passed.model.manifest), record.setup.ring + 1)
+    first, chosen = alarm.index + 1 - wanted, list[int]()
     for at in passed.items_of[alarm.stream]:
         start, stop = passed.bounds[at : at + 2].tolist()
         offset = stop - int(passed.ends[at])

@@ -16,7 +16,7 @@ from diffusum.service.streams.parts import REPLAY, Passed
 from diffusum.service.streams.rings import RingRows
 
 _RING_FIELDS = attrgetter("setup.ring_tag"), attrgetter("saved"), attrgetter("count")
-_FEWEST_CHECKPOINT_ROWS, _CHECKPOINT_BYTES_A_ROW = 32, 32
+_FEWEST_CHECKPOINT_ROWS, _CHECKPOINT_BYTES_A_ROW = 64, 32
 
 
 def retain(passed: Passed, draft: Draft, raised: Mapping[str, Sequence[Event]]) -> None:
