@@ -68,7 +68,7 @@ def rows_wanted(alarm: Event, manifest: Manifest) -> int:
 def tell(alarm: Event, recent: Recent, manifest: Manifest, clock: Clock) -> None:
     """Complete an alarm, from the rows that end with its own."""
     rows = min(rows_told(alarm), len(recent.x))
-    clauses, related = [], []
+    clauses, related = list[str](), list[str]()
     for at, feature in enumerate(alarm.features):
         j, column = manifest.features.index(feature.name), manifest.reading.columns.get(feature.name, _PLAIN)
         series = _Series.of(recent, j, rows, column)
