@@ -11,6 +11,8 @@ from diffusum.client import Client, ServiceError
 from diffusum.training.options import KnownSamples
 
 _NEAR_ITS_PEAK = 0.95
+_PLAINLY_NORMAL_NATS = 10.0
+_RIDGE = 0.01  # of a normal variance, since a stuck value has none
 
 
 def with_named_faults(
@@ -56,4 +58,18 @@ def _while_it_lasted(fault: Mapping[str, Any], rows: Mapping[str, Any], features
         stop = alarm + 1 + int(np.flatnonzero(after >= _NEAR_ITS_PEAK * np.quantile(after, 0.75))[-1])
     with np.errstate(all="ignore"):
         misses = ((x - expected) / spread)[onset:stop]
-    return np.where(np.isfinite(misses), misses, np.nan)
+    misses = np.where(np.isfinite(misses), misses, np.nan)
+    return misses[: max(_end(np.nan_to_num(misses)), alarm + 1 - onset)]
+
+
+def _end(misses: Floats) -> int:
+    """Where the rows stop being like one another and are plainly normal again: a capped statistic can't show that."""
+    if len(misses) <= misses.shape[1]:
+        return len(misses)
+    spread = np.cov(misses.T, bias=True) + _RIDGE * np.eye(misses.shape[1])
+    centred = misses - misses.mean(0)
+    distances = (centred * np.linalg.solve(spread, centred.T).T).sum(1)
+    evidence = np.cumsum((misses**2).sum(1) - distances - np.linalg.slogdet(spread)[1]) / 2
+    if evidence.max() - evidence[-1] <= _PLAINLY_NORMAL_NATS:
+        return len(misses)
+    return _end(misses[: evidence.argmax() + 1])  # the normal rows had blurred the fit

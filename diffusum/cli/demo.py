@@ -76,7 +76,8 @@ def _train(folder: Path, changed_from: str | None = None) -> str:
         worn = table({names[0]: Pump(0, 2, Episode(KNOWN_FAULT, 0, 1500)).read(1500)})
         detector = Detector(arl=100_000).fit(normal, {KNOWN_FAULT: worn}, by="pump", changed_from=changed_from)
         detector.save(folder)
-    lines = [line for line in promise(detector.card) if not changed_from or line.startswith("Expected delay, for '")]
+    of_faults = ("Expected delay, for '", "Warning: The fault")
+    lines = [line for line in promise(detector.card) if not changed_from or line.startswith(of_faults)]
     print(*lines, sep="\n", flush=True)
     return detector.card.content_hash
 
@@ -113,7 +114,8 @@ class _Show:
         if not episode or not episode.start <= row < episode.stop + 10:
             return "\n         truth: nothing changed, so this is a false alarm"
         start = event.index - row + episode.start
-        outcome = "still" if (event.stream, start) in self._told else f"caught in {event.index - start + 1} rows"
+        delay = event.index - start + 1
+        outcome = "still" if (event.stream, start) in self._told else f"caught in {delay} row{'s' * (delay > 1)}"
         self._told.add((event.stream, start))
         return f"\n         truth: {FAULTS[episode.fault]} from row {start}; {outcome}"
 

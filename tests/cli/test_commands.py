@@ -42,7 +42,7 @@ def test_detect_prints_events_and_nothing_else(cli, models, rows):
     status, out, _ = cli("detect", models / "plant", rows, "--json", "--arl", 100, "--on-alarm", "restart")
     assert decisions(lines(out)) == offline(models / "plant", eventful(1), arl=100, on_alarm="restart")
     assert (status, {event["time"][:10] for event in lines(out)}) == (0, {"2026-01-01"})
-    assert "shift since row 100; flow up" in cli("detect", models / "plant", rows)[1]
+    assert "flow 15.9, expected 10.0 ± 1.0, since 01:40" in cli("detect", models / "plant", rows)[1]
 
 
 def test_test_gives_a_verdict_a_batch(cli, models, rows):

@@ -36,7 +36,7 @@ def test_every_documented_route_needs_its_scope(guarded):
             for method in operations:
                 needed = (
                     "ingest"
-                    if "observations" in template
+                    if "observations" in template or template.endswith("/write")
                     else "read"
                     if method == "get" or "test" in template
                     else "admin"

@@ -111,7 +111,7 @@ def test_search_pages_models_and_the_api_page(service, http, page, stream):
         http.put(f"/v1/streams/{entry['stream']}", json={"model": "plant"})
     http.post("/v1/observations", json={"observations": together})
     page.get_by_role("link", name="Now").click()
-    page.locator(".group", has_text="streams: temp").get_by_role("link", name="Show all").click()
+    page.locator(".group", has_text="streams: temp down").get_by_role("link", name="Show all").click()
     expect(page.locator("#groups .event")).to_have_count(50)
 
     page.get_by_role("link", name="Models").click()
