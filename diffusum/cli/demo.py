@@ -1,6 +1,7 @@
 """`diffusum demo`."""
 
 import asyncio
+import itertools
 import tempfile
 import time
 from datetime import UTC, datetime
@@ -24,6 +25,7 @@ _PERIOD_ROWS = 1100
 _TRAINING_ROWS = 1000
 _OPENING_ROWS = 700
 _LOADING_S = 180
+_LIVE_STEPS = 4
 _REPAIRED, _REPAIR_ROW = "pump-02", 400
 _NAMED, _NAME, _NAMED_ROWS = "pump-04", "pressure sensor", 120
 
@@ -89,9 +91,8 @@ class _Show:
         self._client, self._url, self._folder, self.pumps = client, url, folder, fleet(_PUMPS, _PERIOD_ROWS)
         self._learned: list[object] = []
         self._told: set[tuple[str, int]] = set()
-        self._next_second = (
-            int(time.time()) - _OPENING_ROWS - _NAMED_ROWS
-        )  # a row a second, and the opening is a replay
+        # A row a second, and the opening is a replay.
+        self._next_second = int(time.time()) - _OPENING_ROWS - _NAMED_ROWS
 
     async def await_model(self, content_hash: str) -> None:
         for _ in range(_LOADING_S * 5):  # a running service takes a moment to load a new model
@@ -128,7 +129,9 @@ class _Show:
         return events
 
     async def keep_up(self) -> None:
-        await self.feed(max(int(time.time()) - self._next_second, 0), 0.5)
+        if (due := int(time.time()) - self._next_second) > 0:
+            await self.feed(due, 0)
+        await asyncio.sleep(0.3)
         await self.learn_named_faults()
 
     async def open(self) -> None:
@@ -168,10 +171,10 @@ async def _stream_fleet(url: str, public_url: str, folder: Path, content_hash: s
         reporting = asyncio.create_task(show.report(await client.cursor()))
         try:
             await show.open()
-            await asyncio.sleep(0.3)
+            await asyncio.sleep(0.3)  # for the last events to be printed
             if not leave:
                 _say(f"\nStill streaming. Name a fault at {public_url}/ and it is learned; Ctrl-C stops.\n")
-            while not leave:
+            for _ in range(_LIVE_STEPS) if leave else itertools.count():
                 await show.keep_up()
         finally:
             reporting.cancel()
