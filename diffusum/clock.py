@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from diffusum.errors import InputError
 from diffusum.events import Time
 
+MOST_AHEAD_S = 366 * 86_400  # a time far ahead would make every later row of its stream a duplicate
 # A smaller number is a row number or the seconds since some start. This one falls in 1973.
 _EARLIEST_EPOCH_S = 1e8
 _LATEST_EPOCH_S = 1e11

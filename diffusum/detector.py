@@ -182,6 +182,8 @@ class Detector:
 
     def accept(self, stream: str | None = None) -> list[Event]:
         """Make what the stream does now its normal. Gives a `cleared` for each alarm that this ends."""
+        if stream is None and self._fleet and len(self._fleet.named) > 1 and not self._stream.state[word.COUNT]:
+            raise InputError(f"Say which stream, as in accept({next(iter(self._fleet.named))!r}).")
         if stream is None or stream == self._stream.stream:
             return self._stream.accept()
         if self._fleet is None or stream not in self._fleet.named:

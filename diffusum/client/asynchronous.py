@@ -82,7 +82,7 @@ class AsyncClient:
     async def send_many(self, rows: Mapping[str, Any], *, model: str | None = None, time: Any = None) -> list[Event]:
         """`send` for a fleet, in a few requests: rows by stream, and one `time` for all or a mapping by stream.
 
-        If some streams are refused, the others are still sent, and the error's `problem["streams"]` names them.
+        A refused stream holds up no other. After an error, send again only those that `problem["streams"]` names.
         """
         reports = []
         for stream, own in rows.items():

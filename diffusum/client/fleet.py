@@ -3,13 +3,14 @@
 import asyncio
 from collections.abc import Iterator, Sequence
 from contextlib import AsyncExitStack
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from diffusum.client.memory import Piece
 from diffusum.client.producer import BEYOND_ANY_COUNT, Producer
 from diffusum.client.rows import ROWS_A_REQUEST, VALUES_A_REQUEST, listed, requests
 from diffusum.client.transport import Transport
-from diffusum.errors import DiffusumError, ServiceError
+from diffusum.errors import ServiceError
 from diffusum.events import Event
 
 _ALONE_AT_ONCE = 16
@@ -21,42 +22,63 @@ class Report(NamedTuple):
     resumed: bool = False
 
 
+@dataclass
+class _Outcome:
+    events: list[Event] = field(default_factory=list)
+    taken: set[str] = field(default_factory=set)
+    refusals: dict[str, ServiceError] = field(default_factory=dict)
+
+
 async def send_all(transport: Transport, reports: Sequence[Report]) -> list[Event]:
     """A refused stream keeps no other from being sent. The first refusal is raised at the end."""
-    events, refusals, alone = list[Event](), dict[str, ServiceError](), list[Report]()
+    outcome, failure = _Outcome(), None
     async with AsyncExitStack() as turns:
         for report in sorted(reports, key=lambda report: report.producer.stream):
             await turns.enter_async_context(report.producer.turn)
-        numbered = await _numbered(transport, reports, refusals)
-        alone += [report for report in numbered if len(requests(report.piece.rows)) > 1]
-        for part in _parts([report for report in numbered if len(requests(report.piece.rows)) == 1]):
-            for report in part:
-                report.producer.begin(report.piece)
-            results, retried = await _post(transport, part)
-            for (producer, piece, resumed), result in zip(part, results, strict=True):
-                if "reason" in result:
-                    alone.append(Report(producer, piece, resumed or retried or result["status"] == 503))
-                    continue
-                try:
-                    events += producer.acknowledge(piece, result, resumed or retried)
-                except ServiceError as error:
-                    refusals[producer.stream] = error
+        try:
+            alone = await _send_together(transport, await _numbered(transport, reports, outcome.refusals), outcome)
+            shares = (alone[first::_ALONE_AT_ONCE] for first in range(min(len(alone), _ALONE_AT_ONCE)))
+            await asyncio.gather(*(_send_alone(share, outcome) for share in shares))
+        except ServiceError as error:
+            failure = error
+    untaken = [report.producer.stream for report in reports if report.producer.stream not in outcome.taken]
+    if untaken:
+        stream, cause = (untaken[0], failure) if failure else next(iter(outcome.refusals.items()))
+        more = f" Nor were those of {len(untaken) - 1:,} more." if untaken[1:] else ""
+        rest = " The rest were." if outcome.taken else ""
+        detail = f"The rows of {stream!r} were not taken: {cause}{more}{rest}"
+        raise ServiceError(detail, cause.problem | {"streams": untaken})
+    return outcome.events
 
-        async def send_alone(share: list[Report]) -> None:
-            for producer, piece, resumed in share:
-                try:
-                    events.extend(await producer.deliver(piece, resumed))
-                except ServiceError as error:
-                    refusals[producer.stream] = error
-                    if error.problem.get("status", 503) in (429, 503):
-                        return  # it has been waited for long enough
 
-        await asyncio.gather(
-            *(send_alone(alone[first::_ALONE_AT_ONCE]) for first in range(min(len(alone), _ALONE_AT_ONCE)))
-        )
-    if refusals:
-        raise _first_of(refusals)
-    return events
+async def _send_together(transport: Transport, reports: list[Report], outcome: _Outcome) -> list[Report]:
+    """Gives those that are left to their own producers."""
+    alone = [report for report in reports if len(requests(report.piece.rows)) > 1]
+    for part in _parts([report for report in reports if len(requests(report.piece.rows)) == 1]):
+        for report in part:
+            report.producer.begin(report.piece)
+        results, retried = await _post(transport, part)
+        for (producer, piece, resumed), result in zip(part, results, strict=True):
+            if "reason" in result:
+                alone.append(Report(producer, piece, resumed or retried or result["status"] == 503))
+                continue
+            try:
+                outcome.events += producer.acknowledge(piece, result, resumed or retried)
+                outcome.taken.add(producer.stream)
+            except ServiceError as error:
+                outcome.refusals[producer.stream] = error
+    return alone
+
+
+async def _send_alone(share: list[Report], outcome: _Outcome) -> None:
+    for producer, piece, resumed in share:
+        try:
+            outcome.events.extend(await producer.deliver(piece, resumed))
+            outcome.taken.add(producer.stream)
+        except ServiceError as error:
+            outcome.refusals[producer.stream] = error
+            if error.problem.get("status", 503) in (429, 503):
+                return  # it has been waited for long enough
 
 
 async def _numbered(transport: Transport, reports: Sequence[Report], refusals: dict[str, ServiceError]) -> list[Report]:
@@ -105,11 +127,3 @@ async def _post(transport: Transport, reports: list[Report]) -> tuple[list[Any],
     ]
     answer, retried = await transport.request("POST", "/v1/observations", {"observations": entries})
     return answer["results"], retried
-
-
-def _first_of(refusals: dict[str, ServiceError]) -> DiffusumError:
-    (stream, error), *others = refusals.items()
-    more = f" So were those of {len(others):,} more; the rest were taken." if others else ""
-    return ServiceError(
-        f"The rows of {stream!r} were refused: {error}{more}", error.problem | {"streams": list(refusals)}
-    )

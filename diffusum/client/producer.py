@@ -34,7 +34,9 @@ class Producer:
         self._last_seen = ""
 
     async def send_by_time(self, data: Any, model: str | None, times: Any) -> list[Event]:
-        rows, times = timed_rows(data, times)
+        one_for_all, (rows, times) = np.ndim(times) == 0, timed_rows(data, times)
+        if one_for_all and len(rows) > 1:
+            raise InputError('With dedupe="time", each row needs a time of its own; all but one would be skipped.')
         events: list[Event] = []
         async with self.turn:
             self.forget()  # its numbers would no longer be the stream's

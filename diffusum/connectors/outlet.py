@@ -89,7 +89,7 @@ class Outlet:
         return True
 
     async def _move(self, stream: str) -> None:
-        """To the model that was asked for, with its settings."""
+        """To the model that was asked for, and its ARL. The other settings stay."""
         try:
             state = await self.ask("GET", stream_path(stream))
             kept = {key: state[key] for key in ("on_alarm", "silent_after_s")}

@@ -200,3 +200,10 @@ def test_enormous_values_leave_a_baseline_finite_and_watchful(opened, kind):
     events = opened(kind).update_many(x)
     assert np.isfinite([event.statistic for event in events]).all()
     assert [event.index % 3000 for event in events if event.type == "alarm"] == [5, 1400]
+
+
+def test_accept_must_be_told_which_of_several_streams():
+    detector = Detector.load("auto")
+    detector.update_many({"unit": ["a", "b"], "x": [1.0, 2.0]}, by="unit")
+    with pytest.raises(InputError, match="which stream"):
+        detector.accept()

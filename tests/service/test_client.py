@@ -10,6 +10,7 @@ from benchmarks.processes import Replica, clean_environment, free_port
 from diffusum import InputError
 from diffusum.client import AsyncClient, Client, ServiceError
 from diffusum.client.memory import Memory, Piece
+from diffusum.client.transport import Transport
 from tests.support.plant import FEATURES, decisions, eventful, named, offline, plant
 
 
@@ -80,6 +81,36 @@ def test_a_fleet_is_sent_at_once_and_a_refused_stream_stops_no_other(sender, mod
     with pytest.raises(ServiceError, match="takes 3") as refused:
         sender.send_many({f"{stream}-0": [1, 2], f"{stream}-1": [1, 2, 3]})
     assert (refused.value.problem["streams"], sender.state(f"{stream}-1")["count"]) == ([f"{stream}-0"], 401)
+
+
+@pytest.mark.parametrize("whole_request", [True, False])
+def test_after_an_outage_midway_the_streams_that_are_named_are_those_to_send_again(
+    sender, stream, monkeypatch, whole_request
+):
+    rows, request = {f"{stream}-{i}": plant(i, 250) for i in range(60)}, Transport.request
+    sender.send_many({name: x[:1] for name, x in rows.items()}, model="plant")
+    answered, away = [], {"status": 503, "reason": "store_unavailable"}
+
+    async def only_the_first(self, method, path, body=None, **query):
+        if not answered:
+            answered.append(path)
+            return await request(self, method, path, body, **query)
+        if path == "/v1/observations" and not whole_request:
+            return {"results": [away] * len(body["observations"])}, False
+        raise ServiceError("Redis is away.", away)
+
+    monkeypatch.setattr(Transport, "request", only_the_first)
+    with pytest.raises(ServiceError, match="Redis is away") as refused:
+        sender.send_many(rows)
+    monkeypatch.undo()
+    assert len(refused.value.problem["streams"]) == 40
+    sender.send_many({name: rows[name] for name in refused.value.problem["streams"]})
+    assert {sender.state(name)["count"] for name in rows} == {251}
+
+
+def test_one_time_for_several_rows_cannot_dedupe_them(sender, stream):
+    with pytest.raises(InputError, match="a time of its own"):
+        sender.send(stream, plant(0, 3), model="plant", time=1_700_000_000, dedupe="time")
 
 
 def test_what_is_kept_for_resending_has_one_bound():

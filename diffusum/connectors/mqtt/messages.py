@@ -8,7 +8,7 @@ from fnmatch import fnmatchcase
 from functools import partial
 from typing import Any, NamedTuple
 
-from diffusum.clock import Clock
+from diffusum.clock import MOST_AHEAD_S, Clock
 from diffusum.errors import InputError
 from diffusum.events import Time
 from diffusum.stream_ids import stream_id
@@ -18,7 +18,6 @@ ARRIVAL = "arrival"
 _SWITCH = {"on": 1.0, "off": 0.0, "true": 1.0, "false": 0.0}
 _TIME_KEYS = ("timestamp", "time", "ts", "datetime", "epoch")
 _LARGEST_BYTES, _MOST_VALUES = 2**18, 4096
-_MOST_AHEAD_S = 366 * 86_400  # a time far ahead would make every later row of its stream a duplicate
 _CLOCK = Clock()
 
 Values = dict[str, float | str | None]
@@ -114,6 +113,6 @@ def _second(time: Time | None, now: float) -> float:
         return math.nan
     second = _CLOCK.second(time) if len(str(time)) <= 64 else math.nan
     second = time if math.isnan(second) and not isinstance(time, str) else second
-    if not second <= now + _MOST_AHEAD_S:
+    if not second <= now + MOST_AHEAD_S:
         raise InputError(f"its time, {str(time)[:64]!r}, is none or is far ahead; --time names another field")
     return float(second)

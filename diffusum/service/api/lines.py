@@ -9,6 +9,7 @@ from typing import Any
 
 from line_protocol_parser import LineFormatError, parse_line
 
+from diffusum.clock import MOST_AHEAD_S
 from diffusum.events import Time
 from diffusum.service.problems import Problem
 from diffusum.service.streams.jobs import Manner, Observe
@@ -16,7 +17,6 @@ from diffusum.stream_ids import stream_id
 
 TICKS_A_SECOND = {"ns": 10**9, "n": 10**9, "us": 10**6, "u": 10**6, "ms": 1000, "s": 1, "m": 1 / 60, "h": 1 / 3600}
 # A time far ahead would make every later row of its stream a duplicate.
-_MOST_AHEAD_S = 366 * 86_400
 _MOST_LINES_A_STRING = 20
 _Row = dict[str, Any]
 
@@ -42,7 +42,7 @@ def jobs_of(body: bytes, precision: str, now: float) -> tuple[list[Observe], lis
         row = dict(reversed(point["fields"].items()))  # the parser gives the last field first
         if tick is None:
             untimed.setdefault(stream, (measurement, []))[1].append(row)
-        elif tick > (now + _MOST_AHEAD_S) * ticks:
+        elif tick > (now + MOST_AHEAD_S) * ticks:
             faults.append(f"line {number}: its time is over a year ahead; is the precision {precision}?")
         elif (same := timed.setdefault(stream, (measurement, {}))[1].setdefault(tick, row)) is not row:
             same.update(row)

@@ -88,15 +88,17 @@ class Incidents:
     async def say(self, alarm: Event, part: str, said: Feedback | Signature | None) -> None:
         """The same again changes nothing, not even who said it and when."""
         keys, encode = self._keys.of(alarm.stream), msgspec.json.encode
+        share = -(-self._most_faults // len(self._keys.shards))
         call = partial(
             self._connection.evaluate,
             _SAY,
             [keys.incidents, keys.incident_order, keys.faults, keys.tallies],
             *(alarm.id, encode(alarm), part, encode(said) if said else b""),
-            *(alarm.stream, alarm.model, -(-self._most_faults // len(self._keys.shards))),
+            *(alarm.stream, alarm.model, share),
         )
         if not await self._connection.attempt(call, keys.incidents):
-            detail = f"{self._most_faults:,} named faults are kept; withdraw some, or raise DIFFUSUM_MAX_FAULTS."
+            where = " in this stream's shard" * (len(self._keys.shards) > 1)
+            detail = f"{share:,} named faults are kept{where}; withdraw some, or raise DIFFUSUM_MAX_FAULTS."
             raise Problem("too_many_faults", detail)
 
     async def faults(self) -> list[Incident]:

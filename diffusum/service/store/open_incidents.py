@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from functools import partial
 from typing import NamedTuple
 
+from diffusum.detectors.members import UNKNOWN_CHANGES
 from diffusum.events import Event
 from diffusum.service.store.connection import Connection, Script, together
 from diffusum.service.store.keys import Keys
@@ -36,7 +37,7 @@ class Member(NamedTuple):
         leading = [one for one in opened.features if one.share >= opened.features[0].share / 2]
         lead = min(leading, key=lambda one: one.name, default=None)
         about = f"{lead.name} {lead.direction}" if lead else opened.change
-        group = about if opened.change in ("shift", "spread", "stuck", "correlation", "missing") else opened.change
+        group = about if opened.change in UNKNOWN_CHANGES else opened.change
         group = f"{lead.name} {group}" if lead and opened.change in ("mix", "new_value", "context") else group
         return cls("".join(letter for letter in group if letter >= " "), opened.stream, opened.id)
 

@@ -13,7 +13,7 @@ from diffusum.service.streams.jobs import Observe
 from diffusum.service.streams.partial import Completed, completed, is_named
 from diffusum.service.streams.rows import VALUE_BYTES, fitted
 
-_MOST_AHEAD_S = 15 * 3600  # more than any zone is ahead, since a local time may be taken for UTC
+_LONGEST_LEAP_S = 15 * 3600  # more than any zone is ahead, since a local time may be taken for UTC
 
 
 class Tail(msgspec.Struct, gc=False):
@@ -77,7 +77,7 @@ def _take_partial(job: Observe, usable: Completed, model: Model, tail: Tail, now
 def _before_a_leap(seconds: list[float], last_time: float, now: float) -> int:
     """How many come before one that leaps far into the future, which would make all later rows duplicates."""
     for count, second in enumerate(seconds):
-        if last_time > 0 and second > max(now, last_time) + _MOST_AHEAD_S:
+        if last_time > 0 and second > max(now, last_time) + _LONGEST_LEAP_S:
             return count
         last_time = max(last_time, second)
     return len(seconds)
