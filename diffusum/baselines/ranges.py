@@ -6,7 +6,8 @@ A range reaches from the signal's centre to the furthest that its average has be
 
 so 1 is a new record. Three rules keep a range honest:
 
-- It learns late, at the end of each block of rows, so a ramp can't widen the range that judges it.
+- It learns late, at the end of each block of rows, so a ramp can't widen the range that judges it. A long average
+  takes a step as a ramp, so where the signal has a steady level, its range learns later still.
 - It fades towards the usual excursion, geometrically, so a large record goes about as soon as a small one.
 - A gross excursion of a steady signal is an incident, and is not kept once it is over. If it comes again, it is.
 """
@@ -42,6 +43,7 @@ _MATURE_ROWS = 1500.0
 _YOUTH = 0.125
 _INFANT_ROWS = 24.0
 _FAR, _STEADY_SPAN = 0.8, 16
+_LONGEST_WAIT_ROWS = 64
 
 
 class Plan(NamedTuple):
@@ -124,6 +126,15 @@ def observe(values: Floats, signals: Floats, ranges: Floats, plan: Plan, ratios:
 
 
 @compiled
+def _waits(ranges: Floats, r: int, first: int, centre: float, span: float, rows: float) -> bool:
+    """Whether a long average that keeps within the usual noise of the shortest leaves this block for later."""
+    if span < _STEADY_SPAN or rows // BLOCK_ROWS % (min(2 * span, _LONGEST_WAIT_ROWS) // BLOCK_ROWS) == 0:
+        return False
+    reaches = _reach(ranges, r, 0, centre, False) + _reach(ranges, r, 1, centre, False)
+    return bool(reaches < ranges[first, USUAL] + ranges[first, SIDE_WORDS + USUAL])
+
+
+@compiled
 def end_block(signals: Floats, ranges: Floats, plan: Plan) -> None:
     """Learn the rows since the last block."""
     for c in range(len(signals)):
@@ -139,6 +150,8 @@ def end_block(signals: Floats, ranges: Floats, plan: Plan) -> None:
         centre = signals[c, CENTRE] = target if rows <= plan.spans[slowest] else centre + rate * (target - centre)
         signals[c, CAUTION] = (1 + _MATURE_ROWS / rows) ** _YOUTH * (1 + (_INFANT_ROWS / rows) ** 2)
         for r in range(first, slowest + 1):
+            if rows > _YOUNG_ROWS and _waits(ranges, r, first, centre, plan.spans[r], rows):
+                continue
             pad = _pad(ranges, r, centre, False)
             for side in range(2):
                 at = side * SIDE_WORDS
