@@ -147,7 +147,19 @@ def ar():
                 print(f"auto, streams of {rows:,} rows, {width} columns, {noise}, rho 0 to 0.99:", arls, flush=True)
 
 
+def steps(at=5000):
+    """A lasting step in one of five AR(1) columns with ρ = 0.5, watched by `auto` for 400 rows."""
+    for arl in (2000, 10_000):
+        for size in (1, 2, 3, 5):
+            delays = []
+            for seed in range(40):
+                rows = protocols.autoregressive(np.random.default_rng(seed), at + 400, 5, 0.5)
+                rows[at:, 0] += size * rows[:at, 0].std()
+                delays += [row - at + 1 for row in raised_by_auto(rows, arl=arl) if row >= at][:1]
+            print(f"auto, ARL {arl}, {size}σ: found {len(delays)} of 40; median delay {np.median(delays or np.inf)}")
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (real, nab, fleet, ar)}
+    parts = {part.__name__: part for part in (real, nab, fleet, ar, steps)}
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -52,7 +52,7 @@ class LeftOut(msgspec.Struct):
     first: int
     last: int
     columns: list[str]
-    why: Literal["sentinel", "glitch", "incident"]
+    why: Literal["sentinel", "glitch", "incident", "stuck"]
     value: float
     """The furthest from normal, in the first of the columns."""
     file: str = ""

@@ -87,6 +87,8 @@ def test_the_commands_run(page, shown, sources, tmp_path, cli, monkeypatch):
                     '"(serving|following)"|"connected".*\n.*answers', log.read_text()
                 )
                 stack.enter_context(process)
+            elif line.startswith("python examples/"):
+                shell(line.replace("examples/", f"{ROOT}/examples/", 1))
             elif line.startswith("diffusum "):
                 status, out, errors = cli(*shlex.split(line, comments=True)[1:])
                 assert status == 0, (line, errors)

@@ -216,7 +216,7 @@ def _scan(
                     result.marks[t], result.slots[t] = CLEARED * state[word.LATCHES], ended
                     state[word.LATCHED] = block[: word.AGE + 1] = block[_QUIET_ROWS:] = involved[:] = 0.0
             for group in range(count_groups):
-                if largest[group] < (_CALM_RATIO if involved[group] else ORDINARY_RATIO):
+                if largest[group] < (_CALM_RATIO if involved[group] else 1):
                     onsets[group] = count
             bar.learn(head, score)
             _learn(head, signals, table, plan, largest.max())

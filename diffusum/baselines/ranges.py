@@ -43,7 +43,7 @@ _MATURE_ROWS = 1500.0
 _YOUTH = 0.125
 _INFANT_ROWS = 24.0
 _FAR, _STEADY_SPAN = 0.8, 16
-_LONGEST_WAIT_ROWS = 64
+_WAITING_BLOCKS = 4
 
 
 class Plan(NamedTuple):
@@ -128,7 +128,7 @@ def observe(values: Floats, signals: Floats, ranges: Floats, plan: Plan, ratios:
 @compiled
 def _waits(ranges: Floats, r: int, first: int, centre: float, span: float, rows: float) -> bool:
     """Whether a long average that keeps within the usual noise of the shortest leaves this block for later."""
-    if span < _STEADY_SPAN or rows // BLOCK_ROWS % (min(2 * span, _LONGEST_WAIT_ROWS) // BLOCK_ROWS) == 0:
+    if span < _STEADY_SPAN or rows // BLOCK_ROWS % _WAITING_BLOCKS == 0:
         return False
     reaches = _reach(ranges, r, 0, centre, False) + _reach(ranges, r, 1, centre, False)
     return bool(reaches < ranges[first, USUAL] + ranges[first, SIDE_WORDS + USUAL])

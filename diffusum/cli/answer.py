@@ -53,7 +53,9 @@ def feedback(
         print(f"{incident}  {known['alarm']['summary']}")
         if (earlier := known["feedback"]) and not undo and earlier["name"] != fault:
             print(f"This replaces what was said before: {earlier['name'] or earlier['verdict'].replace('_', ' ')}.")
-        if undo:
+        if undo and not earlier:
+            print("Nothing was said of it, so nothing changes. For an earlier alarm, give its id.")
+        elif undo:
             client.undo_feedback(stream, incident)
             print("What was said of it is withdrawn.")
         elif fault:

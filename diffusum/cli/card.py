@@ -16,6 +16,12 @@ _BASELINES = {
     "and a slow enough fault raises none.",
 }
 _KINDS = {"counter": "a counter, watched as its rate", "angle": "an angle", "category": "a category"}
+_WHY = {
+    "sentinel": "the logger's code",
+    "glitch": "a glitch to",
+    "incident": "an incident, out to",
+    "stuck": "stuck at",
+}
 _MOST_TOLD = 3
 
 
@@ -49,8 +55,7 @@ def promise(card: "ModelCard") -> Iterator[str]:
 
 def describe_left_out(one: "LeftOut") -> str:
     rows = f"row {one.first}" if one.first == one.last else f"rows {one.first} to {one.last}"
-    what = {"sentinel": "the logger's code", "glitch": "a glitch to", "incident": "an incident, out to"}[one.why]
-    return f"{rows} of {_some(one.columns)}{f' in {one.file}' if one.file else ''} ({what} {one.value:.10g})"
+    return f"{rows} of {_some(one.columns)}{f' in {one.file}' if one.file else ''} ({_WHY[one.why]} {one.value:.10g})"
 
 
 def _columns(card: "ModelCard") -> Iterator[str]:

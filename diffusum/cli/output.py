@@ -1,15 +1,17 @@
 """How events, model cards and progress are shown. Results go to standard output, the rest to standard error."""
 
+import math
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from datetime import UTC, datetime
 from typing import TYPE_CHECKING
 
 import msgspec
 from rich.console import Console
 from rich.text import Text
 
-from diffusum.events import Event
+from diffusum.events import Event, Time
 
 if TYPE_CHECKING:
     from diffusum.replay import Fleet
@@ -61,8 +63,17 @@ def print_event(event: Event, as_json: bool, prefix: str = "") -> None:
         print(prefix + describe_event(event), flush=True)
 
 
+def _readable(time: Time) -> Time:
+    """An epoch number as a date. Text, and a number that is no date, stay as they were given."""
+    from diffusum.clock import epoch
+
+    if isinstance(time, str) or math.isnan(second := epoch(time)):
+        return time
+    return f"{datetime.fromtimestamp(second, UTC):%Y-%m-%dT%H:%M:%SZ}"
+
+
 def describe_event(event: Event) -> str:
-    at = f"row {event.index}" + (f" ({event.time})" if event.time is not None else "")
+    at = f"row {event.index}" + (f" ({_readable(event.time)})" if event.time is not None else "")
     if event.type == "silent":
         return f"SILENT after {event.index} rows: {event.sentence}"
     return f"{'ALARM' if event.type == 'alarm' else 'cleared'} at {at}: {event.sentence}"

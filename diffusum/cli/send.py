@@ -90,6 +90,10 @@ def send(
         names = columns.names if table.header and not card else None
         if not card:
             table.notes.append(f"sent the columns {', '.join(columns.names)}")
+        elif live and not table.header:  # the other notes wait for the end, which a live pipe doesn't have
+            output.note(
+                f"There is no header, so columns are read as {', '.join(card.features)}; `tail -n +1 -f` keeps it."
+            )
         clock = Clock(card.reading.timezone, card.reading.day_first) if card else Clock()
         task = bar.add_task("", total=None, rows=0)
         for chunk in _gathered(columns.chunks()) if live else columns.chunks():

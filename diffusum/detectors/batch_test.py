@@ -74,7 +74,9 @@ class NullTable:
             quantiles = (1 - weight) * self.quantiles[above - 1] + weight * self.quantiles[above]
         # Ties, as discrete features give, count against rejection.
         statistic -= 1e-5 * (1 + abs(statistic))
-        return 1.0 if statistic <= quantiles[0] else float(special.ndtr(-np.interp(statistic, quantiles, _SCORES)))
+        if statistic <= quantiles[0]:
+            return 1.0
+        return max(float(special.ndtr(-np.interp(statistic, quantiles, _SCORES))), _FINEST_P)
 
     def test(self, totals: Floats, start: int, size: int, alpha: float) -> TestResult:
         """`totals` [K] holds each member's sum of Z over the batch."""

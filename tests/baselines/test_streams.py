@@ -175,6 +175,23 @@ def test_the_built_in_model_sees_a_sensor_stick_within_its_range():
     assert (alarm.index, alarm.change, alarm.features[0].name) == (616, "stuck", "x2")
 
 
+def test_the_built_in_model_finds_a_lasting_step_that_no_single_row_shows():
+    def found(seed):
+        x = plant(seed, 5100)
+        x[5000:, 0] += 3
+        return any(event.index >= 5000 for event in Detector.load("auto").update_many(x))
+
+    assert sum(map(found, range(10))) >= 8
+
+
+def test_the_built_in_model_dates_a_jump_to_its_row_at_any_hour(rng):
+    times = 1.7e9 + 300 * np.arange(2300)
+    for at in range(2000, 2288, 36):
+        x = 4 * np.sin(2 * np.pi * times / 86400) + rng.normal(size=len(times)) + 15 * (np.arange(len(times)) >= at)
+        alarm = next(event for event in Detector.load("auto").update_many(x, time=times) if event.index >= at)
+        assert at - 2 <= alarm.onset <= at
+
+
 def test_the_built_in_model_holds_a_stream_to_its_first_features():
     detector = Detector.load("auto")
     assert (detector.features, detector.learning) == ([], True)

@@ -45,6 +45,12 @@ def test_detect_prints_events_and_nothing_else(cli, models, rows):
     assert "flow 15.9, expected 10.0 ± 1.0, since 01:40" in cli("detect", models / "plant", rows)[1]
 
 
+def test_an_epoch_time_is_printed_as_a_date(cli, tmp_path):
+    lines = [f"{1_800_000_000_000 + 1000 * row},{row % 7 + 100 * (row > 299)}" for row in range(310)]
+    (tmp_path / "epoch.csv").write_text("\n".join(["time,level", *lines]))
+    assert "ALARM at row 300 (2027-01-15T08:05:00Z)" in cli("detect", "auto", tmp_path / "epoch.csv")[1]
+
+
 def test_test_gives_a_verdict_a_batch(cli, models, rows):
     results = lines(cli("test", models / "plant", rows, "--batch-size", 90, "--alpha", 0.001, "--json")[1])
     assert [(result["rows"], result["reject"]) for result in results] == [

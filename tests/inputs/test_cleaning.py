@@ -33,6 +33,14 @@ def test_they_are_listed_by_row_and_column_and_can_be_kept(rng):
     assert Detector(keep_outliers=True, baseline="shared").fit(x).card.training.left_out == []
 
 
+def test_a_sensor_that_once_stuck_is_left_out_and_does_not_decide_the_baseline(rng):
+    x = 50 + noise(rng, 4000)
+    x[3300:3500, 1] = x[3300, 1]
+    card = Detector().fit(x).card
+    found = [(one.first, one.last, one.columns, one.why) for one in card.training.left_out]
+    assert (card.baseline.kind, found) == ("shared", [(3301, 3499, ["x2"], "stuck")])
+
+
 @pytest.mark.parametrize("baseline", ["shared", "moving"])
 @pytest.mark.parametrize("value", [4294967295, 7e7])
 def test_one_error_code_does_not_blind_its_column(rng, baseline, value):
@@ -58,6 +66,7 @@ def test_what_kept_coming_raises_no_alarm_when_it_comes_again_but_does_when_it_s
     [
         lambda rng: autoregressive(rng, 5000, 10, 0.5, "t"),
         lambda rng: rng.standard_cauchy((5000, 10)),
+        lambda rng: autoregressive(rng, 5000, 10, 0.99).round(),
         lambda rng: rng.lognormal(size=(5000, 10)),
         lambda rng: rng.normal(size=(5000, 10)).cumsum(0),
         lambda rng: contexts.machine(rng, 5000)[0],
@@ -68,3 +77,4 @@ def test_what_recurs_stays(rng, make):
     x = make(rng)
     samples, every = Samples.of([Run(x, np.full(len(x), np.nan))]), np.arange(x.shape[1])
     assert cleaning.glitches(samples, every, cleaning.PLAIN) + cleaning.incidents(samples, every) == []
+    assert cleaning.stuck(samples, every) == []

@@ -12,7 +12,7 @@ from msgspec.structs import replace
 
 from diffusum.arrays import Floats
 from diffusum.detectors.followups import GRACE_ROWS
-from diffusum.events import Event, Feature
+from diffusum.events import BUILT_IN_CHANGES, Event, Feature
 from diffusum.service.streams.records import Excuse, HeldAlarm, Setup
 
 MOST_EXCUSES = 16
@@ -84,7 +84,9 @@ def _is_alike(alarm: Event, excuse: Excuse) -> bool:
         return False
     directions = {feature.name: feature.direction for feature in marked.features}
     main = _main(alarm)
-    if alarm.change != marked.change and not {alarm.change, marked.change} <= set(_SIZED_CHANGES):
+    # A name may go with its model, and then the same excursion comes unnamed.
+    is_sized = marked.change in _SIZED_CHANGES or marked.change not in BUILT_IN_CHANGES
+    if alarm.change != marked.change and not (is_sized and alarm.change in _SIZED_CHANGES):
         return False
     return bool(main or not directions) and all(
         own == feature.direction or ("wider" in (own, feature.direction) and {own, feature.direction} <= _LEVELS)

@@ -61,7 +61,8 @@ def take(job: Observe, model: Model, tail: Tail, now: float) -> Taken:
 
 def _take_partial(job: Observe, usable: Completed, model: Model, tail: Tail, now: float) -> Taken:
     if not usable.kept:
-        detail = f"No row has a value of any of the stream's features: {', '.join(model.manifest.features[:8])}."
+        names = ", ".join(model.manifest.features[:8])
+        detail = f"No row has a value of any of the stream's features: {names}. Others need a stream of their own."
         raise Problem("invalid", detail, row=0, field="x")
     time, count = [job.time[at] for at in usable.kept] if isinstance(job.time, list) else job.time, len(usable.kept)
     if job.by_time:

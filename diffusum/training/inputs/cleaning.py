@@ -81,6 +81,19 @@ def incidents(samples: Samples, features: Ints) -> list[Stretch]:
     return sorted(found, key=lambda one: -abs(level[one.start : one.stop, features == one.feature].mean()))
 
 
+def stuck(samples: Samples, features: Ints) -> list[Stretch]:
+    """Where a value that hardly ever repeats itself stood still. At its lowest or highest it may only be at rest."""
+    found = []
+    for j in features.tolist():
+        values = samples.rows[:, j]
+        repeats = np.r_[False, values[1:] == values[:-1]]
+        if repeats.mean() <= _LONGEST_INCIDENTS:
+            long = [one for one in stretches(repeats, j) if one.stop - one.start >= _SPANS[0]]
+            long = [one for one in long if np.nanmin(values) < values[one.start] < np.nanmax(values)]
+            found += _unscheduled(long, samples.times) if len(long) <= _MOST_INCIDENTS else []
+    return found
+
+
 def _scores(samples: Samples, values: Floats, smooth_only: bool = False) -> Floats:
     """Distances from each source's middle, in robust standard deviations. 0 where nearly all values are one."""
     scores, rng = np.zeros(len(values)), np.random.default_rng(0)

@@ -24,7 +24,10 @@ def listed(prepared: Prepared) -> tuple[int, list[LeftOut]]:
         else:
             merged.append((start, stop, sentinel, [(rank, column)]))
     middles, found = np.nanmedian(data.samples.rows, axis=0), []
-    for start, stop, sentinel, ranked in merged[:_MOST_LISTED]:
+    for start, stop, _, ranked in merged[:_MOST_LISTED]:
+        why = prepared.left_out[min(ranked)[0]][0]
+        if why in ("glitch", "incident"):
+            why = "glitch" if stop - start <= _LONGEST_GLITCH_ROWS else "incident"
         columns = list(dict.fromkeys(column for _, column in sorted(ranked)))
         values = data.samples.rows[start:stop, columns[0]]
         found.append(
@@ -32,7 +35,7 @@ def listed(prepared: Prepared) -> tuple[int, list[LeftOut]]:
                 int(numbers[start:stop].min()),
                 int(numbers[start:stop].max()),
                 [data.features[column] for column in columns],
-                "sentinel" if sentinel else "glitch" if stop - start <= _LONGEST_GLITCH_ROWS else "incident",
+                why,
                 float(np.nan_to_num(values[np.nan_to_num(np.abs(values - middles[columns[0]])).argmax()])),
                 data.origins[int(np.searchsorted(data.samples.bounds, start, "right")) - 1].file if several else "",
             )

@@ -26,7 +26,7 @@ from diffusum.training.inputs.expectation import Explained, Problem, for_all_str
 from diffusum.training.options import Options
 from diffusum.training.samples import Run, Samples
 
-Why = Literal["sentinel", "glitch", "incident"]
+Why = Literal["sentinel", "glitch", "incident", "stuck"]
 _FITS_AS_WELL = 1.05
 _RECURRING_SPIKES = 5
 _MOST_EPISODES, _LONE_ROWS = 10, 2
@@ -129,10 +129,12 @@ def explained(prepared: Prepared, options: Options, moves: bool) -> Prepared:
 def _cleaned(given: Prepared, options: Options, moves: bool) -> tuple[Prepared, Explained]:
     """Gross glitches go first, since they would bend the calendar against which the others are found."""
     graded, least = _graded(given), cleaning.ABSURD if moves else cleaning.GROSS
-    rough = prepared = _without(given, "glitch", cleaning.glitches(given.samples, graded, least))
+    prepared = _without(given, "glitch", cleaning.glitches(given.samples, graded, least))
+    watched = graded[graded < given.front.width]
+    rough = prepared = _without(prepared, "stuck", [] if moves else cleaning.stuck(prepared.samples, watched))
     first = result = _explain(prepared, options, moves)
     for why in () if moves else _FINER:
-        left, watched = replace(given.samples, rows=result.rows), graded[graded < given.front.width]
+        left = replace(given.samples, rows=result.rows)
         found = (
             cleaning.glitches(left, watched, cleaning.PLAIN) if why == "glitch" else cleaning.incidents(left, watched)
         )

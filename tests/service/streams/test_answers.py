@@ -5,11 +5,15 @@ import shutil
 import time
 from types import SimpleNamespace
 
+import msgspec
 import pytest
 
 from benchmarks.processes import Redis, Replica, wait_until
 from diffusum import Detector
 from diffusum.client import Client, ServiceError
+from diffusum.events import Event
+from diffusum.service.streams.excuses import _is_alike
+from diffusum.service.streams.records import Excuse
 from tests.support import fleet, needs
 from tests.support.fleet import KINDS, stepped, unit
 from tests.support.plant import decisions, listed, named
@@ -211,3 +215,12 @@ def test_a_named_fault_outlasts_the_others_and_is_learned(site, stream, cli, tmp
     assert (state["model_since"], state["learning"]) == (900, False)
     alarm = Detector.load(site.models / "own").update_many(named(unit(11, 1, 700, stepped(700, *wear))))[0]
     assert (alarm.change, alarm.sentence[:6]) == ("wear", "wear: ")
+
+
+def test_a_false_alarm_under_a_name_excuses_the_same_excursion_unnamed_but_not_the_reverse(site, stream):
+    unnamed = msgspec.convert(send(site, stream, excursion(3, 0, 6), "shared")[0], Event)
+    worn = msgspec.structs.replace(unnamed, change="wear")
+    assert [_is_alike(one, Excuse(other, (), b"", 0)) for one, other in ((unnamed, worn), (worn, unnamed))] == [
+        True,
+        False,
+    ]
