@@ -33,6 +33,14 @@ def test_they_are_listed_by_row_and_column_and_can_be_kept(rng):
     assert Detector(keep_outliers=True, baseline="shared").fit(x).card.training.left_out == []
 
 
+@pytest.mark.parametrize(("start", "stop", "left_out"), [(2000, 2014, True), (3986, 4000, False), (3920, 4000, True)])
+def test_an_excursion_that_has_only_just_begun_at_the_last_row_is_no_past_incident(rng, start, stop, left_out):
+    x = rng.normal(size=(4000, 1))
+    x[start:stop] += 4
+    found = cleaning.incidents(Samples.of([Run(x, np.full(len(x), np.nan))]), np.arange(1))
+    assert [abs(one.start - start) <= 3 for one in found] == [True] * left_out
+
+
 def test_a_sensor_that_once_stuck_is_left_out_and_does_not_decide_the_baseline(rng):
     x = 50 + noise(rng, 4000)
     x[3300:3500, 1] = x[3300, 1]

@@ -76,7 +76,9 @@ def incidents(samples: Samples, features: Ints) -> list[Stretch]:
         for series in (own, given_others[:, position], np.abs(np.diff(own, prepend=own[0]))):
             if own.any() and not flagged.any():
                 flagged = _excursions(np.where(np.isnan(samples.rows[:, j]), np.median(series), series))
-        found += _unscheduled(stretches(flagged, j), samples.times)
+        # One that has only just begun when the rows end has not yet shown that it passes, or that it is far out.
+        seen = [one for one in stretches(flagged, j) if one.stop < len(own) or one.stop - one.start >= _SPANS[0]]
+        found += _unscheduled(seen, samples.times)
     # What the others don't explain moves in every feature at once. Those that moved themselves come first.
     return sorted(found, key=lambda one: -abs(level[one.start : one.stop, features == one.feature].mean()))
 
