@@ -114,18 +114,22 @@ def _open(
 
 
 @compiled
-def _is_further_change(ratios: Floats, involved: Floats, own_bar: Floats, threshold: float, watch: Watch) -> bool:
+def _is_further_change(
+    ratios: Floats, involved: Floats, signals: Floats, table: Floats, own_bar: Floats, threshold: float, watch: Watch
+) -> bool:
     """Whether features outside the open incidents have left their ranges, or one inside has gone far further.
 
-    Only a feature's own signals count, since those that read the whole row also move with the incident. If
-    so, `ratios` is left with the new change alone.
+    Only a feature's own signals count, since those that read the whole row also move with the incident. Long
+    averages don't show a further change, since they are still taking in the first. `ratios` is left with the new one.
     """
     others, further = np.full(len(involved), ORDINARY_RATIO), False
     for c in range(len(ratios)):
         group, kind = watch.groups[c], c // watch.width
         if kind < len(signal.KINDS) and not involved[group]:
             others[group] = max(others[group], abs(ratios[c]))
-        elif (kind == signal.LEVEL or kind == signal.OFF_HOUR) and abs(ratios[c]) >= _FAR_LARGER:
+        elif (kind == signal.LEVEL or kind == signal.OFF_HOUR) and (
+            min(abs(ratios[c]), ranges.prompt_ratio(signals, table, watch.plan, c)) >= _FAR_LARGER
+        ):
             others[group], further = max(others[group], abs(ratios[c])), True
         else:
             ratios[c] = 0.0
@@ -200,7 +204,7 @@ def _scan(
             alarm = statistic >= threshold
             if alarm and state[word.LATCHED]:
                 alarm = block[word.AGE] >= GRACE_ROWS and slot < word.MOST_INCIDENTS
-                alarm = alarm and _is_further_change(ratios, involved, head, threshold, watch)
+                alarm = alarm and _is_further_change(ratios, involved, signals, table, head, threshold, watch)
             if alarm:
                 winner = _open(state, block, ratios, row, signals, table, watch)
                 result.marks[t], result.slots[t] = ALARM, slot
@@ -216,7 +220,10 @@ def _scan(
                     result.marks[t], result.slots[t] = CLEARED * state[word.LATCHES], ended
                     state[word.LATCHED] = block[: word.AGE + 1] = block[_QUIET_ROWS:] = involved[:] = 0.0
             for group in range(count_groups):
-                if largest[group] < (_CALM_RATIO if involved[group] else 1):
+                level = signal.LEVEL * watch.width + group
+                if largest[group] < 1 or (
+                    involved[group] and ranges.prompt_ratio(signals, table, plan, level) < _CALM_RATIO
+                ):
                     onsets[group] = count
             bar.learn(head, score)
             _learn(head, signals, table, plan, largest.max())

@@ -126,6 +126,18 @@ def observe(values: Floats, signals: Floats, ranges: Floats, plan: Plan, ratios:
 
 
 @compiled
+def prompt_ratio(signals: Floats, ranges: Floats, plan: Plan, c: int) -> float:
+    """The largest ratio among a signal's short averages, whose ranges never wait to learn."""
+    centre, furthest = signals[c, CENTRE], 0.0
+    for r in range(plan.bounds[c], plan.bounds[c + 1]):
+        if plan.spans[r] < _STEADY_SPAN:
+            pad, offset = _pad(ranges, r, centre, True), ranges[r, AVERAGE] - centre
+            reach = _reach(ranges, r, int(offset < 0), centre, True)
+            furthest = max(furthest, (abs(offset) + pad) / (reach + pad + 1e-300))
+    return float(furthest / signals[c, CAUTION])
+
+
+@compiled
 def _waits(ranges: Floats, r: int, first: int, centre: float, span: float, rows: float) -> bool:
     """Whether a long average that keeps within the usual noise of the shortest leaves this block for later."""
     if span < _STEADY_SPAN or rows // BLOCK_ROWS % _WAITING_BLOCKS == 0:

@@ -1,6 +1,5 @@
 """How events, model cards and progress are shown. Results go to standard output, the rest to standard error."""
 
-import math
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -64,12 +63,13 @@ def print_event(event: Event, as_json: bool, prefix: str = "") -> None:
 
 
 def _readable(time: Time) -> Time:
-    """An epoch number as a date. Text, and a number that is no date, stay as they were given."""
+    """An epoch number as a date. Any other time stays as it was given."""
     from diffusum.clock import epoch
 
-    if isinstance(time, str) or math.isnan(second := epoch(time)):
+    try:
+        return f"{datetime.fromtimestamp(epoch(float(time)), UTC):%Y-%m-%dT%H:%M:%SZ}"
+    except (ValueError, OverflowError):
         return time
-    return f"{datetime.fromtimestamp(second, UTC):%Y-%m-%dT%H:%M:%SZ}"
 
 
 def describe_event(event: Event) -> str:

@@ -184,6 +184,14 @@ def test_the_built_in_model_finds_a_lasting_step_that_no_single_row_shows():
     assert sum(map(found, range(10))) >= 8
 
 
+@pytest.mark.parametrize("size", [5, 8, 30])
+def test_a_step_that_long_averages_take_in_slowly_is_one_alarm(size):
+    for at in range(1000, 1032, 4):
+        x = plant(at, 1200)
+        x[at:, 0] += size * x[:, 0].std()
+        assert [event.type for event in Detector.load("auto").update_many(x) if event.index >= at].count("alarm") == 1
+
+
 def test_the_built_in_model_dates_a_jump_to_its_row_at_any_hour(rng):
     times = 1.7e9 + 300 * np.arange(2300)
     for at in range(2000, 2288, 36):
