@@ -31,7 +31,7 @@ _MOST_JOBS = 8000
 _OVERLAP_JOBS, _OVERLAP_BYTES = 500, 2**19
 _MOST_BYTES = 4 * 2**20
 # Rows times members. More than this goes to a thread, so that the event loop stays responsive.
-_INLINE_WORK = 1_000_000
+_INLINE_WORK = 2_000_000
 _INLINE_ROWS = 8192
 _MOST_ATTEMPTS = 40
 _WARY_READS = 50  # that find nothing changed, before the cache is trusted again: a conflict costs many reads
