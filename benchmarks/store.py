@@ -22,12 +22,12 @@ from benchmarks.baselines import columns
 from benchmarks.contexts import DAY, WEEK, stamps
 from benchmarks.processes import Redis, Replica, released, wait_until
 from benchmarks.speed import serving, subjects
-from benchmarks.speed.load import as_json, as_npy, compare, requests_a_second, show
+from benchmarks.speed.fleet import FLEETS, STREAMS, Fleets
+from benchmarks.speed.load import as_json, as_npy, compare, requests_a_second, show, telling_of_steal
 from diffusum import Detector
 
 SAME_BUNDLES = {"bank8": "≥ 2×", "bank52": "≥ 3×", "paper": "≥ 1.3×"}
 BASELINES = ("shared", "own", "moving")
-STREAMS, FLEETS = 1000, 4
 
 
 class Bench:
@@ -73,36 +73,20 @@ class Bench:
         return self.posting(replica, f"/v1/observations?model={model}", bodies, STREAMS, streams=1, connections=FLEETS)
 
 
-def fleet_bodies(model, name, rounds=30, timed=False):
-    x = subjects.rows(model, rounds * FLEETS * STREAMS).round(6).reshape(FLEETS * STREAMS, rounds, -1)
-    return [
-        as_json(
-            {
-                "observations": [
-                    {"stream": f"{name}-{i}", "x": x[i, turn].tolist()}
-                    | ({"time": int(stamps(rounds)[turn])} if timed else {})
-                    for i in range(first, first + STREAMS)
-                ]
-            }
-        )
-        for turn in range(rounds)
-        for first in range(0, len(x), STREAMS)
-    ]
-
-
 def fleets(bench):
     new, old = bench.side("new"), bench.side("old")
     for model, target in SAME_BUNDLES.items():
-        bodies = fleet_bodies(model, model)
-        ours, theirs = (bench.fleets(side.replicas[0], model, bodies) for side in (new, old))
+        ours, theirs = (bench.fleets(side.replicas[0], model, Fleets(model, model).as_json) for side in (new, old))
+        measure = ours
         ours(), theirs()  # so that the streams exist
         compare(f"{model}: fleets, no commit shared", ours, "the release", theirs, bench.repeats, target)
         if model == "bank8":
             ours, theirs = partial(_appended, new, ours), partial(_appended, old, theirs)
             compare("bank8: appended to Redis's file for a row", ours, "the release", theirs, 3, "≤ 0.25×", "bytes")
         spent = partial(serving.redis_time, SimpleNamespace(redis=new.redis, replica=new.replicas[0]))
-        show(f"{model}: Redis time for one stream's commit", spent(bench.fleets(new.replicas[0], model, bodies)), "µs")
+        show(f"{model}: Redis time for one stream's commit", spent(measure), "µs")
         for side in (new, old):
+            assert serving.metric(side.replicas[0], "diffusum_alarms_total") < STREAMS / 10, "the rows must be normal"
             side.redis.client.flushall()
 
 
@@ -118,7 +102,7 @@ def _appended(side, measure):
 
 def baselines(bench):
     replica = bench.side("baselines").replicas[0]
-    measures = {kind: bench.fleets(replica, kind, fleet_bodies("bank8", kind, timed=True)) for kind in BASELINES}
+    measures = {kind: bench.fleets(replica, kind, Fleets("bank8", kind, timed=True).as_json) for kind in BASELINES}
     for measure in measures.values():
         measure()
     for kind in BASELINES[1:]:
@@ -129,21 +113,22 @@ def baselines(bench):
 
 def spread(bench):
     """Three fleets at once, each a request at a time: to a replica at random, or each to its own."""
-    replicas, bodies = bench.side("new", 3).replicas, fleet_bodies("bank8", "spread")
+    replicas, rows = bench.side("new", 3).replicas, Fleets("bank8", "spread")
     http = bench.stack.enter_context(httpx.Client(trust_env=False, timeout=60))
 
-    def send(at_random, fleet):
+    def send(bodies, at_random, fleet):
         rng, sent, started = np.random.default_rng(), 0, time.perf_counter()
         while time.perf_counter() - started < bench.seconds:
             url = replicas[rng.integers(3) if at_random else fleet].url
             body = bodies[(FLEETS * sent + fleet) % len(bodies)]
-            assert b'"reason":"' not in http.post(f"{url}/v1/observations?model=bank8", content=body).content
+            answer = http.post(f"{url}/v1/observations?model=bank8", content=body).content
+            assert b'"detail"' not in answer, answer[answer.find(b'"detail"') :][:200]
             sent += 1
         return sent * STREAMS / (time.perf_counter() - started)
 
     def rate(at_random):
         with ThreadPoolExecutor(3) as pool:
-            return sum(pool.map(partial(send, at_random), range(3)))
+            return sum(pool.map(partial(send, rows.as_json(), at_random), range(3)))
 
     rate(True)
     compare(
@@ -240,7 +225,7 @@ def main():
     parser.add_argument("--keep", type=Path, help="keep the release and the trained models here between runs")
     options = parser.parse_args()
     for name in options.parts or parts:
-        with ExitStack() as stack:
+        with ExitStack() as stack, telling_of_steal(name):
             parts[name](Bench(options, stack))
 
 

@@ -6,12 +6,12 @@ from contextlib import ExitStack
 from functools import cached_property, partial
 from pathlib import Path
 
-import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 
 from benchmarks.processes import Process, Redis, Replica, free_port, wait_until
 from benchmarks.speed import compute, latency, serving, subjects
+from benchmarks.speed.load import telling_of_steal
 from diffusum import InputError
 from diffusum.models.devices import resolve_device
 
@@ -84,13 +84,6 @@ class Bench:
         wait_until(lambda: not self.redis.client.info("persistence")["aof_rewrite_in_progress"], 300)
 
 
-def _processor_ticks():
-    """Busy and stolen, where Linux counts them. A virtual machine's neighbours can slow it severalfold."""
-    stat = Path("/proc/stat")
-    user, nice, system, _, _, irq, soft, stolen = map(int, stat.read_text().split()[1:9]) if stat.exists() else [0] * 8
-    return np.array([user + nice + system + irq + soft, stolen])
-
-
 def main():
     parser = argparse.ArgumentParser(
         description="Needs redis-server and wrk. Each figure is a median of alternating repeats."
@@ -110,11 +103,8 @@ def main():
     with ExitStack() as stack:
         bench = Bench(options, stack)
         for part in options.parts or list(PARTS)[:-1]:
-            before = _processor_ticks()
-            PARTS[part](bench)
-            busy, stolen = _processor_ticks() - before
-            if stolen > 0.02 * busy:
-                print(f"  ({part}: the host withheld {stolen / (busy + stolen):.0%} of the processor time asked for)")
+            with telling_of_steal(part):
+                PARTS[part](bench)
 
 
 main()

@@ -2,9 +2,11 @@
 
 import io
 import json
+import random
 import statistics
 import subprocess
 import tempfile
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -24,7 +26,10 @@ def as_npy(array):
     return buffer.getvalue()
 
 
-def requests_a_second(port, path, bodies, seconds, streams=1000, connections=CONNECTIONS, first=0):
+def requests_a_second(port, path, bodies, seconds, streams=1000, connections=CONNECTIONS, first=None):
+    """`bodies` may be a function that gives them. A list begins at any of them, so that rows don't repeat."""
+    first = (0 if callable(bodies) else streams * random.randrange(len(bodies))) if first is None else first
+    bodies = bodies() if callable(bodies) else bodies
     with tempfile.TemporaryDirectory() as folder:
         for number, body in enumerate(bodies, 1):
             Path(folder, str(number)).write_bytes(body)
@@ -46,6 +51,25 @@ def requests_a_second(port, path, bodies, seconds, streams=1000, connections=CON
     if failed:
         raise RuntimeError(f"{failed} of {requests} requests to {path} failed")
     return requests / microseconds * 1e6
+
+
+def _processor_ticks():
+    """Busy and stolen, where Linux counts them."""
+    stat = Path("/proc/stat")
+    user, nice, system, _, _, irq, soft, stolen = map(int, stat.read_text().split()[1:9]) if stat.exists() else [0] * 8
+    return np.array([user + nice + system + irq + soft, stolen])
+
+
+@contextmanager
+def telling_of_steal(part):
+    """A virtual machine's neighbours can slow it severalfold."""
+    before = _processor_ticks()
+    yield
+    busy, stolen = _processor_ticks() - before
+    if stolen > 0.02 * busy:
+        print(
+            f"  ({part}: the host withheld {stolen / (busy + stolen):.0%} of the processor time asked for)", flush=True
+        )
 
 
 def compare(what, ours, beside, theirs, repeats, target=None, unit="rows/s"):

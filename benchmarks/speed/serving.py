@@ -8,12 +8,11 @@ import numpy as np
 from websockets.sync.client import connect
 
 from benchmarks.speed import subjects
+from benchmarks.speed.fleet import FLEETS, STREAMS, Fleets
 from benchmarks.speed.load import CONNECTIONS, alone, as_json, as_npy, compare, requests_a_second, show
 
-STREAMS = 1000
 _BULK_ROWS = 1000
 _AHEAD = 8
-_FLEETS = 4
 
 
 def path(model, prefix=""):
@@ -35,17 +34,6 @@ def _binary_bodies(model):
     return [as_npy(part) for part in np.split(subjects.rows(model, 20 * _BULK_ROWS), 20)]
 
 
-def _fleet_bodies(model, fleets):
-    """In JSON and binary: each of 1,000 streams brings one row, and the fleets take turns."""
-    names = np.array([f"{model}-{i}" for i in range(fleets * STREAMS)])
-    x = subjects.rows(model, 30 * len(names)).reshape(len(names), 30, -1).swapaxes(0, 1)
-    records = np.zeros(x.shape[:2], [("stream", "S16"), ("x", "<f8", x.shape[2])])
-    records["stream"], records["x"] = names, x.round(6)
-    requests = records.reshape(-1, STREAMS)
-    entries = [[{"stream": stream.decode(), "x": row.tolist()} for stream, row in request] for request in requests]
-    return [as_json({"observations": request}) for request in entries], [as_npy(request) for request in requests]
-
-
 def _posting(bench, server, route, bodies, rows, **options):
     def measure():
         bench.settle()
@@ -59,10 +47,11 @@ def _posting_fleets(bench, model, bodies, connections):
     return _posting(bench, bench.replica, route, bodies, STREAMS, streams=1, connections=connections)
 
 
-def _streaming(bench, route, bodies):
+def _streaming(bench, route, given):
     """Messages of 1,000 rows over one WebSocket, a few ahead of their answers."""
 
     def measure():
+        bodies = given() if callable(given) else given
         bench.settle()
         with connect(
             f"ws://127.0.0.1:{bench.replica.port}{route}", proxy=None, compression=None, max_queue=None
@@ -112,11 +101,12 @@ def fleets(bench, model):
         return _posting(bench, bench.replica, path(model), bodies, _BULK_ROWS, connections=connections)
 
     single, binary = _json_bodies(model, _BULK_ROWS), _binary_bodies(model)
-    (as_text, as_records), (apart, _) = _fleet_bodies(model, 1), _fleet_bodies(model, _FLEETS)
+    fleet = Fleets(model, f"{model}-one", 1)
+    as_text, as_records, apart = fleet.as_json, fleet.as_npy, Fleets(model, f"{model}-four").as_json
     report("JSON", _posting_fleets(bench, model, as_text, CONNECTIONS), bulk(single, CONNECTIONS), "≥ 0.33×")
     # Requests for one fleet that wait together share a commit; these never do.
-    unshared = _posting_fleets(bench, model, apart, _FLEETS)
-    report(f"JSON, {_FLEETS} fleets with a connection each", unshared, bulk(single, _FLEETS), "≥ 0.33×")
+    unshared = _posting_fleets(bench, model, apart, FLEETS)
+    report(f"JSON, {FLEETS} fleets with a connection each", unshared, bulk(single, FLEETS), "≥ 0.33×")
     if model == "paper":
         report("JSON, one request at a time", _posting_fleets(bench, model, as_text, 1), bulk(single, 1), "≥ 0.33×")
         ours = _streaming(bench, f"/v1/observations/ws?model={model}", as_text)
