@@ -60,7 +60,22 @@ class Store(ExitStack):
         master.client.config_set("maxmemory", 0)
 
 
-class Single(Store):
+class Pair(Store):
+    def await_order(self):
+        """Each must restart in its present role, which a slow restart under Sentinel changes unasked."""
+        super().await_order()
+        for server in self.servers:
+            role, *master = server.client.role()
+            _restart_following(server, None if role == b"master" else master[1])
+
+
+def _restart_following(server, port):
+    command = server.command
+    server.command = command[: command.index("--replicaof")] if "--replicaof" in command else command
+    server.command += ["--replicaof", "127.0.0.1", str(port)] if port else []
+
+
+class Single(Pair):
     """One address, as a managed Redis has."""
 
     def __enter__(self):
@@ -78,11 +93,9 @@ class Single(Store):
         time.sleep(rng.uniform(0, 0.3))
         self.proxies[0].target_port = new.port
         old.client.replicaof("127.0.0.1", new.port)
-        new.command = new.command[: new.command.index("--replicaof")]
-        old.command += ["--replicaof", "127.0.0.1", str(new.port)]
 
 
-class Sentinel(Store):
+class Sentinel(Pair):
     def __enter__(self):
         self._add("--replica-announce-port", "{proxy}")
         self._add("--replica-announce-port", "{proxy}", "--replicaof", "127.0.0.1", self.proxies[0].port)
@@ -104,11 +117,9 @@ class Sentinel(Store):
 
     def fail_over(self, rng):
         (old,), before = self.masters(), self._elected()
-        new = self.follower_of(old)
         old.kill()
         elected = wait_until(lambda: (port := self._elected()) != before and port, 90, "an election")
-        new.command = new.command[: new.command.index("--replicaof")]
-        old.command += ["--replicaof", "127.0.0.1", str(elected)]
+        _restart_following(old, elected)
         old.start()
 
 
