@@ -58,7 +58,7 @@ class Passed:
     def __init__(self, model: Model, herd: Herd, parts: Parts) -> None:
         self.model, self.parts, self.seat_bytes = model, parts, herd.seat_bytes
         self.positions, self.streams, self.records, packed, self.counts = zip(*parts.items, strict=True)
-        self.is_one_row_each = not parts.taken and self.counts.count(1) == len(self.counts)
+        self.is_one_row_each = self.counts.count(1) == len(self.counts) and REPLAY not in self.positions
         self.bounds = np.arange(len(packed) + 1) if self.is_one_row_each else np.cumsum((0, *self.counts))
         self.rows, self.labels = self._with_times(as_array(packed, len(model.manifest.features)))
         segments = Segments(self.bounds, np.array([record.seat.number for record in self.records]))

@@ -24,7 +24,7 @@ def retain(passed: Passed, draft: Draft, raised: Mapping[str, Sequence[Event]]) 
     if not ring:
         draft.checkpoints.update(compress(streams, _are_new(passed)))
         return
-    if passed.parts.taken or passed.outcome.findings:
+    if draft.checkpoints:  # else no record has been rewritten
         records = tuple(draft.written.get(stream) or record for stream, record in zip(streams, records, strict=True))
     tags, saved, after = (np.fromiter(map(field, records), np.int64, len(records)) for field in _RING_FIELDS)
 

@@ -76,6 +76,17 @@ def test_an_alarms_rows_are_kept_with_it_however_they_came(small, models, stream
     assert rows_of(small, "another", incident=events[0]["id"])["reason"] == "unknown_incident"
 
 
+def test_a_request_with_more_entries_for_a_stream_than_its_ring_holds(small, models, stream):
+    x = eventful(1)
+    entries = [{"stream": stream, "x": row} for row in listed(x)]
+    results = small.post("/v1/observations?model=plant", json={"observations": entries}).json()["results"]
+    events = [event for result in results for event in result["events"]]
+    assert decisions(events) == offline(models / "plant", x)
+    first = events[0]["index"] - 25
+    assert rows_of(small, stream, incident=events[0]["id"])["x"] == listed(x[first : first + 100])
+    assert rows_of(small, stream)["x"] == listed(x[-40:])
+
+
 def test_an_incident_that_is_still_being_recorded_shows_all_so_far(small, stream):
     x = eventful(1)
     (alarm,) = post(small, stream, x[:110]).json()["events"]
