@@ -16,7 +16,6 @@ from diffusum.service.streams.jobs import Manner, Observe
 from diffusum.stream_ids import stream_id
 
 TICKS_A_SECOND = {"ns": 10**9, "n": 10**9, "us": 10**6, "u": 10**6, "ms": 1000, "s": 1, "m": 1 / 60, "h": 1 / 3600}
-# A time far ahead would make every later row of its stream a duplicate.
 _MOST_LINES_A_STRING = 20
 _Row = dict[str, Any]
 

@@ -34,11 +34,11 @@ class _Lane:
         self.second = nan
 
     def routine_rows(self, job: Observe, record: Record) -> bytes | None:
-        """The job's rows, if its stream is calm and seated, and they are whole, its next, and new by their time."""
+        """The job's rows, if its stream is seated and needs no rule, and they are whole, its next, and new by time."""
         setup, seat, rows, time, manner = record.setup, record.seat, job.rows, job.time, job.manner
         if not seat or seat.herd is not self.herd or setup.ring != self._ring:
             return None
-        if setup.incidents or setup.held or setup.paused or job.refusal:
+        if (setup.incidents and setup.status == "silent") or setup.held or setup.paused or job.refusal:
             return None
         if (job.seq is not None and job.seq != record.count) or (job.model is not None and job.model != setup.model):
             return None

@@ -43,8 +43,12 @@ def retain(passed: Passed, draft: Draft, raised: Mapping[str, Sequence[Event]]) 
         due &= new
     draft.checkpoints.update([streams[at] for at in due.nonzero()[0].tolist()])
 
-    recording = {stream for stream, record in zip(streams, records, strict=True) if record.setup.recordings}
-    for stream in recording | raised.keys():
+    copying = {
+        stream
+        for stream, record in zip(streams, records, strict=True)
+        if record.setup.recordings and keeping.any_due(record.setup, record.count)
+    }
+    for stream in copying | raised.keys():
         _record_incidents(passed, draft, stream, raised.get(stream, ()))
 
 

@@ -87,6 +87,22 @@ def test_a_request_with_more_entries_for_a_stream_than_its_ring_holds(small, mod
     assert rows_of(small, stream)["x"] == listed(x[-40:])
 
 
+def test_a_fleet_keeps_its_events_and_their_rows_while_its_streams_are_in_alarm(http, models, stream):
+    fleet = {f"{stream}-{seed}": eventful(seed) for seed in (1, 2, 3)}
+    events = {name: [] for name in fleet}
+    for rows in zip(*map(listed, fleet.values()), strict=True):
+        entries = [{"stream": name, "x": row} for name, row in zip(fleet, rows, strict=True)]
+        for result in http.post("/v1/observations?model=plant", json={"observations": entries}).json()["results"]:
+            events[result["stream"]] += result["events"]
+    for name, x in fleet.items():
+        assert {event["type"] for event in events[name]} == {"alarm", "cleared"}
+        assert decisions(events[name]) == offline(models / "plant", x)
+        shown = rows_of(http, name, incident=events[name][0]["id"])
+        assert shown["first"] < events[name][0]["onset"]
+        assert len(shown["x"]) > 200
+        assert shown["x"] == listed(x[shown["first"] :][: len(shown["x"])])
+
+
 def test_an_incident_that_is_still_being_recorded_shows_all_so_far(small, stream):
     x = eventful(1)
     (alarm,) = post(small, stream, x[:110]).json()["events"]
