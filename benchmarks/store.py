@@ -28,6 +28,7 @@ from diffusum import Detector
 
 SAME_BUNDLES = {"bank8": "≥ 2×", "bank52": "≥ 3×", "paper": "≥ 1.3×"}
 BASELINES = ("shared", "own", "moving")
+_LINE_TURNS = 200
 
 
 class Bench:
@@ -86,7 +87,7 @@ def fleets(bench):
         spent = partial(serving.redis_time, SimpleNamespace(redis=new.redis, replica=new.replicas[0]))
         show(f"{model}: Redis time for one stream's commit", spent(measure), "µs")
         for side in (new, old):
-            assert serving.metric(side.replicas[0], "diffusum_alarms_total") < STREAMS / 10, "the rows must be normal"
+            _check_all_normal(side.replicas[0])
             side.redis.client.flushall()
 
 
@@ -171,29 +172,38 @@ def _alarms_a_second(replica):
 
 
 def lines(bench):
-    """Both carry the features' names and a time, and every row is new."""
-    replica, x = bench.side("new").replicas[0], subjects.rows("bank8", STREAMS).round(6).tolist()
-    named, seconds = [{f"x{j + 1}": value for j, value in enumerate(row)} for row in x], itertools.count(1_700_000_000)
-    fields = [",".join(f"{name}={value}" for name, value in row.items()) for row in named]
-    as_lines = "".join(f"bank8,unit={i} {row} 1111111111\n" for i, row in enumerate(fields)).encode()
+    """One request at a time, each with a new time. A stream that got the same row again and again would alarm."""
+    replica, seconds = bench.side("new").replicas[0], itertools.count(1_700_000_000)
+    by_stream = subjects.rows("bank8", STREAMS * _LINE_TURNS).round(6).reshape(STREAMS, _LINE_TURNS, -1)
+    turns = by_stream.swapaxes(0, 1).tolist()
+    named = [[{f"x{j + 1}": value for j, value in enumerate(row)} for row in turn] for turn in turns]
     http = bench.stack.enter_context(httpx.Client(base_url=replica.url, trust_env=False, timeout=60))
 
-    def fleet(rows, name):
+    def as_lines(rows):
+        fields = (",".join(f"{name}={value}" for name, value in row.items()) for row in rows)
+        return "".join(f"bank8,unit={i} {row} 1111111111\n" for i, row in enumerate(fields)).encode()
+
+    def as_fleet(rows, name):
         entries = [{"stream": f"{name}-{i}", "x": row, "time": 1111111111} for i, row in enumerate(rows)]
         return as_json({"observations": entries, "model": "bank8", "dedupe": "time"})
 
-    def rate(path, body):
+    def rate(path, bodies):
         sent, started = 0, time.perf_counter()
         while time.perf_counter() - started < bench.seconds:
-            http.post(path, content=body.replace(b"1111111111", b"%d" % next(seconds))).raise_for_status()
+            http.post(path, content=next(bodies).replace(b"1111111111", b"%d" % next(seconds))).raise_for_status()
             sent += STREAMS
         return sent / (time.perf_counter() - started)
 
-    ours = partial(rate, "/api/v2/write?precision=s", as_lines)
-    for name, rows in (("lists", x), ("named rows", named)):
-        theirs = partial(rate, "/v1/observations", fleet(rows, name))
+    ours = partial(rate, "/api/v2/write?precision=s", itertools.cycle(list(map(as_lines, named))))
+    for name, given in (("lists", turns), ("named rows", named)):
+        theirs = partial(rate, "/v1/observations", itertools.cycle([as_fleet(rows, name) for rows in given]))
         ours(), theirs()
         compare("bank8: line protocol", ours, f"JSON {name}", theirs, bench.repeats, "≥ 0.5×")
+    _check_all_normal(replica)
+
+
+def _check_all_normal(replica):
+    assert serving.metric(replica, "diffusum_alarms_total") < STREAMS / 10, "the rows must be normal"
 
 
 def memory(bench, streams=100_000):
