@@ -205,8 +205,7 @@ def _listed(items: Iterable[tuple[Any, ...]], positions: Mapping[str, int]) -> l
 
 def _copy(copy: Copy, draft: Draft) -> tuple[str, str, bytes, bytes, bytes]:
     """Rows that came earlier in this same batch are not in the ring yet."""
-    parts = [part for part in draft.rows if copy.from_ring and part.may_hold(copy.setup.ring_tag, copy.from_ring)]
-    if earlier := [entry for part in parts for entry in part.of(copy.stream) if index_of(entry) in copy.from_ring]:
+    if earlier := [entry for part in draft.rows if copy.from_ring for entry in part.of(copy.setup, copy.from_ring)]:
         copy = copy._replace(from_ring=range(copy.from_ring.start, index_of(earlier[0])), fresh=[*earlier, *copy.fresh])
     description = framed([msgspec.msgpack.encode(Description(copy.stream, copy.setup.features))]) if copy.opens else b""
     return (

@@ -27,8 +27,7 @@ class Untold(NamedTuple):
 def tell_alarm(untold: Untold, stored: Sequence[bytes], pending: Sequence[RingRows], now: float) -> None:
     """`stored` are those of its earlier rows that the ring has. Others may be `pending` in this very batch."""
     alarm, model, setup, earlier, recent = untold
-    parts = [part for part in pending if earlier and part.may_hold(setup.ring_tag, earlier)]
-    fresh = [entry for part in parts for entry in part.of(alarm.stream)]
+    fresh = [entry for part in pending if earlier for entry in part.of(setup, earlier)]
     known, found = {entries.index_of(entry): entry for entry in (*stored, *fresh)}, list[bytes]()
     for index in reversed(earlier):
         if index not in known:

@@ -46,6 +46,9 @@ class Entries(NamedTuple):
         fixed: list[bytes] = self.fixed.tolist()
         return fixed if self.times is None else list(map(bytes.__add__, fixed, self.times))
 
+    def at(self, rows: Ints) -> list[bytes]:
+        return Entries(self.fixed[rows], self.times and [self.times[row] for row in rows.tolist()]).each()
+
 
 def entries_of(
     some: Ints | None,

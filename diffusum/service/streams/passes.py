@@ -21,6 +21,19 @@ from diffusum.service.streams.run import finish
 log = logging.getLogger(__name__)
 
 _SKEW_S = 3600
+_FEWEST_IN_A_ROUND = 200  # below which a pass's fixed cost outweighs what the fast path saves
+
+
+def in_rounds(jobs: list[Observe]) -> Iterator[list[Observe]]:
+    """A fleet's waiting requests are taken one by one, since only a stream that comes once can be routine."""
+    start, seen = 0, set[str]()
+    if len({job.stream for job in jobs}) < len(jobs) and not any(job.followers for job in jobs):
+        for at, job in enumerate(jobs):
+            if job.stream in seen and len(seen) >= _FEWEST_IN_A_ROUND:
+                yield jobs[start:at]
+                start, seen = at, set()
+            seen.add(job.stream)
+    yield jobs[start:]
 
 
 class _Lane:

@@ -13,7 +13,7 @@ from diffusum.service.streams.draft import Draft
 from diffusum.service.streams.intake import Tail, Taken, take
 from diffusum.service.streams.jobs import Job, Observe, Result
 from diffusum.service.streams.orders import manage
-from diffusum.service.streams.passes import Passes
+from diffusum.service.streams.passes import Passes, in_rounds
 from diffusum.service.streams.records import NEVER, Record
 from diffusum.service.streams.silence import with_silence_watched
 
@@ -23,7 +23,8 @@ def plan(jobs: Sequence[Job], draft: Draft) -> list[Result]:
     results: list[Result] = []
     for kind, run in groupby(jobs, type):
         if kind is Observe:
-            results += _observe(list(run), draft)  # type: ignore[arg-type]
+            for part in in_rounds(list(run)):  # type: ignore[arg-type]
+                results += _observe(part, draft)
             continue
         for job in run:
             assert not isinstance(job, Observe)

@@ -32,15 +32,10 @@ class RingRows(NamedTuple):
         table["tag"], table["slot"] = self.tags, self.indices % self.ring
         return table.view(f"V{PLACE_BYTES}")
 
-    def may_hold(self, tag: int, wanted: range) -> bool:
-        return bool((self.indices[self.tags == tag] < wanted.stop).any())
-
-    def of(self, stream: str) -> list[bytes]:
-        return [
-            entry
-            for owner, entry in zip(self.owners.tolist(), self.entries.each(), strict=True)
-            if self.streams[owner] == stream
-        ]
+    def of(self, setup: Setup, wanted: range) -> list[bytes]:
+        own = (self.tags == setup.ring_tag).nonzero()[0]
+        indices = self.indices[own]
+        return self.entries.at(own[(wanted.start <= indices) & (indices < wanted.stop)])
 
 
 def places_of(setup: Setup, indices: range) -> list[bytes]:

@@ -104,3 +104,25 @@ def test_a_fleets_waiting_reports_share_a_commit(tmp_path, models, redis_server)
         answers = [receive(sender)["results"] for _ in x]
         assert metric(http, "diffusum_batch_rows_count") <= 4
     assert_offline_results(models, x, answers)
+
+
+def test_alarms_within_a_shared_commit_keep_their_values_and_rows(tmp_path, models, redis_server):
+    x = {f"pump-{seed}": eventful(seed, 120) for seed in range(210)}
+    with (
+        Replica(tmp_path, models, redis_url=redis_server.url, recent_rows=16, incident_rows=40) as replica,
+        client(replica) as http,
+        socket(replica, "/v1/observations/ws?model=plant", max_queue=None, max_size=None) as sender,
+    ):
+        redis_server.client.client_pause(20_000, all=False)
+        for rows in zip(*map(listed, x.values()), strict=True):
+            sender.send(json.dumps({"observations": [{"stream": s, "x": r} for s, r in zip(x, rows, strict=True)]}))
+        sender.ping().wait(20)
+        redis_server.client.client_unpause()
+        results = [result for _ in range(120) for result in receive(sender)["results"]]
+        assert metric(http, "diffusum_batch_rows_count") <= 10
+        for stream in list(x)[::20]:
+            events = [event for result in results if result["stream"] == stream for event in result["events"]]
+            assert decisions(events) == offline(models / "plant", x[stream])
+            kept = http.get(f"/v1/streams/{stream}/rows", params={"incident": events[0]["id"]}).json()
+            assert kept["x"] == listed(x[stream][events[0]["index"] - 10 :][:40])
+            assert http.get(f"/v1/streams/{stream}/rows").json()["x"] == listed(x[stream][-16:])
