@@ -86,6 +86,13 @@ def fleets(bench):
             compare("bank8: appended to Redis's file for a row", ours, "the release", theirs, 3, "≤ 0.25×", "bytes")
         spent = partial(serving.redis_time, SimpleNamespace(redis=new.redis, replica=new.replicas[0]))
         show(f"{model}: Redis time for one stream's commit", spent(measure), "µs")
+        route = f"/v1/observations?model={model}"
+        ours, theirs = (
+            bench.posting(side.replicas[0], route, Fleets(model, "one", 1).as_json, STREAMS, streams=1)
+            for side in (new, old)
+        )
+        ours(), theirs()
+        compare(f"{model}: one fleet, whose requests share commits", ours, "the release", theirs, bench.repeats)
         for side in (new, old):
             _check_all_normal(side.replicas[0])
             side.redis.client.flushall()
@@ -146,10 +153,14 @@ def others(bench):
     sides = [bench.side(name).replicas[0] for name in ("new", "old")]
     for model in ("paper", "bank8"):
         bulk = [as_npy(part) for part in np.split(subjects.rows(model, 20_000), 20)]
-        for what, bodies, rows in (("one row a POST", serving.one_row_bodies(model), 1), ("bulk binary", bulk, 1000)):
+        for what, bodies, rows, target in (
+            ("one row a POST", serving.one_row_bodies(model), 1, "≥ 0.9×"),
+            ("100 rows a POST, JSON", serving.json_bodies(model, 100), 100, None),
+            ("bulk binary", bulk, 1000, "≥ 0.9×"),
+        ):
             ours, theirs = (bench.posting(replica, serving.path(model), bodies, rows) for replica in sides)
             ours(), theirs()
-            compare(f"{model}: {what}", ours, "the release", theirs, bench.repeats, "≥ 0.9×")
+            compare(f"{model}: {what}", ours, "the release", theirs, bench.repeats, target)
     ours, theirs = (partial(_alarms_a_second, replica) for replica in sides)
     compare("bank8: alarms, one after another", ours, "the release", theirs, bench.repeats, "≥ 0.9×", "a second")
 

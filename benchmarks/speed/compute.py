@@ -61,7 +61,7 @@ def offline(bench):
     for name in ("paper", "bank8", "bank64", "bank512"):
         detector = Detector.load(subjects.ensure(bench.models, name), device=bench.device)
         x = subjects.rows(name, 800_000 // len(detector.features))
-        what = f"offline, {name} (K = {detector.card.members:,})"
+        what = f"offline, {name} (K = {detector.card.members:,}, {detector.card.baseline.kind})"
         ours = _rate(partial(detector.update_many, x), len(x))
         if name == "bank8" and (adwin := bench.peer("river")):
             compare(what, ours, "ADWIN", adwin, bench.repeats, "≥ 1×")

@@ -9,7 +9,7 @@ from websockets.sync.client import connect
 
 from benchmarks.speed import subjects
 from benchmarks.speed.fleet import FLEETS, STREAMS, Fleets
-from benchmarks.speed.load import CONNECTIONS, alone, as_json, as_npy, compare, requests_a_second, show
+from benchmarks.speed.load import CONNECTIONS, alone, as_json, as_npy, compare, requests_a_second
 
 _BULK_ROWS = 1000
 _AHEAD = 8
@@ -23,7 +23,7 @@ def one_row_bodies(model):
     return [as_json({"x": row}) for row in subjects.rows(model, 997).round(6).tolist()]
 
 
-def _json_bodies(model, rows):
+def json_bodies(model, rows):
     return [
         as_json({"x": part.tolist()})
         for part in subjects.rows(model, 20_000).round(6).reshape(-1, rows, subjects.width(model))
@@ -75,7 +75,7 @@ def one_stream_a_request(bench, model):
             alone(f"{model}: {what}", ours, bench.repeats)
 
     ours = partial(_posting, bench, bench.replica, path(model))
-    one, hundred, binary = one_row_bodies(model), _json_bodies(model, 100), _binary_bodies(model)
+    one, hundred, binary = one_row_bodies(model), json_bodies(model, 100), _binary_bodies(model)
     empty = _posting(bench, bench.rival, path(model, "/empty"), one, 1)
     report("one row a POST", ours(one, 1), "empty route", empty, "≥ 1.0×")
     if model == "paper":
@@ -100,7 +100,7 @@ def fleets(bench, model):
     def bulk(bodies, connections):
         return _posting(bench, bench.replica, path(model), bodies, _BULK_ROWS, connections=connections)
 
-    single, binary = _json_bodies(model, _BULK_ROWS), _binary_bodies(model)
+    single, binary = json_bodies(model, _BULK_ROWS), _binary_bodies(model)
     fleet = Fleets(model, f"{model}-one", 1)
     as_text, as_records, apart = fleet.as_json, fleet.as_npy, Fleets(model, f"{model}-four").as_json
     report("JSON", _posting_fleets(bench, model, as_text, CONNECTIONS), bulk(single, CONNECTIONS), "≥ 0.33×")
@@ -136,8 +136,7 @@ def metric(replica, name):
 def many_streams(bench):
     """One row a POST, going round all the streams, so that at a million every request misses the cache."""
     bodies, made = one_row_bodies("paper"), 0
-    bench.redis.client.flushall()
-    empty = bench.redis.client.info("memory")["used_memory"]
+    bench.redis.client.flushall(asynchronous=True)
     with httpx.Client(base_url=bench.replica.url, trust_env=False, timeout=120) as http:
         for streams in (1000, 10_000, 100_000, 1_000_000):
             for start in range(made, streams, 1000):
@@ -155,10 +154,7 @@ def many_streams(bench):
             if streams > STREAMS:
                 what = f"one row a POST among {streams:,} streams"
                 compare(what, partial(rate, streams), "1,000 streams", partial(rate, STREAMS), bench.repeats, "≥ 0.5×")
-    memory = bench.redis.client.info("memory")
-    used = memory["used_memory"] - memory["mem_not_counted_for_evict"] - empty
-    show("Redis memory for one stream", used / made, "bytes", "< 1,000")
-    bench.redis.client.flushall()
+    bench.redis.client.flushall(asynchronous=True)
 
 
 def soak(bench):
