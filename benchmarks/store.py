@@ -86,16 +86,23 @@ def fleets(bench):
             compare("bank8: appended to Redis's file for a row", ours, "the release", theirs, 3, "≤ 0.25×", "bytes")
         spent = partial(serving.redis_time, SimpleNamespace(redis=new.redis, replica=new.replicas[0]))
         show(f"{model}: Redis time for one stream's commit", spent(measure), "µs")
-        route = f"/v1/observations?model={model}"
-        ours, theirs = (
-            bench.posting(side.replicas[0], route, Fleets(model, "one", 1).as_json, STREAMS, streams=1)
-            for side in (new, old)
-        )
-        ours(), theirs()
-        compare(f"{model}: one fleet, whose requests share commits", ours, "the release", theirs, bench.repeats)
+        if model == "paper":
+            _sharing_commits(bench, new, old)
         for side in (new, old):
             _check_all_normal(side.replicas[0])
             side.redis.client.flushall()
+
+
+def _sharing_commits(bench, *sides):
+    """Many connections shuffle a stream's rows, which only the paper's detector, with no lags, takes for normal."""
+    ours, theirs = (
+        bench.posting(
+            side.replicas[0], "/v1/observations?model=paper", Fleets("paper", "one", 1).as_json, STREAMS, streams=1
+        )
+        for side in sides
+    )
+    ours(), theirs()
+    compare("paper: one fleet, whose requests share commits", ours, "the release", theirs, bench.repeats)
 
 
 def _appended(side, measure):

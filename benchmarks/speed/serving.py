@@ -103,11 +103,11 @@ def fleets(bench, model):
     single, binary = json_bodies(model, _BULK_ROWS), _binary_bodies(model)
     fleet = Fleets(model, f"{model}-one", 1)
     as_text, as_records, apart = fleet.as_json, fleet.as_npy, Fleets(model, f"{model}-four").as_json
-    report("JSON", _posting_fleets(bench, model, as_text, CONNECTIONS), bulk(single, CONNECTIONS), "≥ 0.33×")
     # Requests for one fleet that wait together share a commit; these never do.
     unshared = _posting_fleets(bench, model, apart, FLEETS)
     report(f"JSON, {FLEETS} fleets with a connection each", unshared, bulk(single, FLEETS), "≥ 0.33×")
-    if model == "paper":
+    if model == "paper":  # which has no lags, so that rows shuffled by many connections are still normal
+        report("JSON", _posting_fleets(bench, model, as_text, CONNECTIONS), bulk(single, CONNECTIONS), "≥ 0.33×")
         report("JSON, one request at a time", _posting_fleets(bench, model, as_text, 1), bulk(single, 1), "≥ 0.33×")
         ours = _streaming(bench, f"/v1/observations/ws?model={model}", as_text)
         report(
