@@ -159,11 +159,10 @@ def spread(bench):
 def others(bench):
     sides = [bench.side(name).replicas[0] for name in ("new", "old")]
     for model in ("paper", "bank8"):
-        bulk = [as_npy(part) for part in np.split(subjects.rows(model, 20_000), 20)]
         for what, bodies, rows, target in (
             ("one row a POST", serving.one_row_bodies(model), 1, "≥ 0.9×"),
             ("100 rows a POST, JSON", serving.json_bodies(model, 100), 100, None),
-            ("bulk binary", bulk, 1000, "≥ 0.9×"),
+            ("bulk binary", serving.binary_bodies(model), 1000, "≥ 0.9×"),
         ):
             ours, theirs = (bench.posting(replica, serving.path(model), bodies, rows) for replica in sides)
             ours(), theirs()

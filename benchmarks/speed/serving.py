@@ -30,7 +30,7 @@ def json_bodies(model, rows):
     ]
 
 
-def _binary_bodies(model):
+def binary_bodies(model):
     return [as_npy(part) for part in np.split(subjects.rows(model, 20 * _BULK_ROWS), 20)]
 
 
@@ -75,7 +75,7 @@ def one_stream_a_request(bench, model):
             alone(f"{model}: {what}", ours, bench.repeats)
 
     ours = partial(_posting, bench, bench.replica, path(model))
-    one, hundred, binary = one_row_bodies(model), json_bodies(model, 100), _binary_bodies(model)
+    one, hundred, binary = one_row_bodies(model), json_bodies(model, 100), binary_bodies(model)
     empty = _posting(bench, bench.rival, path(model, "/empty"), one, 1)
     report("one row a POST", ours(one, 1), "empty route", empty, "≥ 1.0×")
     if model == "paper":
@@ -100,7 +100,7 @@ def fleets(bench, model):
     def bulk(bodies, connections):
         return _posting(bench, bench.replica, path(model), bodies, _BULK_ROWS, connections=connections)
 
-    single, binary = json_bodies(model, _BULK_ROWS), _binary_bodies(model)
+    single, binary = json_bodies(model, _BULK_ROWS), binary_bodies(model)
     fleet = Fleets(model, f"{model}-one", 1)
     as_text, as_records, apart = fleet.as_json, fleet.as_npy, Fleets(model, f"{model}-four").as_json
     # Requests for one fleet that wait together share a commit; these never do.
