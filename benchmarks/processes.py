@@ -47,7 +47,7 @@ def clean_environment(**settings):
     return inherited | {f"DIFFUSUM_{name.upper()}": str(value) for name, value in settings.items()}
 
 
-def released(folder, commit="0ed8c60"):
+def released(folder, commit):
     """The package as it was at a release, from this clone's history."""
     Path(folder).mkdir(parents=True, exist_ok=True)
     root = Path(__file__).parents[1]

@@ -36,7 +36,9 @@ class Bench:
         self.stack, self.seconds, self.repeats = stack, options.seconds, options.repeats
         self.scratch = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         self.kept = options.keep or self.scratch
-        self.source = self.kept / "release" if (self.kept / "release").exists() else released(self.kept / "release")
+        self.source = (
+            self.kept / "release" if (self.kept / "release").exists() else released(self.kept / "release", "0ed8c60")
+        )
         self.side = cache(self._side)
 
     def _side(self, name, replicas=1, **settings):

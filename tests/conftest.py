@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
-from benchmarks.processes import clean_environment
+from benchmarks.processes import Redis, clean_environment
 from diffusum import Detector
 from diffusum.models import ConstantMatrix, DiffusionStatistic, Gaussian
 from diffusum.training import fit_gaussian
-from tests.support import fleet
+from tests.support import fleet, needs
 from tests.support.plant import FEATURES, named, plant
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -71,3 +71,9 @@ def command():
         return subprocess.run(words, capture_output=True, text=True, env=clean_environment(**env or {}), **options)
 
     return run
+
+
+@pytest.fixture
+def redis_server(tmp_path):
+    with Redis(tmp_path / "redis", binary=needs.program("redis-server")) as server:
+        yield server

@@ -3,8 +3,7 @@ import itertools
 import httpx
 import pytest
 
-from benchmarks.processes import Redis, Replica
-from tests.support import needs
+from benchmarks.processes import Replica
 
 _numbers = itertools.count()
 
@@ -26,9 +25,3 @@ def http(service):
 @pytest.fixture
 def stream():
     return f"stream-{next(_numbers)}"
-
-
-@pytest.fixture
-def redis_server(tmp_path):
-    with Redis(tmp_path / "redis", binary=needs.program("redis-server")) as server:
-        yield server

@@ -18,10 +18,10 @@ def program(name):
     return shutil.which(name) or _lacking(f"{name} is not installed")
 
 
-def release(folder):
+def release(folder, commit):
     program("git")
     try:
-        return released(folder)
+        return released(folder, commit)
     except subprocess.CalledProcessError:
         return _lacking("this is not a clone with the released commit in its history")
 

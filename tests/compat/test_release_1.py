@@ -27,7 +27,7 @@ def old(tmp_path_factory, models):
         bundle.rebuilt(models / "plant"), manifest=msgspec.structs.replace(model.manifest, format_version=1)
     )
     bundle.save(bundle.sealed(model), folder / "models" / "plant")
-    source = needs.release(folder / "source")
+    source = needs.release(folder / "source", "0ed8c60")
 
     def start(where, **settings):
         replica = Replica(where, folder / "models", source, **settings)
