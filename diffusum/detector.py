@@ -8,19 +8,19 @@ from typing import Any, Literal, Self
 import numpy as np
 from torch import nn
 
-from diffusum.arrays import Floats
-from diffusum.detectors import state as word
+from diffusum.bundle import storage
+from diffusum.bundle.builtin import auto_model
+from diffusum.bundle.manifest import AUTO_MANIFEST, ModelCard, means_auto
+from diffusum.bundle.model import Model
+from diffusum.core import state as word
+from diffusum.core.arrays import Floats
 from diffusum.detectors.batch_test import TestResult
 from diffusum.detectors.thresholds import DEFAULT_ARL, threshold_for
+from diffusum.engine.columns import Columns, with_trained
+from diffusum.engine.offline import Fleet, OfflineStream, run_tests
 from diffusum.errors import InputError
 from diffusum.events import Event, OnAlarm, Time, plain_time
-from diffusum.manifest import AUTO_MANIFEST, ModelCard, means_auto
-from diffusum.models import bundle
-from diffusum.models.auto import auto_model
 from diffusum.models.devices import resolve_device
-from diffusum.models.model import Model
-from diffusum.reading import Columns, with_trained
-from diffusum.replay import Fleet, Replay, run_tests
 from diffusum.tables import Chunk, Hints, Table, from_memory
 
 _LOCAL = "local"
@@ -82,8 +82,8 @@ class Detector:
         `diffusum.models` (or a dict of them by name) is calibrated as it is, in place of a learned one.
         The rest are the options of `diffusum train` with the same names; `kind` is a dict by column.
         """
-        from diffusum.named_faults import with_named_faults
         from diffusum.training.datasets import Roles, read_normal
+        from diffusum.training.named_faults import with_named_faults
         from diffusum.training.options import KnownSamples, Options
         from diffusum.training.trainer import train
 
@@ -142,7 +142,7 @@ class Detector:
         open only bundles that you trust.
         """
         path, resolved = Path(folder), resolve_device(device)
-        model = None if means_auto(path) else bundle.load(path, resolved)
+        model = None if means_auto(path) else storage.load(path, resolved)
         manifest = model.manifest if model else AUTO_MANIFEST
         detector = cls(
             arl=manifest.calibration.arl if arl is None else arl,
@@ -159,7 +159,7 @@ class Detector:
         """Write the model, without this stream's state, as a bundle that `diffusum serve` loads."""
         if self._is_auto:
             raise InputError("The model auto is built in, so there is nothing to save; `fit` makes one that can be.")
-        bundle.save(self._stream.model, Path(folder))
+        storage.save(self._stream.model, Path(folder))
 
     def update(self, row: Any, *, time: Any = None) -> list[Event]:
         """Take one row, a sequence or a mapping by feature name. None and NaN are missing values."""
@@ -199,7 +199,7 @@ class Detector:
     def score_samples(self, rows: Any) -> Floats:
         """Z [n, K] for one run of rows. This stream's state is neither used nor changed."""
         model, chunk = self._read(rows)
-        scores = Replay(model, "", self._stream_name, None, "latch").scores(chunk)
+        scores = OfflineStream(model, "", self._stream_name, None, "latch").scores(chunk)
         return np.concatenate([np.empty((0, len(model.members))), *scores])
 
     def test(self, rows: Any, *, alpha: float = 0.05, batch_size: int | None = None) -> list[TestResult]:
@@ -238,7 +238,7 @@ class Detector:
         return self._is_auto and self._fleet is None
 
     @property
-    def _stream(self) -> Replay:
+    def _stream(self) -> OfflineStream:
         if self._is_unstarted:
             raise InputError("This stream has had no row yet.")
         if self._fleet is None:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from diffusum.core.packing import pack, unpack
+from diffusum.core.state import Layout, remember
 from diffusum.detector import Detector
-from diffusum.detectors.packing import pack, unpack
-from diffusum.detectors.state import Layout, remember
 
 _ROWS = 1200
 

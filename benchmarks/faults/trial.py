@@ -89,7 +89,7 @@ class _Trial:
         traffic, names = self.traffic, list(self.traffic.sources)
         await traffic.prepare()
         async with asyncio.TaskGroup() as group:
-            listening = group.create_task(traffic.listen())
+            uptime = group.create_task(traffic.listen())
             senders = [traffic.send_as_a_fleet(names[i::4]) for i in (0, 1)]
             senders += [traffic.send_one_by_one(names[i::4]) for i in (2, 3)]
             senders = list(map(group.create_task, senders + [traffic.fall_silent(*stream) for stream in quiet]))
@@ -99,7 +99,7 @@ class _Trial:
             await asyncio.gather(*senders)
             log = await asyncio.to_thread(self._settled_log, [name for name, *_ in quiet])
             await asyncio.sleep(1)
-            listening.cancel()
+            uptime.cancel()
         return log
 
     def _settled_log(self, quiet):

@@ -10,11 +10,11 @@ import numpy as np
 
 from benchmarks.faults.deployment import ROLLED
 from benchmarks.faults.traffic import ARL
-from diffusum import engine
-from diffusum.detectors.cusum import Segments
-from diffusum.detectors.state import STATISTIC
-from diffusum.models import bundle
-from diffusum.replay import Replay
+from diffusum.bundle import storage
+from diffusum.core.segments import Segments
+from diffusum.core.state import STATISTIC
+from diffusum.engine import pipeline
+from diffusum.engine.offline import OfflineStream
 from diffusum.tables import Chunk
 
 GRACE_S = 3  # for a silence: the store's own 2 s before it counts an outage, a look for silence, and our look
@@ -47,11 +47,13 @@ def _offline(name, x, stages):
     """The events, the last statistic, and the last row's expectation. `stages` has each model, by its first row."""
     events = []
     for start, stop in pairwise([*stages, len(x)]):
-        replay = Replay(stages[start], "", name, ARL, "latch")
+        replay = OfflineStream(stages[start], "", name, ARL, "latch")
         replay.state = replay.model.fresh_state(ARL, count=start)
         events += replay.feed(Chunk(x[start : min(stop, len(x) - 1)]))[0]
-    streams = engine.Streams(replay.state[None].copy(), None if replay.learned is None else replay.learned[None].copy())
-    expected = engine.advance(replay.model, streams, engine.Rows(x[-1:]), Segments.whole(1)).expected[0]
+    streams = pipeline.Streams(
+        replay.state[None].copy(), None if replay.learned is None else replay.learned[None].copy()
+    )
+    expected = pipeline.advance(replay.model, streams, pipeline.Rows(x[-1:]), Segments.whole(1)).expected[0]
     return events + replay.feed(Chunk(x[-1:]))[0], replay.state[STATISTIC], expected
 
 
@@ -62,7 +64,7 @@ def _overlap(start, stop, spans):
 
 def judge(deployment, traffic, log, finals, outages):
     """`finals` has each stream's state and last row, and `outages` when the store was being upset."""
-    load, expected, wrong_baselines = cache(bundle.load), Counter(), 0
+    load, expected, wrong_baselines = cache(storage.load), Counter(), 0
     versions = {load(folder).manifest.content_hash[:12]: load(folder) for folder in deployment.versions}
     for name, (model, x) in traffic.sources.items():
         moves = traffic.moves[name].items()

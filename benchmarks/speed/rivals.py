@@ -12,7 +12,7 @@ from fastapi import FastAPI
 from pydantic import BaseModel
 from redis.asyncio import Redis
 
-from diffusum.models import bundle
+from diffusum.bundle import storage
 
 
 def by_autograd(statistic, x):
@@ -27,7 +27,7 @@ def by_autograd(statistic, x):
 
 def eager_member(folder):
     """The bundle's one member as plain torch modules, which autograd runs fastest."""
-    return bundle.rebuilt(Path(folder)).statistic.members[0]
+    return storage.rebuilt(Path(folder)).statistic.members[0]
 
 
 class Row(BaseModel):
@@ -42,7 +42,7 @@ class Rows(BaseModel):
 
 def make_app(folder, redis_url):
     app, store, member = FastAPI(), Redis.from_url(redis_url), eager_member(folder)
-    conditioner = bundle.load(Path(folder)).conditioner
+    conditioner = storage.load(Path(folder)).conditioner
     centre, scale = torch.from_numpy(conditioner.centre), torch.from_numpy(conditioner.scale)
 
     @app.post("/empty/v1/streams/{stream}/observations")

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 import diffusum
-from diffusum.cli import answer, connect, demo, detect, evaluate, inspect, reproduce, send, serve, train
+from diffusum.cli import connect, demo, detect, evaluate, feedback, inspect, reproduce, send, serve, train
 from diffusum.errors import DiffusumError
 
 app = typer.Typer(
@@ -26,9 +26,9 @@ for _command in (
     serve.serve,
     send.send,
     send.watch,
-    answer.accept,
-    answer.feedback,
-    answer.pause,
+    feedback.accept,
+    feedback.feedback,
+    feedback.pause,
     inspect.export,
     reproduce.reproduce,
 ):

@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from diffusum import durations
+from diffusum.core import durations
 from diffusum.events import describe_features
 
 if TYPE_CHECKING:
-    from diffusum.manifest import LeftOut, ModelCard
+    from diffusum.bundle.manifest import LeftOut, ModelCard
 
 _BASELINES = {
     "shared": "All streams have one normal, and a lasting change stays in alarm until it ends or you accept it.",

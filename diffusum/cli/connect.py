@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from diffusum import durations
 from diffusum.cli.options import Url
+from diffusum.core import durations
 from diffusum.errors import InputError
 
 if TYPE_CHECKING:

@@ -16,8 +16,8 @@ from diffusum.errors import ServiceError
 from diffusum.events import Event
 
 if TYPE_CHECKING:
-    from diffusum.arrays import Floats
     from diffusum.client import AsyncClient
+    from diffusum.core.arrays import Floats
 
 _MODEL = "demo-pump"
 _PUMPS = 12

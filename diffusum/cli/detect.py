@@ -10,8 +10,8 @@ import typer
 from diffusum.cli import options, output
 
 if TYPE_CHECKING:
-    from diffusum.models.model import Model
-    from diffusum.reading import Columns
+    from diffusum.bundle.model import Model
+    from diffusum.engine.columns import Columns
     from diffusum.tables import Hints
 
 
@@ -32,8 +32,8 @@ def detect(
 ) -> None:
     """Replay a file through a model, exactly as the service would, and print the events."""
     options.check_naming(by, stream)
-    from diffusum.detectors.state import COUNT, MISSING_CELLS
-    from diffusum.replay import Fleet
+    from diffusum.core.state import COUNT, MISSING_CELLS
+    from diffusum.engine.offline import Fleet
 
     alarms, hints = 0, options.hints(decimal, encoding, time, dates, missing)
     with opened(model, file, hints, by, ignore or [], bool(stream)) as (loaded, columns):
@@ -65,7 +65,7 @@ def test(
     encoding: options.Encoding = None,
 ) -> None:
     """Test whether each batch of rows is normal, with a p-value."""
-    from diffusum.replay import run_tests
+    from diffusum.engine.offline import run_tests
 
     batches, rejected, hints = 0, 0, options.hints(decimal, encoding, time, dates, missing)
     with opened(model, file, hints, None, ignore or [], bool(stream)) as (loaded, columns):
@@ -86,13 +86,13 @@ def opened(
     folder: Path, file: Path, hints: "Hints", by: str | None, ignore: list[str], named: bool
 ) -> "Iterator[tuple[Model, Columns]]":
     """A model, and a file as it reads it. The built-in one is made for the file's columns."""
-    from diffusum.manifest import means_auto
-    from diffusum.models import bundle
-    from diffusum.models.auto import auto_model
-    from diffusum.reading import Columns, with_trained
+    from diffusum.bundle import storage
+    from diffusum.bundle.builtin import auto_model
+    from diffusum.bundle.manifest import means_auto
+    from diffusum.engine.columns import Columns, with_trained
     from diffusum.tables import open_table
 
-    model = None if means_auto(folder) else bundle.load(folder)
+    model = None if means_auto(folder) else storage.load(folder)
     manifest = model.manifest if model else None
     with open_table(file, with_trained(hints, manifest)) as table:
         columns = Columns.of(table, manifest, by, ignore, named)

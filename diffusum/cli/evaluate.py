@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from diffusum import durations
 from diffusum.cli import options, output
 from diffusum.cli.detect import opened
+from diffusum.core import durations
 from diffusum.errors import InputError
 
 if TYPE_CHECKING:
-    from diffusum.arrays import Flags
-    from diffusum.reading import Columns
+    from diffusum.core.arrays import Flags
+    from diffusum.engine.columns import Columns
     from diffusum.tables import Chunk
 
 
@@ -42,7 +42,7 @@ def evaluate(
     options.check_naming(by, stream)
     import numpy as np
 
-    from diffusum.manifest import ModelCard
+    from diffusum.bundle.manifest import ModelCard
     from diffusum.tables import Chunk
     from diffusum.training.evaluation.backtest import backtest, verdict
 

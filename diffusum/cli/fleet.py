@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from diffusum.arrays import Floats
+from diffusum.core.arrays import Floats
 
 FEATURES = ("flow", "pressure", "current", "vibration", "bearing_temp")
 FLOW, PRESSURE, CURRENT, VIBRATION, BEARING_TEMP = range(5)

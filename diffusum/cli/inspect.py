@@ -6,8 +6,8 @@ from diffusum.cli.card import describe_left_out, promise, summary
 
 def inspect(model: options.ModelOrAuto, as_json: options.AsJson = False) -> None:
     """Print a model's card: what it watches, its thresholds and its warnings."""
+    from diffusum.bundle.manifest import AUTO_MANIFEST, ModelCard, means_auto, read_manifest
     from diffusum.detectors.thresholds import threshold_for
-    from diffusum.manifest import AUTO_MANIFEST, ModelCard, means_auto, read_manifest
 
     built_in = means_auto(model)
     card = ModelCard.of(model.resolve().name, AUTO_MANIFEST if built_in else read_manifest(model))
@@ -43,7 +43,7 @@ def inspect(model: options.ModelOrAuto, as_json: options.AsJson = False) -> None
 
 def export(model: options.ModelFolder) -> None:
     """Write a model's TorchScript anew from its weights, as after an upgrade of torch."""
-    from diffusum.models import bundle
+    from diffusum.bundle import storage
 
-    bundle.re_export(model)
-    print(f"Wrote {model / bundle.STATISTIC}.")
+    storage.re_export(model)
+    print(f"Wrote {model / storage.STATISTIC}.")

@@ -13,7 +13,7 @@ from rich.text import Text
 from diffusum.events import Event, Time
 
 if TYPE_CHECKING:
-    from diffusum.replay import Fleet
+    from diffusum.engine.offline import Fleet
     from diffusum.tables import Table
 
 
@@ -64,7 +64,7 @@ def print_event(event: Event, as_json: bool, prefix: str = "") -> None:
 
 def _readable(time: Time) -> Time:
     """An epoch number as a date. Any other time stays as it was given."""
-    from diffusum.clock import epoch
+    from diffusum.core.clock import epoch
 
     try:
         return f"{datetime.fromtimestamp(epoch(float(time)), UTC):%Y-%m-%dT%H:%M:%SZ}"

@@ -21,10 +21,10 @@ from diffusum.cli.options import RetryFor, Url
 from diffusum.errors import InputError, ServiceError
 
 if TYPE_CHECKING:
+    from diffusum.bundle.manifest import ModelCard
     from diffusum.client import Client
-    from diffusum.clock import Clock
+    from diffusum.core.clock import Clock
     from diffusum.events import Time
-    from diffusum.manifest import ModelCard
     from diffusum.tables import Chunk
 
 _MOST_WAITING_CHUNKS = 2000
@@ -57,8 +57,8 @@ def send(
     options.check_naming(by, stream)
     from diffusum.client import Client
     from diffusum.client.producer import stream_path
-    from diffusum.clock import Clock
-    from diffusum.reading import Columns, with_trained
+    from diffusum.core.clock import Clock
+    from diffusum.engine.columns import Columns, with_trained
     from diffusum.tables import open_table
 
     piped = str(file) == "-"
@@ -133,7 +133,7 @@ def _times(part: "Chunk", clock: "Clock") -> "Sequence[Time] | None":
 
 def _named_card(client: "Client", model: str | None) -> "ModelCard | None":
     """None for the built-in model, and if this key may only ingest."""
-    from diffusum.manifest import ModelCard
+    from diffusum.bundle.manifest import ModelCard
 
     try:
         cards = client.models()
@@ -147,7 +147,7 @@ def _named_card(client: "Client", model: str | None) -> "ModelCard | None":
 
 def _card(client: "Client", stream: str, model: str | None) -> "ModelCard | None":
     """What the stream's model reads. None if its first row will say."""
-    from diffusum.manifest import AUTO_HASH, AUTO_MANIFEST, ModelCard
+    from diffusum.bundle.manifest import AUTO_HASH, AUTO_MANIFEST, ModelCard
 
     try:
         state = client.state(stream)

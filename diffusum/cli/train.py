@@ -73,13 +73,13 @@ def train(
     changed_files = _by_name(changed or [])
     with output.progress() as say, ExitStack() as files:
         say("Reading")
+        from diffusum.bundle import storage
+        from diffusum.bundle.manifest import ModelCard
         from diffusum.detectors.thresholds import DEFAULT_ARL
-        from diffusum.manifest import ModelCard
-        from diffusum.models import bundle
-        from diffusum.named_faults import with_named_faults
         from diffusum.tables import Table, open_table
         from diffusum.training import trainer
         from diffusum.training.datasets import Roles, read_normal
+        from diffusum.training.named_faults import with_named_faults
         from diffusum.training.options import KnownSamples, Options
 
         tables: list[Table] = []
@@ -110,7 +110,7 @@ def train(
         )
         model = trainer.train(data, changes, settings, say)
         model.manifest.training.warnings += notes
-        bundle.save(model, out)
+        storage.save(model, out)
 
     for table in tables:
         output.note_reading(table)

@@ -11,9 +11,9 @@ import httpx
 import msgspec
 import websockets
 
+from diffusum.core.urls import is_local, web_url, without_password
 from diffusum.errors import InputError, ServiceError
 from diffusum.events import Event
-from diffusum.urls import is_local, web_url, without_password
 
 _WORTH_RETRYING = frozenset((429, 502, 503, 504))
 

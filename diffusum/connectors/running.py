@@ -13,8 +13,8 @@ from typing import Any
 
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, CollectorRegistry, Counter, Gauge, generate_latest
 
+from diffusum.core.logs import Throttled, configure_logging
 from diffusum.errors import InputError
-from diffusum.logs import Throttled, configure_logging
 
 log = logging.getLogger("diffusum.connector")
 

@@ -10,7 +10,7 @@ import msgspec
 import numpy as np
 from scipy import special
 
-from diffusum.arrays import Floats, Floats32, Ints, compiled
+from diffusum.core.arrays import Floats, Floats32, Ints, compiled
 from diffusum.errors import InputError
 
 # The table's columns are the quantiles at these normal scores: p from 0.999 down to 0.0005.

@@ -12,9 +12,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from diffusum.arrays import Floats, Ints, compiled
-from diffusum.detectors import followups
-from diffusum.detectors import state as word
+from diffusum.core import state as word
+from diffusum.core.arrays import Floats, Ints, compiled
+from diffusum.core.segments import Segments
+from diffusum.detectors import further_changes
 
 ALARM = 1
 CLEARED = 2
@@ -30,20 +31,6 @@ _Z_LIMIT = 1e6
 # After `accept`, members that a new baseline doesn't calm have this long to show it.
 _PROBATION_ROWS = 100
 NO_TRAITS = np.empty((0, 0))
-
-
-class Segments(NamedTuple):
-    """Rows `bounds[i]:bounds[i + 1]` of a batch belong to the stream whose state is `owners[i]`.
-
-    A stream may own several segments; they are taken in order.
-    """
-
-    bounds: Ints
-    owners: Ints
-
-    @classmethod
-    def whole(cls, rows: int) -> "Segments":
-        return cls(np.array([0, rows], dtype=np.int64), np.zeros(1, dtype=np.int64))
 
 
 class Rule(NamedTuple):
@@ -162,29 +149,31 @@ def _mark_alarm(result: Scan, t: int, slot: int, sums: Floats, onsets: Floats, t
 @compiled
 def _open(slot: int, sums: Floats, block: Floats, traits: Floats) -> None:
     block[word.OPEN], block[word.AGE] = int(block[word.OPEN]) | 1 << slot, 0
-    followups.claim(slot, sums, block[word.INCIDENT_WORDS :].reshape(followups.TABLE_ROWS, len(sums)), traits)
+    further_changes.claim(
+        slot, sums, block[word.INCIDENT_WORDS :].reshape(further_changes.TABLE_ROWS, len(sums)), traits
+    )
 
 
 @compiled
 def _follow_up(row: Floats, state: Floats, block: Floats, traits: Floats, rule: Rule, result: Scan, t: int) -> float:
     """Open or end one of several incidents of a latched stream, if this row does so. Gives the second statistic."""
     members, threshold = len(row), state[word.THRESHOLD]
-    table = block[word.INCIDENT_WORDS :].reshape(followups.TABLE_ROWS, members)
-    second = followups.watch(row, state, block, table, traits, rule.lags, rule.evidence_rows)
+    table = block[word.INCIDENT_WORDS :].reshape(further_changes.TABLE_ROWS, members)
+    second = further_changes.watch(row, state, block, table, traits, rule.lags, rule.evidence_rows)
     open_slots = int(block[word.OPEN])
     slot = word.free_slot(open_slots)
-    if second >= threshold + followups.MARGIN_NATS and slot < word.MOST_INCIDENTS:
-        _mark_alarm(result, t, slot, table[followups.SUM], state[word.SUMS + members :], second)
-        _open(slot, table[followups.SUM], block, traits)
-    elif open_slots & (open_slots - 1) and block[word.AGE] > followups.GRACE_ROWS:
+    if second >= threshold + further_changes.MARGIN_NATS and slot < word.MOST_INCIDENTS:
+        _mark_alarm(result, t, slot, table[further_changes.SUM], state[word.SUMS + members :], second)
+        _open(slot, table[further_changes.SUM], block, traits)
+    elif open_slots & (open_slots - 1) and block[word.AGE] > further_changes.GRACE_ROWS:
         ended = open_slots & ~int(block[word.ACCEPTED])
-        ended = followups.drained(ended, state[word.SUMS : word.SUMS + members], threshold / 2, table)
+        ended = further_changes.drained(ended, state[word.SUMS : word.SUMS + members], threshold / 2, table)
         if ended == open_slots:
             ended &= ended - 1  # the last one waits for every member
         if ended:
             result.marks[t], result.slots[t] = CLEARED, ended
             block[word.OPEN] = open_slots & ~ended
-            followups.relearn(block, table)
+            further_changes.relearn(block, table)
     return second
 
 
@@ -198,7 +187,7 @@ def _scan(states: Floats, bounds: Ints, owners: Ints, drain: Floats, traits: Flo
         rings = state[word.HEADER_WORDS : word.SUMS].view(np.uint8)
         sums = state[word.SUMS : word.SUMS + members]
         onsets = state[word.SUMS + members : word.SUMS + 2 * members]
-        block = state[word.SUMS + 2 * members :][: word.INCIDENT_WORDS + followups.TABLE_ROWS * members]
+        block = state[word.SUMS + 2 * members :][: word.INCIDENT_WORDS + further_changes.TABLE_ROWS * members]
         threshold = state[word.THRESHOLD]
         floor = threshold / 2
         ceiling = max(threshold, floor + _DRAIN_NATS)

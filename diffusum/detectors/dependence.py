@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from diffusum.arrays import Floats
+from diffusum.core.arrays import Floats
 
 _COLUMNS_AT_ONCE = 64
 # Blocks of mean length L lose about (mean lag / L) of the long-run variance: this keeps that to 1/30.

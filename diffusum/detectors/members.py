@@ -7,7 +7,7 @@ from typing import get_args, get_type_hints
 
 import numpy as np
 
-from diffusum.arrays import Floats, Ints
+from diffusum.core.arrays import Floats, Ints
 from diffusum.events import Feature
 
 DIRECTIONS = get_args(get_type_hints(Feature)["direction"])

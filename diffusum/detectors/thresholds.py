@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import msgspec
 import numpy as np
 
-from diffusum.arrays import Flags, Floats, Floats32, compiled
+from diffusum.core.arrays import Flags, Floats, Floats32, compiled
 from diffusum.detectors.cusum import largest_step
 from diffusum.detectors.dependence import SHORT_BLOCK
 from diffusum.errors import InputError

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from torch import nn
 
-from diffusum.arrays import Floats, Ints, compiled
+from diffusum.core.arrays import Floats, Ints, compiled
 from diffusum.models.conditioner import PRESENCE, STEP
 from diffusum.models.unknown import JOINT_CHANNELS, PRODUCT_LIMIT
 

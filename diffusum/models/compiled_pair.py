@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from torch import nn
 
-from diffusum.arrays import Floats, compiled
+from diffusum.core.arrays import Floats, compiled
 from diffusum.models.conditioner import PRESENCE
 
 # Beyond about this many rows, or multiplications, torch's matrix products make up for its calls.
@@ -34,10 +34,10 @@ class CompiledPair:
         w1, b1, w2, b2 = _layers(statistic.matrix)
         p0, p1 = statistic.before.precision.numpy(), statistic.after.precision.numpy()
         pull0, pull1 = p0 @ statistic.before.mean.numpy(), p1 @ statistic.after.mean.numpy()
-        front = np.vstack([w1, p1 - p0, -(p0 + p1) / 2]).T
-        front_bias = np.concatenate([b1, pull0 - pull1, (pull0 + pull1) / 2]) + member.shift.numpy() @ front
+        preprocessor = np.vstack([w1, p1 - p0, -(p0 + p1) / 2]).T
+        front_bias = np.concatenate([b1, pull0 - pull1, (pull0 + pull1) / 2]) + member.shift.numpy() @ preprocessor
         arrays = (
-            member.projection.numpy() @ front,
+            member.projection.numpy() @ preprocessor,
             front_bias,
             w2.reshape(b2.size, len(b1)).T,
             b2.ravel(),
@@ -50,7 +50,7 @@ class CompiledPair:
             *map(np.array, map(np.ascontiguousarray, arrays)),
             *(member.plane, member.needed_presence, member.linear, member.scale, float(statistic.offset.detach())),
         )
-        self.most_rows = min(MOST_ROWS, _MOST_WORK // (front.size + 3 * w2.size + b2.size * len(p0)))
+        self.most_rows = min(MOST_ROWS, _MOST_WORK // (preprocessor.size + 3 * w2.size + b2.size * len(p0)))
 
     def __call__(self, planes: Floats) -> Floats:
         return _score(planes, *self._arguments)
@@ -76,7 +76,7 @@ def _affine(vector: Floats, matrix: Floats, bias: Floats, result: Floats) -> Non
 @compiled
 def _score(
     planes: Floats,
-    front: Floats,  # the row → the hidden layer's input, δ and s̄
+    preprocessor: Floats,  # the row → the hidden layer's input, δ and s̄
     front_bias: Floats,
     w2: Floats,  # σ → mᵀ
     b2: Floats,
@@ -103,7 +103,7 @@ def _score(
             unseen += read[j] and planes[t, PRESENCE, j] < needed_presence
         if not seen if linear else unseen:
             continue
-        _affine(planes[t, plane], front, front_bias, first)
+        _affine(planes[t, plane], preprocessor, front_bias, first)
         for h in range(hidden):
             active[h] = 1 / (1 + np.exp(-active[h]))
             slope[h] = active[h] * (1 - active[h])

@@ -17,9 +17,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from diffusum.arrays import Flags, Floats, compiled
-from diffusum.detectors import state as word
-from diffusum.detectors.cusum import Segments
+from diffusum.core import state as word
+from diffusum.core.arrays import Flags, Floats, compiled
+from diffusum.core.segments import Segments
 
 LEVEL, INNOVATION, STEP, PRESENCE = range(4)
 PLANES = 4

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from diffusum.arrays import Floats
+from diffusum.core.arrays import Floats
 from diffusum.errors import InputError
 from diffusum.models.compiled_bank import CompiledBank
 from diffusum.models.compiled_pair import CompiledPair

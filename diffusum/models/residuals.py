@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from diffusum.arrays import Floats
+from diffusum.core.arrays import Floats
 from diffusum.models.tensors import TensorLike, as_tensor
 
 

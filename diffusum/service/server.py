@@ -15,8 +15,8 @@ import uvicorn
 from starlette.types import ASGIApp
 from threadpoolctl import threadpool_limits
 
+from diffusum.core.logs import configure_logging
 from diffusum.errors import InputError
-from diffusum.logs import configure_logging
 from diffusum.models.devices import resolve_device
 from diffusum.service.api.access import Keyring
 from diffusum.service.api.app import running_app

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from diffusum.arrays import Floats, Ints
+from diffusum.core.arrays import Floats, Ints
 from diffusum.events import Time
 from diffusum.tables import sources
 

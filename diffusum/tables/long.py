@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from diffusum.arrays import Floats, Ints
+from diffusum.core.arrays import Floats, Ints
 from diffusum.errors import InputError
 from diffusum.tables import cells, ordering, sources
 from diffusum.tables.batches import Batch, Column, rows_a_batch

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from diffusum.arrays import Floats
+from diffusum.core.arrays import Floats
 from diffusum.errors import InputError
 from diffusum.tables import cells, units
 from diffusum.tables.batches import Batch

@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from diffusum.arrays import Flags, Floats, Ints
+from diffusum.core.arrays import Flags, Floats, Ints
 from diffusum.events import Time
 from diffusum.tables import times
 from diffusum.tables.batches import Chunk, rows_a_batch

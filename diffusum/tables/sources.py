@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from diffusum.arrays import Floats
+from diffusum.core.arrays import Floats
 from diffusum.events import Time
 from diffusum.tables import cells
 

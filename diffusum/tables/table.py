@@ -7,8 +7,8 @@ from itertools import chain
 
 import numpy as np
 
-from diffusum.arrays import Floats
-from diffusum.clock import Clock
+from diffusum.core.arrays import Floats
+from diffusum.core.clock import Clock
 from diffusum.errors import InputError
 from diffusum.events import Time
 from diffusum.tables import cells, sources, times, units

@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from diffusum.arrays import Floats
-from diffusum.clock import EITHER_ORDER, Clock, epoch
+from diffusum.core.arrays import Floats
+from diffusum.core.clock import EITHER_ORDER, Clock, epoch
 from diffusum.events import Time
 from diffusum.tables import cells, numbers
 from diffusum.tables.batches import Column

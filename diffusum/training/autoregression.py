@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from diffusum.arrays import Flags, Floats, Ints
+from diffusum.core.arrays import Flags, Floats, Ints
 from diffusum.training.samples import folds
 
 _ORDERS = (1, 2, 3, 4, 6, 8)

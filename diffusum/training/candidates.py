@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from diffusum.arrays import Floats
+from diffusum.core.arrays import Floats
 from diffusum.models.diffusion import DiffusionStatistic
 from diffusum.models.matrices import ConstantMatrix
 from diffusum.models.scores.energy import NeuralEnergy

@@ -10,18 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from diffusum.arrays import Flags
-from diffusum.baselines.learned import Kind
-from diffusum.baselines.signals import HOURS
-from diffusum.inputs.calendar import DAY_S, ROWS_A_DAY
-from diffusum.replay import Fleet
+from diffusum.bundle.baseline import Kind
+from diffusum.core.arrays import Flags
+from diffusum.detectors.ranges.signals import HOURS
+from diffusum.engine.offline import Fleet
+from diffusum.preprocess.calendar import DAY_S, ROWS_A_DAY
 from diffusum.tables import Chunk
 from diffusum.training import sources
 from diffusum.training.diagnostics import listed
 from diffusum.training.fitting import fit
-from diffusum.training.inputs.cycles import level_of, periods_of
-from diffusum.training.inputs.preparation import Prepared
 from diffusum.training.options import FEWEST_NORMAL_ROWS, Options
+from diffusum.training.preprocess.cycles import level_of, periods_of
+from diffusum.training.preprocess.preparation import Prepared
 from diffusum.training.samples import Run, Samples
 
 _EARLIER_SHARES = (0.6, 0.3)
@@ -59,8 +59,8 @@ def choose(prepared: Prepared, options: Options, say: Callable[[str], None]) -> 
         )
     kinds: list[Kind] = ["shared", "own"]
     if len(samples.by_source()) > 1:
-        differ = sources.differing(samples) | (prepared.daily if prepared.front.habit_terms else False)
-        if differ.any() or prepared.front.habit_terms:
+        differ = sources.differing(samples) | (prepared.daily if prepared.preprocessor.regression_terms else False)
+        if differ.any() or prepared.preprocessor.regression_terms:
             where = f" in {listed(prepared.names, differ)}" if differ.any() else ""
             kinds, found = ["own"], [f"one {prepared.data.by} differs from another{where}"]
     splits = [split for share in _EARLIER_SHARES if (split := _split(samples, share))]
@@ -87,8 +87,8 @@ def choose(prepared: Prepared, options: Options, say: Callable[[str], None]) -> 
 def _restless(prepared: Prepared) -> Flags:
     """If rows follow the day: the features whose level or spread differs more between days than hours explain."""
     runs = sorted((run.rows for run in prepared.samples.each_run()), key=len, reverse=True)[:_STRETCHES]
-    periods, spacing_s = periods_of(level_of(runs[0])), prepared.front.spacing_s
-    day = DAY_S / spacing_s if spacing_s else prepared.front.calendar.cycle[ROWS_A_DAY]
+    periods, spacing_s = periods_of(level_of(runs[0])), prepared.preprocessor.spacing_s
+    day = DAY_S / spacing_s if spacing_s else prepared.preprocessor.calendar.cycle[ROWS_A_DAY]
     # A pattern that no calendar could be fitted to is still in the rows.
     unlearned = (np.abs(periods - day) < 0.1 * day) & (periods >= HOURS)
     part = max(round(day / _PARTS_A_DAY), _FEWEST_ROWS_A_PART)

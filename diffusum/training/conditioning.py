@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from diffusum.arrays import Flags, Floats
+from diffusum.core.arrays import Flags, Floats
 from diffusum.detectors.dependence import dependence
 from diffusum.models.conditioner import INNOVATION, LEVEL, PLANES, PRESENCE, Conditioner
 from diffusum.training.autoregression import Forecast, fit_forecasts

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse import csgraph
 
-from diffusum.arrays import Floats
+from diffusum.core.arrays import Floats
 from diffusum.training.samples import folds
 
 _SHRINKAGES = np.geomspace(1e-6, 1, 19)

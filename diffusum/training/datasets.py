@@ -6,14 +6,14 @@ from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 
-from diffusum.arrays import Ints
+from diffusum.bundle.manifest import Column, Reading
+from diffusum.core.arrays import Ints
+from diffusum.engine.columns import located
 from diffusum.errors import InputError
-from diffusum.manifest import Column, Reading
-from diffusum.reading import located
 from diffusum.tables import Chunk, Table
 from diffusum.tables.long import widened
 from diffusum.tables.ordering import in_order
-from diffusum.training.inputs.kinds import MOST_VALUES, is_category
+from diffusum.training.preprocess.kinds import MOST_VALUES, is_category
 from diffusum.training.samples import Run, Samples
 
 Kind = Literal["number", "counter", "angle", "category"]

@@ -5,14 +5,14 @@ from functools import partial
 
 import numpy as np
 
-from diffusum.arrays import Floats
-from diffusum.baselines import own
+from diffusum.baselines import self_starting
+from diffusum.bundle.model import Model
+from diffusum.core.arrays import Floats
 from diffusum.detectors.dependence import block_lengths
 from diffusum.detectors.thresholds import run_lengths
-from diffusum.inputs import forms
-from diffusum.inputs.calendar import COUNTS_ROWS, ROWS_A_DAY
-from diffusum.models.model import Model
-from diffusum.replay import Replay
+from diffusum.engine.offline import OfflineStream
+from diffusum.preprocess import transforms
+from diffusum.preprocess.calendar import COUNTS_ROWS, ROWS_A_DAY
 from diffusum.tables import Chunk
 from diffusum.training.samples import Run, Samples
 
@@ -33,15 +33,15 @@ def known_delay(z: Floats, threshold: float, evidence_rows: int) -> float | None
 
 def step_delays(model: Model, normal: Samples, varying: list[int], seed: int) -> dict[str, float | None]:
     """The median delay after a step is added to one plain number of the normal rows; None if most are missed."""
-    rng, run, front = np.random.default_rng(seed), _longest(normal), model.front
+    rng, run, preprocessor = np.random.default_rng(seed), _longest(normal), model.preprocessor
     scale = model.conditioner.scale if model.baseline.kind == "shared" else _own_scale(model, run)
-    varying = [j for j in varying if front.forms.forms[j] in (forms.PLAIN, forms.DESPIKED)]
+    varying = [j for j in varying if preprocessor.forms.forms[j] in (transforms.PLAIN, transforms.DESPIKED)]
     if not varying or not _horizon(model, run):
         return {}
 
     def stepped(j: int, step: float, rows: Floats) -> Floats:
-        column = rows[:, front.forms.columns[j]]
-        column += column * np.expm1(step) if front.expectation.floors[j] else step
+        column = rows[:, preprocessor.forms.columns[j]]
+        column += column * np.expm1(step) if preprocessor.expectation.floors[j] else step
         return rows
 
     delays: dict[str, float | None] = {}
@@ -59,10 +59,10 @@ def spliced_delay(model: Model, normal: Samples, changed: Floats, seed: int) -> 
     With kinds or a context, such rows can't be turned back into raw ones, and the delay is not measured.
     """
     rng, run, typical = np.random.default_rng(seed), _longest(normal), model.baseline.typical
-    if not _horizon(model, run) or model.front.forms.forms.any() or len(model.front.context.terms):
+    if not _horizon(model, run) or model.preprocessor.forms.forms.any() or len(model.preprocessor.context.terms):
         return None
     words = model.shape.own(_start(model, run))
-    own_rows = words[:, own.MEAN] + (changed - typical.centre) * own.sizes(words, typical, True)
+    own_rows = words[:, self_starting.MEAN] + (changed - typical.centre) * self_starting.sizes(words, typical, True)
 
     def spliced(rows: Floats) -> Floats:
         return own_rows[(rng.integers(len(own_rows)) + np.arange(len(rows))) % len(own_rows)]
@@ -81,7 +81,7 @@ def _start(model: Model, run: Run) -> Floats:
 
 
 def _own_scale(model: Model, run: Run) -> Floats:
-    sizes = own.sizes(model.shape.own(_start(model, run)), model.baseline.typical, model.shape.moves)
+    sizes = self_starting.sizes(model.shape.own(_start(model, run)), model.baseline.typical, model.shape.moves)
     return sizes * model.conditioner.scale
 
 
@@ -92,15 +92,15 @@ def _horizon(model: Model, run: Run) -> int:
 
 def _delay(model: Model, run: Run, rng: np.random.Generator, change: Callable[[Floats], Floats]) -> float:
     past, horizon = model.conditioner.depth, _horizon(model, run)
-    if model.front.calendar.cycle[COUNTS_ROWS]:  # it must find its place in the cycle first
-        past = max(past, min(int(model.front.calendar.cycle[ROWS_A_DAY]), len(run.rows) // 4))
+    if model.preprocessor.calendar.cycle[COUNTS_ROWS]:  # it must find its place in the cycle first
+        past = max(past, min(int(model.preprocessor.calendar.cycle[ROWS_A_DAY]), len(run.rows) // 4))
     spare = len(run.rows) - horizon - past
     # A moving stream starts where its training rows ended, so only their last are still its normal.
     start = spare - 1 - int(rng.integers(min(spare, _RECENT_ROWS))) if model.watch else int(rng.integers(spare))
     rows = run.rows[start : start + past + horizon].copy()
     rows[past:] = change(rows[past:])
     chunk = Chunk(rows, seconds=run.times[start : start + len(rows)])
-    found = Replay(model, "", run.source or "", None, "restart").advance(chunk).findings
+    found = OfflineStream(model, "", run.source or "", None, "restart").advance(chunk).findings
     return next((one.position - past + 1 for one in found if one.position >= past and one.change != "missing"), np.inf)
 
 

@@ -4,14 +4,14 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from diffusum.arrays import Flags, Floats
+from diffusum.bundle.model import Model
+from diffusum.core.arrays import Flags, Floats
 from diffusum.detectors.dependence import dependence
 from diffusum.detectors.thresholds import reach
-from diffusum.inputs import forms
 from diffusum.models.conditioner import LEVEL
-from diffusum.models.model import Model
+from diffusum.preprocess import transforms
 from diffusum.training.conditioning import Conditioning
-from diffusum.training.inputs.cycles import periods_of
+from diffusum.training.preprocess.cycles import periods_of
 
 _STEP_SCORE = 5.5  # the largest of many scanned t statistics stays below this by chance
 
@@ -21,13 +21,13 @@ def diagnose(model: Model, conditioning: Conditioning) -> list[str]:
 
 
 def _warnings(model: Model, conditioning: Conditioning) -> Iterator[str]:
-    manifest, shapes, width = model.manifest, model.front.forms, model.front.width
+    manifest, shapes, width = model.manifest, model.preprocessor.forms, model.preprocessor.width
     rows, arl, names = (
         manifest.training.rows,
         manifest.calibration.arl,
         [manifest.features[j] for j in shapes.columns[:width]],
     )
-    constant = conditioning.constant & (shapes.forms[:width] != forms.OTHER)
+    constant = conditioning.constant & (shapes.forms[:width] != transforms.OTHER)
     level = conditioning.complete[LEVEL]
     if manifest.baseline.kind == "moving":  # which makes no use of a steady level, and needs no long record
         yield from _constant(names, constant)

@@ -8,28 +8,28 @@ from typing import NamedTuple
 import numpy as np
 from torch import nn
 
-from diffusum.arrays import Floats, Floats32, Ints
-from diffusum.baselines.learned import Baseline, Kind, Shape
-from diffusum.baselines.own import Typical
+from diffusum.alerts.findings import by_column
+from diffusum.baselines.self_starting import Typical
+from diffusum.bundle import storage
+from diffusum.bundle.baseline import Baseline, Kind, Shape
+from diffusum.bundle.manifest import BaselineChoice, Calibration, Change, Manifest, Training
+from diffusum.bundle.model import Model, evidence_rows
+from diffusum.core.arrays import Floats, Floats32, Ints
 from diffusum.detectors.batch_test import NullTable
 from diffusum.detectors.cusum import drain_for
 from diffusum.detectors.dependence import block_lengths
 from diffusum.detectors.members import FIRST_KNOWN, Members
 from diffusum.detectors.thresholds import SELF_CALIBRATED, calibrate, threshold_for
 from diffusum.errors import TrainingError
-from diffusum.findings import by_column
-from diffusum.inputs.forms import TURN
-from diffusum.inputs.front import Front
-from diffusum.manifest import BaselineChoice, Calibration, Change, Manifest, Training
-from diffusum.models import bundle
 from diffusum.models.conditioner import INNOVATION, LEVEL
-from diffusum.models.model import Model, evidence_rows
 from diffusum.models.statistic import KnownChange, Statistic
+from diffusum.preprocess.preprocessor import Preprocessor
+from diffusum.preprocess.transforms import TURN
 from diffusum.training import known, moving, sources
 from diffusum.training.conditioning import Conditioning, fit_conditioning
 from diffusum.training.delays import known_delay
-from diffusum.training.inputs.preparation import Prepared
 from diffusum.training.options import FEWEST_CHANGED_ROWS, KnownSamples, Options
+from diffusum.training.preprocess.preparation import Prepared
 from diffusum.training.samples import Run, Samples, folds
 from diffusum.training.signature import signature
 from diffusum.training.unknown.bank import fit_bank
@@ -57,7 +57,7 @@ def fit(
 ) -> Fitted:
     """A `trial` model is only run forward once, so it is calibrated roughly and has no modes and no batch test."""
     say("Fitting the normal rows")
-    data, front, moves, notes = prepared.data, prepared.front, kind == "moving", list[str]()
+    data, preprocessor, moves, notes = prepared.data, prepared.preprocessor, kind == "moving", list[str]()
     normal, typical = prepared.samples, sources.fit_typical(prepared.samples, moves)
     given = {name: list(prepared.read(change.samples)) for name, change in changes.items() if change.samples}
     if kind == "shared":
@@ -65,7 +65,7 @@ def fit(
         samples = {name: Samples.of([run for run, _ in runs]) for name, runs in given.items()}
     else:
         baselined = sources.self_start(
-            prepared.for_baselines(), Shape(front.width, False, 0, front.habit_terms), typical, moves
+            prepared.for_baselines(), Shape(preprocessor.width, False, 0, preprocessor.regression_terms), typical, moves
         )
         normal, baseline = baselined.samples, sources.baseline_of(kind, typical, baselined)
         samples = {
@@ -73,15 +73,18 @@ def fit(
             for name, runs in given.items()
         }
     if kind != "shared":
-        front = replace(front, absence=front.absence._replace(shares=np.nan * front.absence.shares))
-    conditioning = fit_conditioning(normal.unbroken(front.spacing_s), options.seed)
+        preprocessor = replace(
+            preprocessor,
+            missing_values=preprocessor.missing_values._replace(shares=np.nan * preprocessor.missing_values.shares),
+        )
+    conditioning = fit_conditioning(normal.unbroken(preprocessor.spacing_s), options.seed)
     planes, learned = {}, {}
     for name, change in changes.items():
         try:
             runs = [*samples[name].each_run()] if name in samples else []
-            runs += [_as_typical(misses, front, typical, normal) for misses in change.misses]
+            runs += [_as_typical(misses, preprocessor, typical, normal) for misses in change.misses]
             if runs:
-                samples[name] = _judged(name, Samples.of(runs).unbroken(front.spacing_s), change.is_optional)
+                samples[name] = _judged(name, Samples.of(runs).unbroken(preprocessor.spacing_s), change.is_optional)
             planes[name] = conditioning.condition(samples[name]) if runs else conditioning.planes[:0]
             learned[name] = (
                 [_adopt(change.statistic, conditioning, planes[name])]
@@ -150,18 +153,18 @@ def fit(
         sources=list(baseline.sources),
     )
     statistic = Statistic(modules, conditioner.centre, conditioner.scale)
-    model = bundle.sealed(Model(manifest, front, baseline, conditioner, statistic, members, null_table))
+    model = storage.sealed(Model(manifest, preprocessor, baseline, conditioner, statistic, members, null_table))
     if moves:
         say("Learning each stream's ranges")
-        model = bundle.sealed(moving.warmed(model, prepared.raw()))
+        model = storage.sealed(moving.warmed(model, prepared.raw()))
     return Fitted(model, conditioning, {name: changed.rows for name, changed in samples.items() if name in learned})
 
 
-def _as_typical(misses: Floats, front: Front, typical: Typical, normal: Samples) -> Run:
+def _as_typical(misses: Floats, preprocessor: Preprocessor, typical: Typical, normal: Samples) -> Run:
     """A category has no expected value to miss, so it is taken to be as it normally is."""
-    features = slice(front.width)
-    rows = typical.centre + typical.scale * misses[:, front.forms.columns[features]]
-    rows = np.where(front.forms.forms[features] > TURN, np.resize(normal.rows, rows.shape), rows)
+    features = slice(preprocessor.width)
+    rows = typical.centre + typical.scale * misses[:, preprocessor.forms.columns[features]]
+    rows = np.where(preprocessor.forms.forms[features] > TURN, np.resize(normal.rows, rows.shape), rows)
     return Run(rows, np.full(len(rows), np.nan))
 
 

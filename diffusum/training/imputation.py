@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from diffusum.arrays import Floats
+from diffusum.core.arrays import Floats
 from diffusum.models.conditioner import fill_rows
 from diffusum.training.covariance import choose_shrinkage, covariance, precision
 

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from scipy import stats
 
-from diffusum.arrays import Flags, Floats
+from diffusum.bundle.manifest import Learned
+from diffusum.core.arrays import Flags, Floats
 from diffusum.detectors.dependence import dependence
-from diffusum.manifest import Learned
 from diffusum.models.conditioner import INNOVATION, LEVEL, PRESENCE
 from diffusum.models.diffusion import DiffusionStatistic
 from diffusum.models.statistic import KnownChange

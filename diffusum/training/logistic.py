@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import optimize, special
 
-from diffusum.arrays import Floats
+from diffusum.core.arrays import Floats
 
 
 def logistic_losses(z0: Floats, z1: Floats) -> tuple[Floats, Floats]:

@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 from torch import nn
 
-from diffusum import engine
-from diffusum.baselines import bar
-from diffusum.detectors.cusum import Segments
+from diffusum.bundle.model import Model
+from diffusum.core.segments import Segments
+from diffusum.detectors import tail_model
 from diffusum.detectors.members import NO_FEATURE, SHIFT, UP, Members
+from diffusum.engine import pipeline
 from diffusum.models.conditioner import LEVEL
-from diffusum.models.model import Model
 from diffusum.models.residuals import Residuals
 from diffusum.training.conditioning import Conditioning
 from diffusum.training.covariance import covariance, precision
@@ -43,11 +43,11 @@ def warmed(model: Model, normal: Samples) -> Model:
         left = sum(run.stop - run.start for run in runs)
         for run in runs:
             recent = slice(run.start + max(left - _MOST_WARMING_ROWS, 0), run.stop)
-            rows, left = engine.Rows(normal.rows[recent], normal.times[recent]), left - (run.stop - run.start)
-            streams = engine.Streams(model.fresh_state(on_alarm="restart")[None], words[None])
-            engine.advance(model, streams, rows, Segments.whole(len(rows.values)))
+            rows, left = pipeline.Rows(normal.rows[recent], normal.times[recent]), left - (run.stop - run.start)
+            streams = pipeline.Streams(model.fresh_state(on_alarm="restart")[None], words[None])
+            pipeline.advance(model, streams, rows, Segments.whole(len(rows.values)))
             shape.break_run(words)
     if baseline.sources:
-        prior = [bar.LEVEL, bar.TAIL]
+        prior = [tail_model.LEVEL, tail_model.TAIL]
         shape.bar(starts[-1])[prior] = np.median([shape.bar(words)[prior] for words in starts[:-1]], axis=0)
     return replace(model, baseline=replace(baseline, starts=starts))

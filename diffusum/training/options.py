@@ -7,7 +7,7 @@ from typing import Literal, get_args
 import numpy as np
 from torch import nn
 
-from diffusum.arrays import Floats
+from diffusum.core.arrays import Floats
 from diffusum.detectors.thresholds import DEFAULT_ARL, Point, threshold_for
 from diffusum.errors import InputError
 from diffusum.models import DiffusionStatistic, LikelihoodRatio

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from diffusum.arrays import Flags, Floats, Ints
-from diffusum.inputs import gaps
+from diffusum.core.arrays import Flags, Floats, Ints
+from diffusum.preprocess import gaps
 
 FOLDS = 5
 _WINSOR_RANGES = 2.0

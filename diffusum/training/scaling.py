@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import optimize, special
 
-from diffusum.arrays import Floats
+from diffusum.core.arrays import Floats
 from diffusum.detectors.dependence import dependence
 from diffusum.errors import TrainingError
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from diffusum.arrays import Floats
+from diffusum.core.arrays import Floats
 from diffusum.detectors.members import DIRECTIONS, DOWN, NARROWER, UP, WIDER, rank_features
 from diffusum.events import Feature
 from diffusum.training.samples import winsorised

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import stats
 
-from diffusum.arrays import Flags, Floats
-from diffusum.baselines import own
-from diffusum.baselines.habits import Habits
-from diffusum.baselines.learned import LEARNING, OWN, Baseline, Kind, Shape
-from diffusum.baselines.own import Given, Typical
-from diffusum.detectors.cusum import Segments
+from diffusum.baselines import self_starting
+from diffusum.baselines.seasonal_regression import Regressors
+from diffusum.baselines.self_starting import Given, Typical
+from diffusum.bundle.baseline import LEARNING, OWN, Baseline, Kind, Shape
+from diffusum.core.arrays import Flags, Floats
+from diffusum.core.segments import Segments
 from diffusum.detectors.dependence import dependence
 from diffusum.errors import InputError
 from diffusum.training.conditioning import standardisation, wandering_columns
@@ -75,16 +75,16 @@ def fit_typical(samples: Samples, moves: bool) -> Typical:
     step_sizes = np.nan_to_num(steps / np.where(step > 0, step, 1) - 1)
     step_spread = step_sizes.std(0).clip(0.5)
 
-    limit = (1.5 * np.quantile(np.abs(np.nan_to_num(level)), 0.999, axis=0)).clip(own.ORDINARY_LIMIT, 1e3)
+    limit = (1.5 * np.quantile(np.abs(np.nan_to_num(level)), 0.999, axis=0)).clip(self_starting.ORDINARY_LIMIT, 1e3)
     level = np.nan_to_num(level).clip(-limit, limit)
     steady = ~(wandering_columns(level) | constant)
     given_others = _given_others(level, steady)
     inflation = np.array([dependence(series)[0] for series in (level, level @ given_others.T, step_sizes)])
-    inflation[own.LEVEL, ~(steady | constant)] = _NEVER_SETTLES
+    inflation[self_starting.LEVEL, ~(steady | constant)] = _NEVER_SETTLES
 
     # A size is known to about step_spread · √(inflation / rows). The prior is worth the rows that match the fleet's.
     between = np.nan_to_num(_mean((logs - _mean(logs)) ** 2)) + 1 / len(logs) ** 2
-    prior_rows = (step_spread**2 * inflation[own.STEP_SIZE] / between).clip(0, _MOST_PRIOR_ROWS)
+    prior_rows = (step_spread**2 * inflation[self_starting.STEP_SIZE] / between).clip(0, _MOST_PRIOR_ROWS)
     deviation = np.where(constant, 0, scale * np.abs(level).mean(0))
     return Typical(centre, scale, step * scale, deviation, limit, step_spread, prior_rows, inflation, given_others)
 
@@ -101,7 +101,7 @@ def differing(samples: Samples) -> Flags:
     """The features in which the sources' centres or sizes differ beyond chance, and by enough to matter."""
     units, typical = Units.of(samples), fit_typical(samples, moves=False)
     logs = np.log(np.where(units.steps > 0, units.steps, np.nan))
-    noises = typical.inflation[own.LEVEL], typical.step_spread**2 * typical.inflation[own.STEP_SIZE]
+    noises = typical.inflation[self_starting.LEVEL], typical.step_spread**2 * typical.inflation[self_starting.STEP_SIZE]
     found = np.zeros(len(typical.centre), dtype=bool)
     for values, noise in zip((units.centres / typical.scale, logs), noises, strict=True):
         squares = (values - _mean(values)) ** 2
@@ -124,9 +124,15 @@ class Baselined:
 def self_start(given_runs: Iterable[tuple[Run, Given]], shape: Shape, typical: Typical, moves: bool) -> Baselined:
     runs, learned = [], dict[str | None, Floats]()
     for run, given in given_runs:
-        rough = 0 if run.source in learned else min(own.LEARNING_ROWS, max(len(run.rows) // 4, own.FIRST_ROWS))
+        rough = (
+            0
+            if run.source in learned
+            else min(self_starting.LEARNING_ROWS, max(len(run.rows) // 4, self_starting.FIRST_ROWS))
+        )
         words = learned.setdefault(run.source, shape.blank())
-        result = own.standardise(run.rows, given, words[None], OWN, Segments.whole(len(run.rows)), typical, moves)
+        result = self_starting.standardise(
+            run.rows, given, words[None], OWN, Segments.whole(len(run.rows)), typical, moves
+        )
         words[LEARNING] = result.learning[0]
         shape.break_run(words)
         runs.append(run._replace(rows=result.rows[rough:], times=run.times[rough:]))
@@ -147,15 +153,15 @@ def against_own_normal(
     shape, frames = normal.shape, normal.learned
 
     def size(source: str | None) -> Floats:
-        return own.sizes(shape.own(frames[source]), typical, moves)
+        return self_starting.sizes(shape.own(frames[source]), typical, moves)
 
-    def offsets(rows: Floats, habits: Habits, source: str | None) -> Floats:
-        rows = rows - shape.own(frames[source])[:, own.MEAN]
-        if shape.habit_terms:
-            rows = (rows - habits.terms @ shape.habits(frames[source])[:, shape.habit_terms :]) / habits.spreads
+    def offsets(rows: Floats, habits: Regressors, source: str | None) -> Floats:
+        rows = rows - shape.own(frames[source])[:, self_starting.MEAN]
+        if shape.regression_terms:
+            rows = (rows - habits.terms @ shape.habits(frames[source])[:, shape.regression_terms :]) / habits.spreads
         return rows / size(source)
 
-    def distance(rows: Floats, habits: Habits, source: str | None) -> float:
+    def distance(rows: Floats, habits: Regressors, source: str | None) -> float:
         return float(np.nansum(_mean(np.abs(offsets(rows, habits, source))) / typical.scale + np.log(size(source))))
 
     runs = []

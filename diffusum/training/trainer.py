@@ -5,19 +5,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from diffusum import durations
+from diffusum.bundle.model import Model
+from diffusum.core import durations
 from diffusum.detectors.thresholds import LARGEST_ARL, SMALLEST_ARL
 from diffusum.errors import InputError
-from diffusum.models.model import Model
 from diffusum.training import sources
 from diffusum.training.choice import Choice, choose
 from diffusum.training.datasets import Normal
 from diffusum.training.delays import spliced_delay, step_delays
 from diffusum.training.diagnostics import diagnose
 from diffusum.training.fitting import fit
-from diffusum.training.inputs.listing import listed
-from diffusum.training.inputs.preparation import explained, shaped
 from diffusum.training.options import KnownSamples, Options, check
+from diffusum.training.preprocess.listing import listed
+from diffusum.training.preprocess.preparation import explained, shaped
 from diffusum.training.threads import one_thread
 
 
@@ -31,7 +31,7 @@ def train(
         data = _with_runs_told_apart(data)
     columns = shaped(data, options)
     if options.false_alarm_every is not None:
-        options = replace(options, arl=_arl(options.false_alarm_every, columns.front.spacing_s))
+        options = replace(options, arl=_arl(options.false_alarm_every, columns.preprocessor.spacing_s))
     prepared = explained(columns, options, moves=options.baseline == "moving")
     if options.baseline != "auto":
         choice = Choice(options.baseline, "it was asked for")

@@ -17,7 +17,7 @@ import safetensors.numpy
 
 from benchmarks.processes import Redis, Replica, wait_until
 from diffusum import Detector
-from diffusum.models import bundle
+from diffusum.bundle import storage
 from tests.support import needs
 from tests.support.plant import as_released
 from tests.support.web import client, post
@@ -97,7 +97,7 @@ def write_bundle(folder):
     folder.mkdir(parents=True)
     (folder / "weights.safetensors").write_bytes(content)
     (folder / "manifest.json").write_text(json.dumps(manifest))
-    bundle.re_export(folder)
+    storage.re_export(folder)
     return manifest
 
 

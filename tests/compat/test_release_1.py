@@ -7,7 +7,7 @@ import pytest
 
 from benchmarks.processes import Replica, free_port
 from benchmarks.receiver import SECRET, Receiver
-from diffusum.models import bundle
+from diffusum.bundle import storage
 from tests.support import needs
 from tests.support.plant import as_released, eventful, plant
 from tests.support.web import client, post
@@ -22,11 +22,11 @@ STOPS = {"latched": 200, "restarting": 160, "gapped": 440}
 @pytest.fixture(scope="module")
 def old(tmp_path_factory, models):
     """Starts the release, on `plant` as a bundle of format 1."""
-    folder, model = tmp_path_factory.mktemp("release"), bundle.load(models / "plant")
+    folder, model = tmp_path_factory.mktemp("release"), storage.load(models / "plant")
     model = dataclasses.replace(
-        bundle.rebuilt(models / "plant"), manifest=msgspec.structs.replace(model.manifest, format_version=1)
+        storage.rebuilt(models / "plant"), manifest=msgspec.structs.replace(model.manifest, format_version=1)
     )
-    bundle.save(bundle.sealed(model), folder / "models" / "plant")
+    storage.save(storage.sealed(model), folder / "models" / "plant")
     source = needs.release(folder / "source", "0ed8c60")
 
     def start(where, **settings):

@@ -83,7 +83,11 @@ def test_a_bundle_that_is_saved_again_keeps_its_content_hash(folder, tmp_path, n
 def test_a_stored_stream_carries_on_as_its_twin_did(upgraded, recorded, model, situation):
     stream = f"{model}-{situation}"
     found, expected = carry_on(upgraded, stream, situation), recorded["served"][stream]
-    assert without(found["history"], "state", "event_prefix") == without(expected["history"], "state", "event_prefix")
+    events = "incidents", "excused"
+    own = "state", "event_prefix", *events
+    assert without(found["history"], *own) == without(expected["history"], *own)
+    for key in events:
+        assert list(map(of_any_stream, found["history"][key])) == list(map(of_any_stream, expected["history"][key]))
     for moment in ("state", "end"):
         own = "stream", "last_seen", "paused_until"
         assert without(found[moment], *own) == without(expected[moment], *own)

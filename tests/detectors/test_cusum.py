@@ -3,8 +3,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from diffusum.detectors import state as word
-from diffusum.detectors.cusum import ALARM, CLEARED, Segments, scan
+from diffusum.core import state as word
+from diffusum.core.segments import Segments
+from diffusum.detectors.cusum import ALARM, CLEARED, scan
 
 
 def run(z, threshold, latches, evidence_rows=1):

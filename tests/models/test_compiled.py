@@ -6,7 +6,8 @@ import torch
 
 from benchmarks.protocols import correlated
 from diffusum import Detector
-from diffusum.models import ConstantMatrix, DiffusionStatistic, Gaussian, NetworkMatrix, Quartic, bundle, torchscript
+from diffusum.bundle import storage
+from diffusum.models import ConstantMatrix, DiffusionStatistic, Gaussian, NetworkMatrix, Quartic, torchscript
 from diffusum.models.architecture import describe
 from diffusum.models.compiled_pair import CompiledPair
 from diffusum.models.statistic import KnownChange
@@ -29,7 +30,7 @@ def assert_host_equals_torchscript(model, x):
 
 
 def test_beside_a_known_change(models, rng):
-    assert_host_equals_torchscript(bundle.load(models / "plant"), awkward(rng, plant(3, 900)))
+    assert_host_equals_torchscript(storage.load(models / "plant"), awkward(rng, plant(3, 900)))
 
 
 @pytest.mark.parametrize(("width", "memory"), [(1, 0.0), (4, 0.0), (12, 0.8)])
@@ -38,7 +39,7 @@ def test_for_each_shape_of_bank(tmp_path, rng, width, memory):
     if width > 4:
         x[:, 1], x[:, 2] = 7.0, rng.normal(size=len(x)).cumsum()  # the level plane reads neither
     Detector().fit(x[:1200]).save(tmp_path)
-    assert_host_equals_torchscript(bundle.load(tmp_path), awkward(rng, x[1200:]))
+    assert_host_equals_torchscript(storage.load(tmp_path), awkward(rng, x[1200:]))
 
 
 def known_change(rng, matrix, plane=0, linear=False, after=None):

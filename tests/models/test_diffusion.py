@@ -16,7 +16,7 @@ from diffusum.models import (
     NeuralEnergy,
     Quartic,
     torchscript,
-)  # fmt: skip
+)
 from diffusum.models.fused import fastest_form
 
 D = 4

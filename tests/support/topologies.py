@@ -73,27 +73,27 @@ def cluster(folder):
         options = (*_documented_user(), "--cluster-enabled", "yes")
         nodes = [stack.enter_context(Redis(folder / f"node{i}", *options)) for i in range(3)]
 
-        def tell(node, *words):
+        def describe_alarm(node, *words):
             return node.client.execute_command("CLUSTER", *words)
 
         for i, node in enumerate(nodes):
-            tell(node, "ADDSLOTSRANGE", 16384 * i // 3, 16384 * (i + 1) // 3 - 1)
-            tell(node, "SET-CONFIG-EPOCH", i + 1)
+            describe_alarm(node, "ADDSLOTSRANGE", 16384 * i // 3, 16384 * (i + 1) // 3 - 1)
+            describe_alarm(node, "SET-CONFIG-EPOCH", i + 1)
         for node in nodes[1:]:
-            tell(node, "MEET", "127.0.0.1", nodes[0].port)
-        wait_until(lambda: all(b"cluster_state:ok" in tell(node, "INFO") for node in nodes))
+            describe_alarm(node, "MEET", "127.0.0.1", nodes[0].port)
+        wait_until(lambda: all(b"cluster_state:ok" in describe_alarm(node, "INFO") for node in nodes))
 
         def move_every_used_slot():
-            used = [{tell(node, "KEYSLOT", key) for key in node.client.scan_iter()} for node in nodes]
+            used = [{describe_alarm(node, "KEYSLOT", key) for key in node.client.scan_iter()} for node in nodes]
             for source, target, slots in zip(nodes, nodes[1:] + nodes[:1], used, strict=True):
                 for slot in slots:
-                    tell(target, "SETSLOT", slot, "IMPORTING", tell(source, "MYID"))
-                    tell(source, "SETSLOT", slot, "MIGRATING", tell(target, "MYID"))
+                    describe_alarm(target, "SETSLOT", slot, "IMPORTING", describe_alarm(source, "MYID"))
+                    describe_alarm(source, "SETSLOT", slot, "MIGRATING", describe_alarm(target, "MYID"))
                     # One key at a time, so that commits meet a slot that is half on each side.
-                    while keys := tell(source, "GETKEYSINSLOT", slot, 1):
+                    while keys := describe_alarm(source, "GETKEYSINSLOT", slot, 1):
                         source.client.migrate("127.0.0.1", target.port, keys, 0, 5000)
                     for node in (target, source, *nodes):
                         with contextlib.suppress(RedisError):
-                            tell(node, "SETSLOT", slot, "NODE", tell(target, "MYID"))
+                            describe_alarm(node, "SETSLOT", slot, "NODE", describe_alarm(target, "MYID"))
 
         yield SimpleNamespace(url=_as_that_user(nodes[0].url), settings={}, upset=move_every_used_slot)

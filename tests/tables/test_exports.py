@@ -7,7 +7,7 @@ import pandas
 import pytest
 
 from diffusum import InputError
-from diffusum.clock import Clock
+from diffusum.core.clock import Clock
 from diffusum.tables import Hints, open_table
 from diffusum.training.datasets import Roles, read_normal
 

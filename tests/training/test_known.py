@@ -7,7 +7,8 @@ from torch import nn
 
 from benchmarks.protocols import autoregressive
 from diffusum import Detector, InputError, TrainingError
-from diffusum.models import DiffusionStatistic, Gaussian, ModuleScore, bundle
+from diffusum.bundle import storage
+from diffusum.models import DiffusionStatistic, Gaussian, ModuleScore
 from diffusum.training import Recipe, Schedule, fit_energy, fit_gaussian, fit_matrix, match_scores, paper_pair
 from diffusum.training.paper.experiments import delay_curve, evaluate
 from tests.support.plant import offline
@@ -126,7 +127,7 @@ def test_a_users_own_module_is_trained_exported_and_re_exported(rng, tmp_path):
     np.testing.assert_allclose(after.module.centre.detach(), [1.5, 0], atol=0.1)
     statistic = fit_matrix(Gaussian([0, 0], np.eye(2)), after, normal, changed, Recipe(steps=20))
     Detector(only_known=True).fit(normal, changed, statistic=statistic).save(tmp_path)
-    bundle.re_export(tmp_path)
+    storage.re_export(tmp_path)
     assert offline(tmp_path, np.r_[normal[:100], changed[:100]])[0]["index"] in range(100, 125)
 
 

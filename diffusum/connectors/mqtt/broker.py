@@ -16,8 +16,8 @@ from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
 from diffusum.connectors.running import Vitals, log, secret
+from diffusum.core.urls import without_password
 from diffusum.errors import InputError
-from diffusum.urls import without_password
 
 MOST_UNACKNOWLEDGED = 10_000
 _MOST_WAITING_BYTES = 64 * 2**20

@@ -8,10 +8,10 @@ from fnmatch import fnmatchcase
 from functools import partial
 from typing import Any, NamedTuple
 
-from diffusum.clock import MOST_AHEAD_S, Clock
+from diffusum.core.clock import MOST_AHEAD_S, Clock
+from diffusum.core.stream_ids import stream_id
 from diffusum.errors import InputError
 from diffusum.events import Time
-from diffusum.stream_ids import stream_id
 from diffusum.tables.cells import name_key, to_number
 
 ARRIVAL = "arrival"

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 from diffusum.connectors.prometheus.source import Series, Source, Unavailable
-from diffusum.stream_ids import stream_id
+from diffusum.core.stream_ids import stream_id
 
 _MOST_POINTS = 10_000  # of a series; Prometheus allows 11,000
 _VALUES_A_PAGE = 200_000

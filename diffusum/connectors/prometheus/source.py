@@ -8,8 +8,8 @@ import httpx
 import msgspec
 
 from diffusum.connectors.running import secret
+from diffusum.core.urls import is_local, web_url, without_password
 from diffusum.errors import DiffusumError, InputError
-from diffusum.urls import is_local, web_url, without_password
 
 
 class Unavailable(DiffusumError):

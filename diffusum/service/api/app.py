@@ -26,13 +26,13 @@ from diffusum.service.api.routes.models import model_routes
 from diffusum.service.api.routes.observations import Observations
 from diffusum.service.api.routes.operations import operation_routes
 from diffusum.service.api.routes.streams import stream_routes
+from diffusum.service.delivery.dispatcher import Dispatcher
 from diffusum.service.problems import Problem
 from diffusum.service.runtime.batcher import Batcher
-from diffusum.service.runtime.delivery.courier import Courier
 from diffusum.service.runtime.feed import Feed
+from diffusum.service.runtime.maintenance import Maintenance
 from diffusum.service.runtime.metrics import Metrics
 from diffusum.service.runtime.registry import Registry
-from diffusum.service.runtime.upkeep import Upkeep
 from diffusum.service.settings import Settings
 from diffusum.service.store.opening import Store, patiently
 
@@ -46,26 +46,28 @@ async def running_app(
     """The app, with its background work running for as long as the block does."""
     batcher = Batcher(store, registry, metrics, settings)
     feed = Feed(store.events)
-    upkeep = Upkeep(store, registry, batcher, metrics, settings.stream_expiry_s)
+    maintenance = Maintenance(store, registry, batcher, metrics, settings.stream_expiry_s)
     http = httpx.AsyncClient(timeout=_DELIVERY_TIMEOUT_S)
-    courier = Courier(settings, store, http, metrics)
+    dispatcher = Dispatcher(settings, store, http, metrics)
 
     api = _api(metrics)
     api.include_router(stream_routes(store, batcher))
     api.include_router(alarm_routes(feed, metrics, settings))
     api.include_router(model_routes(registry, store, metrics, settings))
     api.include_router(incident_routes(store, batcher))
-    api.include_router(operation_routes(upkeep, metrics))
+    api.include_router(operation_routes(maintenance, metrics))
     api.include_router(influx_routes(batcher, store.clock, metrics, settings))
-    api.include_router(delivery_routes(courier))
+    api.include_router(delivery_routes(dispatcher))
     add_dashboard(api)
     ways_in = Observations(api, Ingest(batcher, settings), metrics, settings.max_body_bytes)
 
-    await patiently(courier.join)
+    await patiently(dispatcher.join)
 
     # If one of these dies the group ends the process, which is better than serving without it.
     async with http, asyncio.TaskGroup() as group:
-        tasks = [group.create_task(work) for work in (batcher.run(), feed.run(), upkeep.run(), *courier.chores())]
+        tasks = [
+            group.create_task(work) for work in (batcher.run(), feed.run(), maintenance.run(), *dispatcher.chores())
+        ]
         yield Access(ways_in, keyring, settings, metrics)
         while not all(task.done() for task in tasks):
             for task in tasks:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from diffusum.arrays import Floats
+from diffusum.core.arrays import Floats
 from diffusum.service.api.decoding import are_stream_ids, check_stream_id
 from diffusum.service.problems import Problem
 from diffusum.service.streams.jobs import Observe

@@ -6,10 +6,10 @@ from typing import Any, TypeVar
 
 import msgspec
 
+from diffusum.core.stream_ids import FORBIDDEN, LONGEST
 from diffusum.service.api.wire import Dedupe, NamedRow, Observations, Seq, StreamObservation, Time, Value
 from diffusum.service.problems import Problem
 from diffusum.service.streams.rows import clean_row
-from diffusum.stream_ids import FORBIDDEN, LONGEST
 
 _Body = TypeVar("_Body")
 

@@ -17,7 +17,7 @@ from diffusum.service.api.wire import Observation, Seq, StreamDefaults, StreamOb
 from diffusum.service.problems import Problem
 from diffusum.service.runtime.batcher import Batcher
 from diffusum.service.settings import Settings
-from diffusum.service.streams.jobs import Manner, Observe, Result
+from diffusum.service.streams.jobs import IngestOptions, Observe, Result
 from diffusum.service.streams.rows import Rows, as_rows, packer
 
 # A refusal for an entry that never reached the batcher, or None where the next job's result belongs.
@@ -93,9 +93,9 @@ class Ingest:
         check_rows(sum([job.count for job in jobs]) + len(slots) - len(jobs), self._max_rows)
         if request.partial or request.warm_up or request.defaults:
             new = request.defaults or StreamDefaults()
-            manner = Manner(request.partial, new.model, request.warm_up, new.silent_after_s)
+            options = IngestOptions(request.partial, new.model, request.warm_up, new.silent_after_s)
             for job in jobs:
-                job.manner = manner
+                job.options = options
         spoiled = dict(slot for slot in slots if slot)
         for job in jobs if spoiled else ():
             job.refusal = spoiled.get(job.stream)

@@ -9,11 +9,11 @@ from typing import Any
 
 from line_protocol_parser import LineFormatError, parse_line
 
-from diffusum.clock import MOST_AHEAD_S
+from diffusum.core.clock import MOST_AHEAD_S
+from diffusum.core.stream_ids import stream_id
 from diffusum.events import Time
 from diffusum.service.problems import Problem
-from diffusum.service.streams.jobs import Manner, Observe
-from diffusum.stream_ids import stream_id
+from diffusum.service.streams.jobs import IngestOptions, Observe
 
 TICKS_A_SECOND = {"ns": 10**9, "n": 10**9, "us": 10**6, "u": 10**6, "ms": 1000, "s": 1, "m": 1 / 60, "h": 1 / 3600}
 _MOST_LINES_A_STRING = 20
@@ -52,14 +52,14 @@ def jobs_of(body: bytes, precision: str, now: float) -> tuple[list[Observe], lis
             round(tick / ticks) if ticks < 1 or not tick % ticks else tick / ticks for tick in order
         ]
         rows, time = [by_tick[tick] for tick in order], times if times[1:] else times[0]
-        jobs.append(Observe(stream, rows, len(rows), None, None, time, True, manner=_manner(measurement)))
-    jobs += [Observe(stream, rows, len(rows), manner=_manner(name)) for stream, (name, rows) in untimed.items()]
+        jobs.append(Observe(stream, rows, len(rows), None, None, time, True, options=_options(measurement)))
+    jobs += [Observe(stream, rows, len(rows), options=_options(name)) for stream, (name, rows) in untimed.items()]
     return jobs, faults
 
 
 @lru_cache(maxsize=1024)
-def _manner(measurement: str) -> Manner:
-    return Manner(partial=True, model_if_new=measurement)
+def _options(measurement: str) -> IngestOptions:
+    return IngestOptions(partial=True, model_if_new=measurement)
 
 
 def _id(measurement: str, tags: tuple[tuple[str, str], ...]) -> str:

@@ -5,9 +5,9 @@ from typing import Annotated, Literal
 import msgspec
 from msgspec import Meta
 
+from diffusum.bundle.manifest import ModelCard
 from diffusum.detectors.batch_test import TestResult
 from diffusum.events import Event
-from diffusum.manifest import ModelCard
 from diffusum.service.problems import ProblemDocument
 from diffusum.service.store.rejected import Rejection
 from diffusum.service.streams.views import Accepted, Incident, StreamState, Verdict

@@ -9,6 +9,11 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
+from diffusum.alerts.description import describe_end
+from diffusum.service.history import descriptions
+from diffusum.service.history.recordings import Retention
+from diffusum.service.ingest.planning import plan
+from diffusum.service.lifecycle.transaction import Transaction
 from diffusum.service.problems import Problem
 from diffusum.service.runtime.cache import Cache
 from diffusum.service.runtime.metrics import Metrics
@@ -16,13 +21,8 @@ from diffusum.service.runtime.registry import Registry
 from diffusum.service.settings import Settings
 from diffusum.service.store.commits import CONFLICT
 from diffusum.service.store.opening import Store
-from diffusum.service.streams import accounts
-from diffusum.service.streams.draft import Draft
 from diffusum.service.streams.jobs import Job, Observe, Result
-from diffusum.service.streams.keeping import Keeping
-from diffusum.service.streams.planning import plan
 from diffusum.service.streams.records import Record, timestamp
-from diffusum.telling import tell_end
 
 log = logging.getLogger(__name__)
 
@@ -49,7 +49,7 @@ class Batcher:
     def __init__(self, store: Store, registry: Registry, metrics: Metrics, settings: Settings) -> None:
         self._store, self._registry, self._metrics, self._settings = store, registry, metrics, settings
         self._cache = Cache(settings.cache_bytes)
-        self._keeping = Keeping(settings.recent_rows, settings.incident_rows)
+        self._retention = Retention(settings.recent_rows, settings.incident_rows)
         self._wary_reads = 0
         self._queue: deque[_Request] = deque()
         self._queued_bytes = 0
@@ -158,61 +158,61 @@ class Batcher:
     async def _attempt(self, jobs: list[Job]) -> tuple[list[Result], dict[str, Problem]]:
         stored, failures = await self._load(jobs)
         models = self._registry.catalogue
-        draft = Draft(
-            stored, models, await self._registry.versions_for(stored.values()), self._keeping, self._store.clock.now()
+        transaction = Transaction(
+            stored, models, await self._registry.versions_for(stored.values()), self._retention, self._store.clock.now()
         )
         ready = [job for job in jobs if job.stream in stored] if failures else jobs
         rows = sum([job.count for job in ready if type(job) is Observe])
 
         started = time.perf_counter()
         if rows > _INLINE_ROWS or (
-            rows * self._registry.most_members > _INLINE_WORK and _work(ready, draft) > _INLINE_WORK
+            rows * self._registry.most_members > _INLINE_WORK and _work(ready, transaction) > _INLINE_WORK
         ):
-            results = await asyncio.to_thread(plan, ready, draft)
+            results = await asyncio.to_thread(plan, ready, transaction)
         else:
-            results = plan(ready, draft)
+            results = plan(ready, transaction)
         scored = time.perf_counter()
-        if draft.events:
-            await self._tell(draft)
-        refusals = await self._store.commits.commit(draft)
-        self._metrics.record_batch(draft, results, refusals, rows, scored - started, time.perf_counter() - scored)
+        if transaction.events:
+            await self._tell(transaction)
+        refusals = await self._store.commits.commit(transaction)
+        self._metrics.record_batch(transaction, results, refusals, rows, scored - started, time.perf_counter() - scored)
 
-        self._cache.update(draft.written)
-        self._cache.update(dict.fromkeys(refusals.keys() | draft.failed))
+        self._cache.update(transaction.written)
+        self._cache.update(dict.fromkeys(refusals.keys() | transaction.failed))
         for refusal in refusals.values():
             self._wary_reads = _WARY_READS if refusal is CONFLICT else self._wary_reads
-        if draft.gaps:
-            refusals |= await self._explain_gaps(draft)
+        if transaction.gaps:
+            refusals |= await self._explain_gaps(transaction)
         if failures:
             answers = iter(results)
             results = [next(answers) if job.stream in stored else None for job in jobs]
         return results, failures | refusals
 
-    async def _tell(self, draft: Draft) -> None:
+    async def _tell(self, transaction: Transaction) -> None:
         """If the earlier rows can't be read, the commit will fail too; or else the alarm goes out without them."""
-        stored: list[list[bytes]] = [[]] * len(draft.untold)
+        stored: list[list[bytes]] = [[]] * len(transaction.undescribed)
         with suppress(Problem):
             stored = await self._store.records.entries(
-                [(one.alarm.stream, one.setup, one.earlier) for one in draft.untold]
+                [(one.alarm.stream, one.setup, one.earlier) for one in transaction.undescribed]
             )
-        for untold, entries in zip(draft.untold, stored, strict=True):
+        for undescribed, entries in zip(transaction.undescribed, stored, strict=True):
             try:
-                accounts.tell_alarm(untold, entries, draft.rows, draft.now)
+                descriptions.describe_alarm(undescribed, entries, transaction.rows, transaction.now)
             except Exception:  # an alarm without words is better than none
-                log.exception("an alarm could not be described", extra={"stream": untold.alarm.stream})
-        for event in draft.events:
+                log.exception("an alarm could not be described", extra={"stream": undescribed.alarm.stream})
+        for event in transaction.events:
             if event.type == "cleared":
-                tell_end(event, draft.ended[event.id])
+                describe_end(event, transaction.ended[event.id])
             if self._settings.public_url:
-                event.url = accounts.link(self._settings.public_url, event)
+                event.url = descriptions.link(self._settings.public_url, event)
 
-    async def _explain_gaps(self, draft: Draft) -> dict[str, Problem]:
+    async def _explain_gaps(self, transaction: Transaction) -> dict[str, Problem]:
         """A sender must know a deleted stream from a lost one, or it would bring the deleted one back."""
         try:
-            deletions = await self._store.streams.deletions([stream for stream, _ in draft.gaps])
+            deletions = await self._store.streams.deletions([stream for stream, _ in transaction.gaps])
         except Problem as problem:
-            return {stream: problem for stream, _ in draft.gaps}
-        for stream, gap in draft.gaps:
+            return {stream: problem for stream, _ in transaction.gaps}
+        for stream, gap in transaction.gaps:
             gap.deleted = timestamp(deletions[stream]) if stream in deletions else None
         return {}
 
@@ -232,8 +232,10 @@ class Batcher:
         return cached | loaded, failures
 
 
-def _work(jobs: list[Job], draft: Draft) -> int:
+def _work(jobs: list[Job], transaction: Transaction) -> int:
     """At most how many values of Z the batch needs."""
-    names = {record.setup.model if record else None for record in draft.stored.values()}
-    members = [len(model.members) for name, model in draft.models.loaded.items() if name in names or None in names]
+    names = {record.setup.model if record else None for record in transaction.stored.values()}
+    members = [
+        len(model.members) for name, model in transaction.models.loaded.items() if name in names or None in names
+    ]
     return max(members, default=0) * sum([job.count for job in jobs if type(job) is Observe])

@@ -7,9 +7,9 @@ from typing import get_args
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 
+from diffusum.service.lifecycle.transaction import Transaction
 from diffusum.service.problems import Problem, Reason
 from diffusum.service.store.commits import CONFLICT
-from diffusum.service.streams.draft import Draft
 from diffusum.service.streams.jobs import Result
 from diffusum.service.streams.views import Accepted
 
@@ -80,7 +80,7 @@ class Metrics:
 
     def record_batch(
         self,
-        draft: Draft,
+        transaction: Transaction,
         results: list[Result],
         refusals: Mapping[str, Problem],
         rows: int,
@@ -101,14 +101,14 @@ class Metrics:
             self.observations.labels(model).inc(count)
             self._tallies[model, "rows"] += count
             self._tallies[model, "due"] += count / arl
-        for stream, added in draft.missing.items():
-            if added and stream not in refusals and (record := draft.written.get(stream)):
+        for stream, added in transaction.missing.items():
+            if added and stream not in refusals and (record := transaction.written.get(stream)):
                 self.missing.labels(record.setup.model).inc(added)
-        for event in draft.events:
+        for event in transaction.events:
             if event.stream not in refusals:
                 self.events[event.type].labels(event.model).inc()
                 self._tallies[event.model, "alarms"] += event.type == "alarm"
-        for stream, model in draft.moved:
+        for stream, model in transaction.moved:
             if stream not in refusals:
                 self.model_moves.labels(model).inc()
         if refusals:

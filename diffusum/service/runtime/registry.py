@@ -10,14 +10,14 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from diffusum.detectors.packing import pack, unpack
+from diffusum.bundle import storage
+from diffusum.bundle.builtin import auto_model
+from diffusum.bundle.manifest import AUTO, MANIFEST
+from diffusum.bundle.model import Model
+from diffusum.core.packing import pack, unpack
+from diffusum.engine.offline import OfflineStream
 from diffusum.errors import BundleError, DiffusumError
-from diffusum.manifest import AUTO, MANIFEST
-from diffusum.models import bundle
-from diffusum.models.auto import auto_model
 from diffusum.models.compiled_pair import MOST_ROWS
-from diffusum.models.model import Model
-from diffusum.replay import Replay
 from diffusum.service.problems import Problem
 from diffusum.service.runtime.metrics import Metrics
 from diffusum.service.store.leases import Leases
@@ -140,7 +140,7 @@ class Registry:
             if fingerprints[name] != self._fingerprints.get(name):
                 tried = True
                 try:
-                    models[name] = _try_out(bundle.load(folder, self._device))
+                    models[name] = _try_out(storage.load(folder, self._device))
                 except Exception as error:  # a bundle is code, and may fail in any way
                     refused[name] = (
                         str(error) if isinstance(error, DiffusumError) else f"{folder} failed to run: {error!r}."
@@ -159,9 +159,9 @@ def _may_be_a_model(path: Path) -> bool:
 
 def _try_out(model: Model) -> Model:
     """A trial run proves that it works, and takes the first call's cost away from the first request."""
-    trial = Replay(model, "", "", None, "latch")
+    trial = OfflineStream(model, "", "", None, "latch")
     usual = np.zeros(len(model.manifest.features))
-    usual[model.front.forms.columns[: model.front.width]] = model.conditioner.centre
+    usual[model.preprocessor.forms.columns[: model.preprocessor.width]] = model.conditioner.centre
     for rows in (1, MOST_ROWS + 1):
         trial.feed(Chunk(np.tile(usual, (rows, 1))))
     unpack(pack(trial.state[None], model.layout), model.layout)

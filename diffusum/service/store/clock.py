@@ -5,7 +5,7 @@ from itertools import pairwise
 
 from diffusum.service.store.connection import Connection, Script
 from diffusum.service.store.keys import Keys
-from diffusum.service.streams.listening import Listening
+from diffusum.service.streams.uptime import Uptime
 
 _OUTAGE_S = 2
 _MOST_OUTAGES = 200
@@ -42,7 +42,7 @@ class SharedClock:
         seconds, microseconds = await self._connection.evaluate(_TIME, [self._key])
         self._ahead_s = int(seconds) + int(microseconds) / 1e6 - time.monotonic()
 
-    async def beat(self) -> Listening:
+    async def beat(self) -> Uptime:
         """Tell the store that a replica is listening."""
         asked = time.monotonic()
         now, moments = await self._connection.attempt(
@@ -51,4 +51,4 @@ class SharedClock:
         # A slow reply, or a process that was paused, tells the time too roughly.
         if (answered := time.monotonic()) - asked < _SLOW_REPLY_S:
             self._ahead_s = float(now) - (asked + answered) / 2
-        return Listening(tuple(pairwise(map(float, reversed(moments))))[::2])
+        return Uptime(tuple(pairwise(map(float, reversed(moments))))[::2])

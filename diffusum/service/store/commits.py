@@ -11,6 +11,11 @@ import msgspec
 import numpy as np
 
 from diffusum.events import Event
+from diffusum.service.history import ring_buffer
+from diffusum.service.history.entries import index_of
+from diffusum.service.history.recordings import Copy
+from diffusum.service.history.ring_buffer import RingRows
+from diffusum.service.lifecycle.transaction import Transaction
 from diffusum.service.problems import Problem
 from diffusum.service.settings import Settings
 from diffusum.service.store.arguments import Packed
@@ -21,12 +26,7 @@ from diffusum.service.store.formats import checkpoint_of, head_of, setup_of
 from diffusum.service.store.incidents import Description, field_of, framed
 from diffusum.service.store.keys import Keys
 from diffusum.service.store.open_incidents import Member
-from diffusum.service.streams import rings
-from diffusum.service.streams.draft import Draft
-from diffusum.service.streams.entries import index_of
-from diffusum.service.streams.keeping import Copy
 from diffusum.service.streams.records import ABSENT
-from diffusum.service.streams.rings import RingRows
 
 CONFLICT = Problem("overloaded", "Another replica wrote to this stream first.")
 _STREAMS_A_CALL = 2000  # Lua's unpack stops at 8,000 values, and Redis does nothing else meanwhile
@@ -54,7 +54,7 @@ class Commits:
             "event_format": EVENT_FORMAT,
         }
 
-    async def commit(self, draft: Draft) -> dict[str, Problem]:
+    async def commit(self, transaction: Transaction) -> dict[str, Problem]:
         """Write the draft, and check that the streams it only read are unchanged. Returns those refused.
 
         Written records get their new version, and events their cursor.
@@ -64,24 +64,26 @@ class Commits:
         async def commit_shard(shard: int, ids: Sequence[str]) -> None:
             start = 0
             while start < len(ids):
-                part = _fitting(ids[start : start + _STREAMS_A_CALL], draft)
+                part = _fitting(ids[start : start + _STREAMS_A_CALL], transaction)
                 try:
-                    await self._commit(shard, part, draft, refusals)
+                    await self._commit(shard, part, transaction, refusals)
                 except Problem as problem:
                     refusals.update(dict.fromkeys(ids[start:], problem))
                     return
                 start += len(part)
 
         async with self._committing:  # a receipt remembers one commit
-            for streams in _deletions_first(draft):
+            for streams in _deletions_first(transaction):
                 await together(commit_shard(*group) for group in self._keys.by_shard(streams).items())
         return refusals
 
-    async def _commit(self, shard: int, ids: Sequence[str], draft: Draft, refusals: dict[str, Problem]) -> None:
+    async def _commit(
+        self, shard: int, ids: Sequence[str], transaction: Transaction, refusals: dict[str, Problem]
+    ) -> None:
         keys, batch = self._keys.shards[shard], next(self._batches)
         version, positions = self._writer + batch.to_bytes(8), dict(zip(ids, itertools.count(1)))
-        stored, written = draft.stored, draft.written
-        lists = _lists(draft, positions)
+        stored, written = transaction.stored, transaction.written
+        lists = _lists(transaction, positions)
         expected = b"".join([old.version if old else ABSENT for old in map(stored.__getitem__, ids)])
         heads = []
         for stream in ids:
@@ -90,7 +92,7 @@ class Commits:
                 heads.append(head_of(record))
             else:
                 heads.append(_DELETE if stream in written else _CHECK_ONLY)
-        extras, events = self._extras(positions, draft)
+        extras, events = self._extras(positions, transaction)
         script = _COMMIT_DELETIONS if _DELETE in heads and not set(heads) - {_DELETE, _CHECK_ONLY} else _COMMIT
         # An argument for each value: Lua hashes every string that it is given or cuts out, byte by byte.
         arguments = (batch, extras, expected, *ids, *heads, *lists)
@@ -113,50 +115,58 @@ class Commits:
         for position, event in enumerate(kept, int(first[2:])):
             event.cursor = Cursor.unknown(len(self._keys.shards)).moved(shard, Mark.of(position, event)).encode()
 
-    def _extras(self, positions: Mapping[str, int], draft: Draft) -> tuple[bytes, list[Event]]:
-        events = [event for event in draft.events if event.stream in positions]
+    def _extras(self, positions: Mapping[str, int], transaction: Transaction) -> tuple[bytes, list[Event]]:
+        events = [event for event in transaction.events if event.stream in positions]
         alerting = []
         for stream in {event.stream for event in events}:
-            record = draft.written[stream]
+            record = transaction.written[stream]
             alerting.append((positions[stream], 0 if record and record.setup.incidents else None))
         extras = self._limits | {
-            "events": [(positions[event.stream], *_logged(event, draft)) for event in events],
-            "deadlines": [(positions[stream], due) for stream, due in draft.deadlines.items() if stream in positions],
+            "events": [(positions[event.stream], *_logged(event, transaction)) for event in events],
+            "deadlines": [
+                (positions[stream], due) for stream, due in transaction.deadlines.items() if stream in positions
+            ],
             "alerting": alerting,
         }
         return msgspec.json.encode(extras), events
 
 
-def _logged(event: Event, draft: Draft) -> tuple[str, str, str, str]:
+def _logged(event: Event, transaction: Transaction) -> tuple[str, str, str, str]:
     """The event, its place among the incidents, and what it does to the set of those that are open."""
-    command = "ZREM" if event.id in draft.ended else "ZADD" if event.id in draft.opened else ""
-    member = Member.of(draft.ended.get(event.id, event)).encode()
+    command = "ZREM" if event.id in transaction.ended else "ZADD" if event.id in transaction.opened else ""
+    member = Member.of(transaction.ended.get(event.id, event)).encode()
     return msgspec.json.encode(event).decode(), field_of(event), command, member
 
 
-def _deletions_first(draft: Draft) -> list[list[str]]:
+def _deletions_first(transaction: Transaction) -> list[list[str]]:
     """They go by themselves, since a full Redis takes nothing else."""
-    deleted = [stream for stream in draft.deadlines if stream in draft.written and draft.written[stream] is None]
+    deleted = [
+        stream
+        for stream in transaction.deadlines
+        if stream in transaction.written and transaction.written[stream] is None
+    ]
     if not deleted:
-        return [list(draft.stored)]
-    return [deleted, list(draft.stored.keys() - deleted)]
+        return [list(transaction.stored)]
+    return [deleted, list(transaction.stored.keys() - deleted)]
 
 
-def _fitting(ids: Sequence[str], draft: Draft) -> Sequence[str]:
+def _fitting(ids: Sequence[str], transaction: Transaction) -> Sequence[str]:
     """As many of `ids` as make one call, going by their checkpoints."""
     size_bytes = 0
-    for count, stream in enumerate(ids if len(draft.checkpoints) > 1 else (), 1):
-        if stream in draft.checkpoints and (record := draft.written[stream]):
+    for count, stream in enumerate(ids if len(transaction.checkpoints) > 1 else (), 1):
+        if stream in transaction.checkpoints and (record := transaction.written[stream]):
             size_bytes += record.state_bytes
             if size_bytes > _BYTES_A_CALL:
                 return ids[:count]
     return ids
 
 
-def _lists(draft: Draft, positions: Mapping[str, int]) -> list[Any]:
+def _lists(transaction: Transaction, positions: Mapping[str, int]) -> list[Any]:
     """The script's lists, for these streams. Those that get a checkpoint are marked as saved."""
     saved = [
-        (stream, record) for stream in draft.checkpoints if stream in positions and (record := draft.written[stream])
+        (stream, record)
+        for stream in transaction.checkpoints
+        if stream in positions and (record := transaction.written[stream])
     ]
     for _, record in saved:
         record.saved = record.count - len(record.behind)
@@ -164,14 +174,16 @@ def _lists(draft: Draft, positions: Mapping[str, int]) -> list[Any]:
     changed = [
         (stream, record)
         for stream, record in saved
-        if not (old := draft.stored[stream]) or old.lineage != record.lineage
+        if not (old := transaction.stored[stream]) or old.lineage != record.lineage
     ]
     purges = [
-        (stream, b"".join(rings.places_of(setup, range(setup.ring)))) for stream, setup in draft.purges if setup.ring
+        (stream, b"".join(ring_buffer.places_of(setup, range(setup.ring))))
+        for stream, setup in transaction.purges
+        if setup.ring
     ]
     return [
-        *_listed([_copy(copy, draft) for copy in draft.copies if copy.stream in positions], positions),
-        *_ring_rows(draft.rows, positions),
+        *_listed([_copy(copy, transaction) for copy in transaction.copies if copy.stream in positions], positions),
+        *_ring_rows(transaction.rows, positions),
         *_listed(purges, positions),
         *_listed([(stream, stream, setup_of(record)) for stream, record in changed], positions),
         *_listed([(stream, stream, checkpoint_of(record)) for stream, record in saved], positions),
@@ -203,15 +215,17 @@ def _listed(items: Iterable[tuple[Any, ...]], positions: Mapping[str, int]) -> l
     return [Packed.of([owners.tobytes(), *flat])]
 
 
-def _copy(copy: Copy, draft: Draft) -> tuple[str, str, bytes, bytes, bytes]:
+def _copy(copy: Copy, transaction: Transaction) -> tuple[str, str, bytes, bytes, bytes]:
     """Rows that came earlier in this same batch are not in the ring yet."""
-    if earlier := [entry for part in draft.rows if copy.from_ring for entry in part.of(copy.setup, copy.from_ring)]:
+    if earlier := [
+        entry for part in transaction.rows if copy.from_ring for entry in part.of(copy.setup, copy.from_ring)
+    ]:
         copy = copy._replace(from_ring=range(copy.from_ring.start, index_of(earlier[0])), fresh=[*earlier, *copy.fresh])
     description = framed([msgspec.msgpack.encode(Description(copy.stream, copy.setup.features))]) if copy.opens else b""
     return (
         copy.stream,
         copy.incident,
         description,
-        b"".join(rings.places_of(copy.setup, copy.from_ring)),
+        b"".join(ring_buffer.places_of(copy.setup, copy.from_ring)),
         framed(copy.fresh),
     )

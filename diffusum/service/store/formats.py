@@ -18,7 +18,7 @@ import struct
 import msgspec
 from msgspec.structs import replace
 
-from diffusum.detectors import state as word
+from diffusum.core import state as word
 from diffusum.service.problems import Problem
 from diffusum.service.streams.records import NEVER, VERSION_BYTES, Record, Setup
 
@@ -56,7 +56,7 @@ def setup_of(record: Record) -> bytes:
 
 
 def checkpoint_of(record: Record) -> bytes:
-    words, learned = record.seat.packed() if record.seat else (record.words, record.learned)
+    words, learned = record.slot.packed() if record.slot else (record.words, record.learned)
     return _CHECKPOINT.pack(record.lineage, record.saved, len(learned)) + learned + words
 
 

@@ -92,7 +92,7 @@ class Incidents:
         call = partial(
             self._connection.evaluate,
             _SAY,
-            [keys.incidents, keys.incident_order, keys.faults, keys.tallies],
+            [keys.incidents, keys.incident_order, keys.faults, keys.counters],
             *(alarm.id, encode(alarm), part, encode(said) if said else b""),
             *(alarm.stream, alarm.model, share),
         )

@@ -38,7 +38,7 @@ class ShardKeys(NamedTuple):
     """Sorted set of the open incidents."""
     deleted: str
     """Sorted set: the id of a stream that was lately deleted → when."""
-    tallies: str
+    counters: str
     """Hash: model/what → how many."""
     probe: str
     """String: written to see that the shard takes writes."""

@@ -16,6 +16,7 @@ from diffusum.service.settings import Settings
 from diffusum.service.store.clock import SharedClock
 from diffusum.service.store.commits import Commits
 from diffusum.service.store.connection import FAILURES, Connection, Script
+from diffusum.service.store.counters import Counters
 from diffusum.service.store.durability import Durability, inspect_servers
 from diffusum.service.store.events import EventLog
 from diffusum.service.store.groups import Group
@@ -27,7 +28,6 @@ from diffusum.service.store.records import Records
 from diffusum.service.store.rejected import Rejected
 from diffusum.service.store.sinks import Sinks
 from diffusum.service.store.streams import Streams
-from diffusum.service.store.tallies import Tallies
 
 STORE_FORMAT = 2
 _CLUSTER_SHARDS = 16
@@ -48,7 +48,7 @@ class Store:
     records: Records
     incidents: Incidents
     open: OpenIncidents
-    tallies: Tallies
+    counters: Counters
     commits: Commits
     events: EventLog
     leases: Leases
@@ -150,7 +150,7 @@ async def _open(connection: Connection, settings: Settings) -> Store:
         Records(connection, keys),
         Incidents(connection, keys, settings.max_faults),
         OpenIncidents(connection, keys),
-        Tallies(connection, keys),
+        Counters(connection, keys),
         commits,
         EventLog(connection, keys),
         leases,

@@ -5,11 +5,11 @@ from functools import partial
 from typing import Any
 from zlib import crc32
 
+from diffusum.service.history import entries, ring_buffer
 from diffusum.service.problems import Problem
 from diffusum.service.store import formats
 from diffusum.service.store.connection import Connection, together
 from diffusum.service.store.keys import Keys, ShardKeys
-from diffusum.service.streams import entries, rings
 from diffusum.service.streams.records import Record, Setup
 
 Found = tuple[dict[str, Record | None], dict[str, Problem]]
@@ -48,13 +48,13 @@ class Records:
         """The entries of those rows, from the first that the ring still has."""
         if not wanted:
             return []
-        found = await self._fields(self._keys.of(stream).rows, rings.places_of(record.setup, wanted))
+        found = await self._fields(self._keys.of(stream).rows, ring_buffer.places_of(record.setup, wanted))
         lost = [at for at, index in enumerate(wanted) if not found[at] or entries.index_of(found[at]) != index]
         return found[lost[-1] + 1 :] if lost else found
 
     async def entries(self, wanted: Sequence[tuple[str, Setup, range]]) -> list[list[bytes]]:
         """What lies in the places of those rows of each stream, in one read a shard."""
-        places = [rings.places_of(setup, indices) for _, setup, indices in wanted]
+        places = [ring_buffer.places_of(setup, indices) for _, setup, indices in wanted]
         by_key: dict[str, dict[bytes, None]] = {}
         for (stream, _, _), own in zip(wanted, places, strict=True):
             by_key.setdefault(self._keys.of(stream).rows, {}).update(dict.fromkeys(own))
@@ -109,7 +109,7 @@ class Records:
                 and 0 < record.count - old.count <= old.setup.ring - len(old.behind)
             ):
                 record.setup, record.behind = old.setup, old.behind
-                record.words, record.learned, record.seat = old.words, old.learned, old.seat
+                record.words, record.learned, record.slot = old.words, old.learned, old.slot
                 lacking[stream] = range(old.count, record.count)
             else:
                 cold.append(stream)
@@ -125,7 +125,9 @@ class Records:
                 lacking[stream] = range(record.saved, record.count)
 
         places = [
-            place for stream, wanted in lacking.items() for place in rings.places_of(heads[stream][0].setup, wanted)
+            place
+            for stream, wanted in lacking.items()
+            for place in ring_buffer.places_of(heads[stream][0].setup, wanted)
         ]
         found, at, was_cold = await self._fields(keys.rows, places), 0, set(cold)
         for stream, wanted in lacking.items():

@@ -1,1 +1,1 @@
-"""A stream's record, and the rules of its life. No I/O and no clock."""
+"""What a stream is to the service: its record, its rows, its jobs and its views. No I/O and no clock."""

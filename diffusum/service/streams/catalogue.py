@@ -4,10 +4,10 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
+from diffusum.bundle.builtin import auto_model
+from diffusum.bundle.manifest import AUTO
+from diffusum.bundle.model import Model
 from diffusum.errors import InputError
-from diffusum.manifest import AUTO
-from diffusum.models.auto import auto_model
-from diffusum.models.model import Model
 from diffusum.service.problems import Problem
 from diffusum.service.streams.partial import is_named, merged
 from diffusum.service.streams.rows import Rows, features_of

@@ -4,13 +4,13 @@ import msgspec
 
 from diffusum.events import Time
 from diffusum.service.problems import Problem
-from diffusum.service.streams.listening import Listening
-from diffusum.service.streams.records import Excuse
+from diffusum.service.streams.records import Suppression
 from diffusum.service.streams.rows import Rows
+from diffusum.service.streams.uptime import Uptime
 from diffusum.service.streams.views import StreamOptions, StreamState
 
 
-class Manner(msgspec.Struct, frozen=True, gc=False):
+class IngestOptions(msgspec.Struct, frozen=True, gc=False):
     """What a sender asks for that passes on rows whose shape and streams it doesn't know."""
 
     partial: bool = False
@@ -31,7 +31,7 @@ class Observe(msgspec.Struct, gc=False):
     followers: "list[Observe] | None" = None
     """The request's later entries for this stream, which are taken or refused along with this one."""
     refusal: Problem | None = None
-    manner: Manner | None = None
+    options: IngestOptions | None = None
 
 
 class Configure(msgspec.Struct):
@@ -52,10 +52,10 @@ class Pause(msgspec.Struct):
     for_s: float
 
 
-class Forgive(msgspec.Struct):
+class Suppress(msgspec.Struct):
     stream: str
     incident: str
-    excuse: Excuse | None
+    suppression: Suppression | None
     """None withdraws the incident's."""
 
 
@@ -67,11 +67,11 @@ class Delete(msgspec.Struct):
 
 class CheckSilence(msgspec.Struct):
     stream: str
-    listening: Listening
+    uptime: Uptime
     known_until: float
     """When `listening` was true. The job may have waited since, through an outage."""
 
 
-Order = Configure | Reset | Accept | Pause | Forgive | Delete | CheckSilence
-Job = Observe | Order
+Command = Configure | Reset | Accept | Pause | Suppress | Delete | CheckSilence
+Job = Observe | Command
 Result = StreamState | Problem | None

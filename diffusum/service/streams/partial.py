@@ -3,7 +3,7 @@
 from contextlib import suppress
 from typing import Any, NamedTuple, TypeGuard
 
-from diffusum.manifest import AUTO_HASH, Manifest
+from diffusum.bundle.manifest import AUTO_HASH, Manifest
 from diffusum.service.problems import Problem
 from diffusum.service.streams.rows import Rows, is_feature, packed_if_plain, packer, read_value
 from diffusum.tables.cells import name_key

@@ -6,9 +6,9 @@ from functools import lru_cache
 import msgspec
 import numpy as np
 
-from diffusum.arrays import Floats
+from diffusum.core.arrays import Floats
+from diffusum.engine.state_table import Slot
 from diffusum.events import Event, OnAlarm
-from diffusum.service.streams.herds import Seat
 from diffusum.service.streams.views import Accepted, Status, StreamState
 
 VERSION_BYTES = 16
@@ -25,7 +25,7 @@ class Recording(msgspec.Struct, array_like=True, frozen=True, gc=False):
     begun: bool = False
 
 
-class Excuse(msgspec.Struct, array_like=True, frozen=True, gc=False):
+class Suppression(msgspec.Struct, array_like=True, frozen=True, gc=False):
     """An alarm that was marked false, with how far its stream then went. See `excuses`."""
 
     alarm: Event
@@ -37,7 +37,7 @@ class Excuse(msgspec.Struct, array_like=True, frozen=True, gc=False):
 
 class HeldAlarm(msgspec.Struct, array_like=True, frozen=True, gc=False):
     alarm: Event
-    excuses: tuple[str, ...]
+    suppressions: tuple[str, ...]
     averages: bytes = b""
 
 
@@ -67,7 +67,7 @@ class Setup(msgspec.Struct, array_like=True, frozen=True, gc=False):
     ring_tag: int = 0
     ring_since: int = 0
     recordings: tuple[Recording, ...] = ()
-    excuses: tuple[Excuse, ...] = ()
+    suppressions: tuple[Suppression, ...] = ()
     held: tuple[HeldAlarm, ...] = ()
     paused: bool = False
     pause_ends: float = 0.0
@@ -102,16 +102,16 @@ class Record(msgspec.Struct, gc=False):
     behind: tuple[bytes, ...] = ()
     """The entries of the last rows, which those two have yet to take in."""
     version: bytes = ABSENT
-    seat: Seat | None = None
+    slot: Slot | None = None
     """Where the words and what was learned are instead, while the stream is busy."""
 
-    def leave_seat(self) -> None:
-        if self.seat:
-            (self.words, self.learned), self.seat = self.seat.packed(), None
+    def release_slot(self) -> None:
+        if self.slot:
+            (self.words, self.learned), self.slot = self.slot.packed(), None
 
     @property
     def state_bytes(self) -> int:
-        return self.seat.herd.seat_bytes if self.seat else len(self.words) + len(self.learned)
+        return self.slot.table.slot_bytes if self.slot else len(self.words) + len(self.learned)
 
     @property
     def active_at(self) -> float:

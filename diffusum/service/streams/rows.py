@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from diffusum.arrays import Floats
-from diffusum.manifest import AUTO_HASH, Manifest, Reading
+from diffusum.bundle.manifest import AUTO_HASH, Manifest, Reading
+from diffusum.core.arrays import Floats
 from diffusum.service.problems import Problem
 from diffusum.tables import units
 from diffusum.tables.cells import code, is_missing, name_key

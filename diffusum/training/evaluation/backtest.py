@@ -6,15 +6,15 @@ import msgspec
 import numpy as np
 from scipy import stats
 
-from diffusum import durations
-from diffusum.arrays import Flags, Floats
-from diffusum.clock import usual_spacing
+from diffusum.alerts.description import Recent
+from diffusum.bundle.model import Model
+from diffusum.core import durations
+from diffusum.core.arrays import Flags, Floats
+from diffusum.core.clock import usual_spacing
 from diffusum.detectors.thresholds import LARGEST_ARL, SMALLEST_ARL
+from diffusum.engine.offline import OfflineStream
 from diffusum.events import Event, Feature, OnAlarm
-from diffusum.models.model import Model
-from diffusum.replay import Replay
 from diffusum.tables import Chunk
-from diffusum.telling import Recent
 
 # Labels are seldom exact, and an incident's end is itself a change.
 CATCH_MARGIN_ROWS = 5
@@ -89,7 +89,8 @@ def backtest(
 
     def run(at: float) -> list[_Pages]:
         return [
-            _pages(Replay(model, "", name, at, on_alarm), *part, keep_rows=at == arl) for name, part in parts.items()
+            _pages(OfflineStream(model, "", name, at, on_alarm), *part, keep_rows=at == arl)
+            for name, part in parts.items()
         ]
 
     streams = run(arl)
@@ -108,7 +109,7 @@ def backtest(
     )
 
 
-def _pages(replay: Replay, part: Chunk, changed: Flags, keep_rows: bool) -> _Pages:
+def _pages(replay: OfflineStream, part: Chunk, changed: Flags, keep_rows: bool) -> _Pages:
     events, outcome = replay.feed(part)
     alarms = [event for event in events if event.type == "alarm"]
     positions = np.array([alarm.index for alarm in alarms], dtype=int)

@@ -14,11 +14,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from diffusum.arrays import Floats, Floats32
-from diffusum.clock import epoch
+from diffusum.bundle.manifest import ModelCard
+from diffusum.core.arrays import Floats, Floats32
+from diffusum.core.clock import epoch
 from diffusum.events import OnAlarm, Time
-from diffusum.inputs.forms import unfolded
-from diffusum.manifest import ModelCard
+from diffusum.preprocess.transforms import unfolded
 from diffusum.training.evaluation.backtest import Backtest, verdict
 
 _MOST_SIGNALS = 8

@@ -10,7 +10,7 @@ import torch
 from scipy import stats
 from torch import Tensor, nn
 
-from diffusum.arrays import Floats, compiled
+from diffusum.core.arrays import Floats, compiled
 from diffusum.models.diffusion import DiffusionStatistic
 from diffusum.training.matrix_fit import Recipe, fit_matrix
 from diffusum.training.paper.pairs import LEARNING_RATES, TITLES, paper_pair

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from torch import nn
 
-from diffusum.arrays import Floats, Floats32, Ints, compiled
+from diffusum.core.arrays import Floats, Floats32, Ints, compiled
 from diffusum.detectors.cusum import drain_for
 from diffusum.detectors.dependence import SHORT_BLOCK, block_lengths
 from diffusum.detectors.members import Members

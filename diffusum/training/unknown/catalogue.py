@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from diffusum.arrays import Floats
+from diffusum.core.arrays import Floats
 from diffusum.detectors.members import (
     CORRELATION,
     DOWN,
@@ -19,7 +19,7 @@ from diffusum.detectors.members import (
     STUCK,
     UP,
     WIDER,
-)  # fmt: skip
+)
 from diffusum.models.conditioner import LEVEL
 from diffusum.training.conditioning import Conditioning
 from diffusum.training.unknown.signals import Layout

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from diffusum.arrays import Flags, Floats, Floats32, Ints
+from diffusum.core.arrays import Flags, Floats, Floats32, Ints
 from diffusum.models.conditioner import LEVEL, PRESENCE
 from diffusum.models.modes import Mixture
 from diffusum.models.unknown import Signals

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from scipy import special
 
-from diffusum.arrays import Flags, Floats, Floats32, Ints
+from diffusum.core.arrays import Flags, Floats, Floats32, Ints
 from diffusum.models.conditioner import INNOVATION, LEVEL, PRESENCE, STEP
 from diffusum.models.unknown import JOINT_CHANNELS, Channels, Signals, availability, rows_last
 from diffusum.training.conditioning import Conditioning

@@ -10,8 +10,8 @@ from influxdb_client.client.write_api import SYNCHRONOUS
 from influxdb_client.rest import ApiException
 
 from benchmarks.processes import Replica
+from diffusum.core.stream_ids import stream_id
 from diffusum.service.api.lines import jobs_of
-from diffusum.stream_ids import stream_id
 from tests.support.plant import FEATURES, decisions, eventful, listed, offline
 from tests.support.web import client, metric
 

@@ -5,6 +5,7 @@ from typing import Annotated
 import numpy as np
 from fastapi import APIRouter, Path, Query, Request, Response
 
+from diffusum.alerts.suppression import misses, suppression_for
 from diffusum.events import BUILT_IN_CHANGES, Event
 from diffusum.service.api import wire
 from diffusum.service.api.access import WHO
@@ -17,9 +18,8 @@ from diffusum.service.runtime.batcher import Batcher
 from diffusum.service.store.open_incidents import Member
 from diffusum.service.store.opening import Store
 from diffusum.service.streams import views
-from diffusum.service.streams.excuses import excuse_for, misses
-from diffusum.service.streams.jobs import Accept, Forgive, Pause
-from diffusum.service.streams.records import Excuse, Record, timestamp
+from diffusum.service.streams.jobs import Accept, Pause, Suppress
+from diffusum.service.streams.records import Record, Suppression, timestamp
 
 IncidentId = Annotated[str, Path(max_length=200)]
 _GROUPS_SHOWN, _SHOWN_OF_A_GROUP = 60, 3
@@ -36,7 +36,7 @@ def incident_routes(store: Store, batcher: Batcher) -> APIRouter:
         """An open or excused incident is known to its stream, even if nothing else of it is still kept."""
         kept, record = await store.incidents.get(stream, incident), await store.records.get(stream)
         opened = [one for one in record.setup.incidents if one.id == incident] if record else []
-        excused = [one.alarm for one in record.setup.excuses if one.alarm.id == incident] if record else []
+        excused = [one.alarm for one in record.setup.suppressions if one.alarm.id == incident] if record else []
         if not (kept or opened or excused):
             raise Problem("unknown_incident", f"Stream {stream!r} has no incident {incident!r}, or it has expired.")
         kept = kept or views.Incident([*opened, *excused][0])
@@ -80,15 +80,15 @@ def incident_routes(store: Store, batcher: Batcher) -> APIRouter:
             incident.alarm, "feedback", views.Feedback(signed.by, signed.at, said.verdict, name, said.note or None)
         )
         record = await store.records.get(stream) if said.verdict == "false_alarm" else None
-        excuse = await _excuse(store, incident, record) if record else None
-        await done(batcher, Forgive(stream, said.incident, excuse))
+        suppression = await _suppression(store, incident, record) if record else None
+        await done(batcher, Suppress(stream, said.incident, suppression))
         return json_response(await found(stream, said.incident))
 
     @router.delete("/streams/{stream}/feedback/{incident}", status_code=204, **bodies(None))
     async def withdraw_feedback(stream: StreamId, incident: IncidentId) -> Response:
         """Undo a `false_alarm` or a `fault`."""
         await store.incidents.say((await found(stream, incident)).alarm, "feedback", None)
-        return await done(batcher, Forgive(stream, incident, None))
+        return await done(batcher, Suppress(stream, incident, None))
 
     @router.post("/streams/{stream}/accept", **bodies(views.StreamState))
     async def accept_stream(stream: StreamId, request: Request) -> Response:
@@ -127,7 +127,7 @@ def _checked_name(said: wire.FeedbackRequest, alarm: Event) -> str | None:
     return name
 
 
-async def _excuse(store: Store, incident: views.Incident, record: Record) -> Excuse:
+async def _suppression(store: Store, incident: views.Incident, record: Record) -> Suppression:
     """Where no rows are kept, the alarm's own figures stand for them."""
     alarm, features = incident.alarm, record.setup.features
     end = incident.cleared.index if incident.cleared else record.count + _STILL_OPEN_ROWS
@@ -138,6 +138,6 @@ async def _excuse(store: Store, incident: views.Incident, record: Record) -> Exc
             raise
         told = {one.name: (one.value, one.expected, one.spread) for one in alarm.features}
         row = misses(*np.array([told.get(name, (0, 0, 1)) for name in features], float).reshape(-1, 3).T)
-        return excuse_for(alarm, end - alarm.onset, features, row[None], 0)
+        return suppression_for(alarm, end - alarm.onset, features, row[None], 0)
     seen = misses(*(np.array(part, float) for part in (rows.x, rows.expected, rows.spread)))[: end + 1 - rows.first]
-    return excuse_for(alarm, end - alarm.onset, rows.features, seen, max(alarm.onset - rows.first, 0))
+    return suppression_for(alarm, end - alarm.onset, rows.features, seen, max(alarm.onset - rows.first, 0))

@@ -7,7 +7,7 @@ from typing import Annotated
 import msgspec
 from fastapi import APIRouter, Query, Request, Response
 
-from diffusum.logs import Throttled
+from diffusum.core.logs import Throttled
 from diffusum.service.api import lines
 from diffusum.service.api.ingest import check_rows
 from diffusum.service.api.responses import encode, read_body

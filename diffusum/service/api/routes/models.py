@@ -6,10 +6,10 @@ from contextlib import suppress
 
 from fastapi import APIRouter, Request, Response
 
+from diffusum.bundle.manifest import InService, ModelCard
+from diffusum.bundle.model import Model
 from diffusum.detectors.batch_test import TestResult
-from diffusum.manifest import InService, ModelCard
-from diffusum.models.model import Model
-from diffusum.replay import run_tests
+from diffusum.engine.offline import run_tests
 from diffusum.service.api import wire
 from diffusum.service.api.decoding import decode
 from diffusum.service.api.ingest import check_brackets, check_rows, check_times
@@ -17,7 +17,7 @@ from diffusum.service.api.responses import json_response, read_body
 from diffusum.service.api.routes.openapi import bodies
 from diffusum.service.problems import Problem
 from diffusum.service.runtime.metrics import Metrics
-from diffusum.service.runtime.promise import records_in_service
+from diffusum.service.runtime.model_counts import records_in_service
 from diffusum.service.runtime.registry import Registry
 from diffusum.service.settings import Settings
 from diffusum.service.store.opening import Store
@@ -34,7 +34,7 @@ def model_routes(registry: Registry, store: Store, metrics: Metrics, settings: S
         """They are served even while the store is away, without their record."""
         found = [ModelCard.of(name, model.manifest) for name, model in models.items()]
         with suppress(Problem):
-            records = await records_in_service(store.tallies, metrics)
+            records = await records_in_service(store.counters, metrics)
             for card in found:
                 card.in_service = records.get(card.name, InService())
         return found

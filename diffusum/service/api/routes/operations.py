@@ -6,11 +6,11 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 from diffusum.service.api import wire
 from diffusum.service.api.responses import json_response
 from diffusum.service.api.routes.openapi import bodies
+from diffusum.service.runtime.maintenance import Maintenance
 from diffusum.service.runtime.metrics import Metrics
-from diffusum.service.runtime.upkeep import Upkeep
 
 
-def operation_routes(upkeep: Upkeep, metrics: Metrics) -> APIRouter:
+def operation_routes(maintenance: Maintenance, metrics: Metrics) -> APIRouter:
     router = APIRouter(tags=["operations"])
 
     @router.get("/healthz", **bodies(wire.Health))
@@ -21,7 +21,7 @@ def operation_routes(upkeep: Upkeep, metrics: Metrics) -> APIRouter:
     @router.get("/readyz", **bodies(wire.Health))
     async def readiness() -> Response:
         """Redis takes writes now."""
-        await upkeep.check_store()
+        await maintenance.check_store()
         return json_response(wire.Health())
 
     @router.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}})

@@ -5,18 +5,19 @@ from typing import Annotated
 import numpy as np
 from fastapi import APIRouter, Depends, Path, Query, Request, Response
 
-from diffusum.arrays import Floats
-from diffusum.detectors.state import COUNT, HEADER_WORDS, SUMS, TRACE_SPAN_ROWS, recent_statistic, remember
+from diffusum.core.arrays import Floats
+from diffusum.core.state import COUNT, HEADER_WORDS, SUMS, TRACE_SPAN_ROWS, recent_statistic, remember
 from diffusum.service.api import wire
 from diffusum.service.api.decoding import check_stream_id, decode
 from diffusum.service.api.responses import json_response, read_body
 from diffusum.service.api.routes.openapi import STREAM_ID_SCHEMA, bodies
+from diffusum.service.history import entries, ring_buffer
+from diffusum.service.lifecycle.transitions import unknown_stream
 from diffusum.service.problems import Problem
 from diffusum.service.runtime.batcher import Batcher
 from diffusum.service.store.opening import Store
-from diffusum.service.streams import entries, rings, views
+from diffusum.service.streams import views
 from diffusum.service.streams.jobs import Configure, Delete, Job, Reset
-from diffusum.service.streams.life import unknown_stream
 from diffusum.service.streams.records import Record
 
 MOST_OPTIONS_BYTES = 2**16
@@ -72,7 +73,7 @@ def stream_routes(store: Store, batcher: Batcher) -> APIRouter:
         rows, spans = (recent_statistic(_traced(record), coarse) for coarse in (False, True))
         incidents, prefix = list(record.setup.incidents), record.setup.generation
         state, features = (record.view(stream), list(record.setup.features))
-        excused = [one.alarm for one in record.setup.excuses]
+        excused = [one.alarm for one in record.setup.suppressions]
         return json_response(wire.History(state, rows, spans, TRACE_SPAN_ROWS, incidents, prefix, features, excused))
 
     @router.get("/{stream}/rows", **bodies(views.RecentRows))
@@ -87,7 +88,7 @@ def stream_routes(store: Store, batcher: Batcher) -> APIRouter:
         if incident is not None:
             return json_response(await incident_rows(store, stream, incident, last))
         record = await stored(stream)
-        wanted = rings.kept(record.setup, record.count)[-last if last else 0 :]
+        wanted = ring_buffer.kept(record.setup, record.count)[-last if last else 0 :]
         return json_response(
             entries.shown(await store.records.recent(stream, record, wanted), record.setup.features, record.count)
         )

@@ -1,0 +1,238 @@
+"""Says what happened in the user's units and time: an alarm's values, its onset's time, and a sentence."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from datetime import UTC, datetime, tzinfo
+from typing import NamedTuple
+
+import numpy as np
+
+from diffusum.bundle.manifest import Column, Manifest
+from diffusum.core import durations
+from diffusum.core.arrays import Floats, Floats32
+from diffusum.core.clock import Clock
+from diffusum.events import BUILT_IN_CHANGES, Event, Feature, Time
+from diffusum.preprocess.transforms import unfolded
+from diffusum.tables.cells import code, is_digest
+
+MOST_ROWS = 100
+"""An account is of the rows from the onset to the alarm, or of the last so many."""
+_MOST_FEATURES_DESCRIBED = 3
+_LATEST_S = 1e11
+_PLAINLY_WIDER = 1.5
+_PLAIN = Column()
+_WHOLE_ROW = {
+    "shift": "the readings have shifted together",
+    "spread": "the readings vary more or less than usual",
+    "correlation": "the readings no longer move together as they did",
+}
+_ENDS = {
+    "recovered": "back to normal",
+    "adapted": "it has lasted, and become the stream's normal",
+    "accepted": "accepted as the new normal",
+    "false_alarm": "marked as a false alarm",
+    "model_changed": "ended by a new model",
+}
+
+
+class Recent(NamedTuple):
+    """A stream's consecutive rows."""
+
+    x: Floats
+    expected: Floats32
+    """[n, 2, d], as the engine gives it."""
+    times: Sequence[Time | None]
+
+    def part(self, start: int, stop: int) -> "Recent":
+        return Recent(self.x[start:stop], self.expected[start:stop], self.times[start:stop])
+
+    @classmethod
+    def joined(cls, parts: Sequence["Recent"]) -> "Recent":
+        if len(parts) == 1:
+            return parts[0]
+        x, expected, times = zip(*parts, strict=True)
+        return cls(np.concatenate(x), np.concatenate(expected), [time for part in times for time in part])
+
+
+def rows_described(alarm: Event) -> int:
+    return min(alarm.index - alarm.onset + 1, MOST_ROWS)
+
+
+def rows_wanted(alarm: Event, manifest: Manifest) -> int:
+    """A counter's first rise needs one more before them."""
+    columns = manifest.reading.columns
+    return rows_described(alarm) + any(columns.get(one.name, _PLAIN).kind == "counter" for one in alarm.features)
+
+
+def describe_alarm(alarm: Event, recent: Recent, manifest: Manifest, clock: Clock) -> None:
+    """Complete an alarm, from the rows that end with its own."""
+    rows = min(rows_described(alarm), len(recent.x))
+    clauses, related = list[str](), list[str]()
+    for at, feature in enumerate(alarm.features):
+        j, column = manifest.features.index(feature.name), manifest.reading.columns.get(feature.name, _PLAIN)
+        series = _Series.of(recent, j, rows, column)
+        alarm.features[at] = feature = series.measured(feature, column)
+        if feature.direction == "related" and alarm.change != "context":
+            related.append(feature.name)
+        elif not (at and _looks_normal(feature)):
+            clauses.append(_clause(alarm, feature, series, column) if len(clauses) < _MOST_FEATURES_DESCRIBED else "")
+    if related:
+        whom = (
+            f"{_listed(related)} no longer move together" if related[1:] else f"{related[0]} no longer follows the rest"
+        )
+        clauses.insert(0 if alarm.change == "correlation" else len(clauses), whom)
+    what = "; ".join(clauses[:_MOST_FEATURES_DESCRIBED]) or _WHOLE_ROW.get(alarm.change, "the readings have changed")
+    what += f" (and {len(clauses) - _MOST_FEATURES_DESCRIBED} more)" * (len(clauses) > _MOST_FEATURES_DESCRIBED)
+    named = "" if alarm.change in BUILT_IN_CHANGES else f"{alarm.change}: "
+    alarm.onset_time = _onset_time(alarm, recent.times[-rows:], clock)
+    alarm.summary = f"{alarm.stream}: {named}{what}, {_since(alarm, clock)}"
+
+
+def describe_end(cleared: Event, opened: Event) -> None:
+    cleared.onset_time = opened.onset_time
+    cleared.summary = f"{cleared.stream}: {_ENDS.get(cleared.reason or '', cleared.reason)}; it was: {opened.sentence}"
+
+
+def describe_silence(silence: Event) -> None:
+    """Its `onset_time` is the arrival of the last row."""
+    silence.summary = f"{silence.stream}: no rows {_since(silence, Clock())}"
+
+
+class _Series(NamedTuple):
+    """One column over the rows of an account. A counter's values are its rises."""
+
+    values: list[float]
+    expected: list[float]
+    spreads: list[float]
+
+    @classmethod
+    def of(cls, recent: Recent, j: int, rows: int, column: Column) -> "_Series":
+        x, (expected, spreads) = recent.x[:, j], recent.expected[:, :, j].T
+        if column.kind == "counter":
+            expected, spreads = unfolded(x, expected, spreads)
+            before = np.r_[np.nan, x[:-1]]
+            x, expected = np.where(np.isnan(expected), np.nan, x - before), expected - before
+        values = [math.nan if value in column.sentinels else value for value in x[-rows:].tolist()]
+        return cls(values, expected[-rows:].tolist(), spreads[-rows:].tolist())
+
+    def measured(self, feature: Feature, column: Column) -> Feature:
+        value = None if column.kind == "category" else _mean(self.values)
+        rough = (None if mean is None else float(f"{mean:.7g}") for mean in map(_mean, self[1:]))
+        return Feature(feature.name, feature.direction, feature.share, value, *rough)
+
+
+def _looks_normal(feature: Feature) -> bool:
+    """One that failed to follow another has a share of the evidence, but its figures would only puzzle."""
+    if feature.value is None or feature.expected is None or feature.direction not in ("up", "down"):
+        return False
+    return (feature.value - feature.expected) * (1 if feature.direction == "up" else -1) < (feature.spread or 0) / 2
+
+
+def _mean(values: Sequence[float]) -> float | None:
+    present = [value for value in values if math.isfinite(value)]
+    return sum([value / len(present) for value in present]) if present else None
+
+
+def _clause(alarm: Event, feature: Feature, series: _Series, column: Column) -> str:
+    name, present = feature.name, [value for value in series.values if value == value]
+    if feature.direction == "missing" or not present:
+        share = 1 - len(present) / len(series.values)
+        return f"{name} is missing in {share:.0%} of rows" if present else f"{name} has had no value"
+    if alarm.change == "context":
+        return f"{name} is {_category(present[-1], column)}, which training never saw, so such rows are not judged"
+    if column.kind == "category":
+        known = set(map(code, column.values))
+        if novel := [value for value in present if value not in known]:
+            return f"{name} is {_category(novel[-1], column)}, which training never saw"
+        value, count = Counter(present).most_common(1)[0]
+        return f"{name} has an unusual mix of values, {count / len(present):.0%} of them {_category(value, column)}"
+
+    def amount(number: float | None, unit: bool = True) -> str:
+        return figure(number or 0, feature.spread) + (f" {column.unit}" if unit and column.unit else "")
+
+    usual = "" if feature.spread is None else f"± {amount(feature.spread, unit=False)}"
+    if feature.direction == "stuck":
+        return (
+            f"{name} has stopped counting" if column.kind == "counter" else f"{name} is stuck at {amount(present[-1])}"
+        )
+    if feature.direction in ("wider", "narrower"):
+        centre = feature.expected if feature.direction == "wider" and feature.expected is not None else feature.value
+        swing = math.hypot(*(value - (centre or 0) for value in present)) / math.sqrt(len(present))
+        if feature.direction == "wider" and swing < _PLAINLY_WIDER * (feature.spread or 0):
+            return f"{name} is noisier from row to row than usual, around {amount(feature.value)}"
+        seen = amount(swing, unit=False)
+        how = "swings by" if feature.direction == "wider" else "is unusually steady, within"
+        return f"{name} {how} ± {seen} around {amount(centre)}" + (usual and f", expected {usual}")
+    seen = f"rises by {amount(feature.value)} a row" if column.kind == "counter" else amount(feature.value)
+    if _looks_normal(feature):
+        if abs(present[-1] - (feature.expected or 0)) < 2 * (feature.spread or 0):
+            return f"{name} {seen}, {'high' if feature.direction == 'up' else 'low'} beside the other recent values"
+        seen = f"jumped to {amount(present[-1])}"
+    if feature.expected is None:
+        return f"{name} {seen}, {'higher' if feature.direction == 'up' else 'lower'} than usual"
+    return f"{name} {seen}, expected {amount(feature.expected, unit=False)} {usual}".rstrip()
+
+
+def figure(number: float, spread: float | None) -> str:
+    """To two digits of the spread.
+
+    >>> figure(5.2137, 0.123), figure(1234567.8, 2500), figure(3e-9, None)
+    ('5.21', '1,234,568', '3e-09')
+    """
+    places = 1 - math.floor(math.log10(spread)) if spread else 99
+    return f"{number:z,.{max(places, 0)}f}" if places <= 6 and abs(number) < 1e15 else f"{number:.6g}"
+
+
+def _category(value: float, column: Column) -> str:
+    text = next((repr(text) for text in column.values if code(text) == value), None)
+    return text or ("a value" if is_digest(value) else f"{value:.10g}")
+
+
+def _listed(names: list[str]) -> str:
+    last = names[-1] if len(names) <= _MOST_FEATURES_DESCRIBED + 1 else f"{len(names) - _MOST_FEATURES_DESCRIBED} more"
+    return f"{', '.join(names[:-1][:_MOST_FEATURES_DESCRIBED])} and {last}"
+
+
+def _onset_time(alarm: Event, times: Sequence[Time | None], clock: Clock) -> Time | None:
+    """An onset before these rows is timed by their spacing."""
+    first, last, earlier = times[0], times[-1], alarm.index - alarm.onset + 1 - len(times)
+    if not earlier:
+        return first
+    back = earlier / max(len(times) - 1, 1)
+    if len(times) > 1 and isinstance(first, int | float) and isinstance(last, int | float):
+        guess = first - back * (last - first)
+        return type(first)(guess) if abs(guess) < 2**62 else None
+    second = clock.second(first) - back * (clock.second(last) - clock.second(first))
+    if len(times) == 1 or not 0 < second <= clock.second(first) < _LATEST_S:
+        return None
+    moment = datetime.fromtimestamp(round(second, 3), _zone(first, clock))
+    return (moment if _written_zone(first) else moment.replace(tzinfo=None)).isoformat().replace("+00:00", "Z")
+
+
+def _written_zone(label: Time | None) -> tzinfo | None:
+    try:
+        return datetime.fromisoformat(label).tzinfo if isinstance(label, str) else None
+    except ValueError:
+        return None
+
+
+def _zone(label: Time | None, clock: Clock) -> tzinfo:
+    return clock.rules if clock.zone else _written_zone(label) or clock.rules
+
+
+def _since(event: Event, clock: Clock) -> str:
+    began, now = clock.second(event.onset_time), clock.second(event.time)
+    if not 0 < began <= now < _LATEST_S:
+        return _since_row(event)
+    zone = _zone(event.onset_time, clock)
+    start, end = (datetime.fromtimestamp(second, zone) for second in (began, now))
+    shape = "%H:%M:%S" if 0 < now - began < 120 else "%H:%M"
+    shape = shape if start.date() == end.date() else f"{start.day} %b {shape}"
+    in_utc = zone == UTC and (not isinstance(event.onset_time, str) or event.onset_time.endswith(("Z", "+00:00")))
+    return f"since {start.strftime(shape)}{' UTC' * in_utc}" + f" ({durations.describe(now - began)})" * (now > began)
+
+
+def _since_row(event: Event) -> str:
+    rows = event.index - event.onset + 1
+    return f"since row {event.onset}" + f" ({rows} rows)" * (rows > 1)

@@ -1,0 +1,179 @@
+"""What a stream no longer alarms on, since an operator marked it a false alarm.
+
+The detector is left as it is, and so is exactly as sensitive as before. An alarm of the marked kind is held back, and
+raised after all as soon as the stream goes further than it went in the marked incident.
+"""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+from msgspec.structs import replace
+
+from diffusum.core.arrays import Floats
+from diffusum.detectors.further_changes import GRACE_ROWS
+from diffusum.events import BUILT_IN_CHANGES, Event, Feature
+from diffusum.service.streams.records import HeldAlarm, Setup, Suppression
+
+MOST_SUPPRESSIONS = 16
+AGAIN = "~"  # in the id of an alarm that was raised late, after the id that the engine knows it by
+
+# A stream's reach is the peak of these averages, for each feature's miss above, below, and either way.
+_SPANS = np.array([1.0, 4.0, 16.0])[:, None, None]
+_DIRECTIONS: tuple[Literal["up", "down", "wider"], ...] = ("up", "down", "wider")
+_CHANCE_SPREADS = 2.5
+_SHOWN_OVER_CHANCE = 1.5
+_LARGER = 0.25
+_CARRIED_ON_ROWS, _LAST_ROWS = 256, 8
+_HELD_UNDER_RESTART_ROWS = 64
+_MERGING_ROWS = GRACE_ROWS + 8  # in which the engine takes a change in another feature for part of this one
+_MAIN_SHARE = 0.2
+_LEVELS = frozenset(_DIRECTIONS)
+_SIZED_CHANGES = ("shift", "spread", "correlation")
+
+
+def misses(x: Floats, expected: Floats, spreads: Floats) -> Floats:
+    """In standard deviations; 0 where either is unknown."""
+    with np.errstate(all="ignore"):
+        return np.asarray(np.nan_to_num((x - expected) / spreads).clip(-1e30, 1e30))
+
+
+def _averaged(averages: Floats, miss: Floats) -> Floats:
+    return np.asarray(averages + (np.array([miss, -miss, np.abs(miss)]) - averages) / _SPANS)
+
+
+def suppression_for(alarm: Event, lasted_rows: int, features: Sequence[str], rows: Floats, before: int) -> Suppression:
+    """`rows` are the misses around the alarm, of which so many are `before` its onset.
+
+    Whatever the last rows show may still be going on, and is taken to.
+    """
+    averages = peaks = np.zeros((len(_SPANS), len(_DIRECTIONS), len(features)))
+    last = rows[max(before, len(rows) - _LAST_ROWS) :]
+    for miss in (*rows, *np.resize(last, (_CARRIED_ON_ROWS, len(features)))):
+        averages = _averaged(averages, miss)
+        peaks = np.maximum(peaks, averages)
+    chance = _CHANCE_SPREADS * _noise(rows[:before])
+    bounds = np.maximum(peaks, chance) + np.maximum(chance, _LARGER * peaks)
+    # A stuck sensor or a broken relation stays within any such bounds, and so gets one on its length.
+    leads = [
+        features.index(one.name) for one in alarm.features[:1] if one.direction in _LEVELS and one.name in features
+    ]
+    shows = (peaks[:, :2, leads] > _SHOWN_OVER_CHANCE * chance[..., leads]).any()
+    return Suppression(alarm, tuple(features), bounds.tobytes(), 0 if shows else 2 * lasted_rows)
+
+
+def _noise(normal: Floats) -> Floats:
+    """The standard deviation of each average, for AR(1) rows like these."""
+    centred = normal - normal.mean(0) if len(normal) > _SPANS.max() else np.zeros((2, normal.shape[1]))
+    variance = (centred**2).mean(0)
+    rho = ((centred[1:] * centred[:-1]).mean(0) / (variance + 1e-300)).clip(0, 0.99) * (1 - 1 / _SPANS)
+    return np.asarray(np.sqrt(variance.clip(1) / (2 * _SPANS - 1) * (1 + rho) / (1 - rho)))
+
+
+def _main(alarm: Event) -> list[Feature]:
+    return alarm.features[:1] + [feature for feature in alarm.features[1:] if feature.share >= _MAIN_SHARE]
+
+
+def _is_alike(alarm: Event, suppression: Suppression) -> bool:
+    """A spike reads as a shift one time and as a spread the next, so among those the bounds decide.
+
+    Where the bounds can't show an excursion's size, one that was found twice as fast is the larger.
+    """
+    marked = suppression.alarm
+    if suppression.most_rows and 2 * (alarm.index - alarm.onset + 2) < marked.index - marked.onset + 2:
+        return False
+    directions = {feature.name: feature.direction for feature in marked.features}
+    main = _main(alarm)
+    # A name may go with its model, and then the same excursion comes unnamed.
+    is_sized = marked.change in _SIZED_CHANGES or marked.change not in BUILT_IN_CHANGES
+    if alarm.change != marked.change and not (is_sized and alarm.change in _SIZED_CHANGES):
+        return False
+    return bool(main or not directions) and all(
+        own == feature.direction or ("wider" in (own, feature.direction) and {own, feature.direction} <= _LEVELS)
+        for feature in main
+        for own in [directions.get(feature.name, "")]
+    )
+
+
+def engine_id(alarm: Event) -> str:
+    return alarm.id.partition(AGAIN)[0]
+
+
+class Suppressor:
+    """Takes a stream's next rows and their events, and gives the events that are to be raised."""
+
+    def __init__(self, setup: Setup, first_loud: int) -> None:
+        """Rows before `first_loud` are history. An alarm among them is raised only if it outlasts them."""
+        self._setup, self.held, self._first_loud = setup, list(setup.held), first_loud
+        self._suppressions = {one.alarm.id: one for one in setup.suppressions if one.features == setup.features}
+        self._open = {engine_id(event): event for event in setup.incidents}
+
+    def filter(self, events: Sequence[Event], rows: Floats, first: int) -> list[Event]:
+        """`rows` are the misses of the rows from index `first` on."""
+        raised, at = [], first
+        for event in events:
+            raised += self._watch(rows, first, range(at, event.index))
+            at = event.index
+            if event.type == "cleared":
+                self.held = [one for one in self.held if engine_id(one.alarm) != event.incident]
+                self._open.pop(event.incident, None)
+                raised.append(event)
+            elif not self._holds(event):
+                raised.append(self._opened(event))
+        return raised + self._watch(rows, first, range(at, first + len(rows)))
+
+    def _opened(self, alarm: Event) -> Event:
+        if self._setup.on_alarm == "latch":
+            self._open[engine_id(alarm)] = alarm
+        return alarm
+
+    def _holds(self, alarm: Event) -> bool:
+        """Under `restart` a lasting excursion alarms over and over, and is watched as one."""
+        alike = [key for key, one in self._suppressions.items() if _is_alike(alarm, one)]
+        is_history = alarm.index < self._first_loud
+        if alike or (is_history and self._setup.on_alarm == "latch"):
+            earlier = self.held.pop() if self.held and self._setup.on_alarm == "restart" else None
+            alarm = replace(alarm, onset=earlier.alarm.onset) if earlier else alarm
+            self.held.append(HeldAlarm(alarm, tuple(alike), earlier.averages if earlier else b""))
+        return bool(alike) or is_history
+
+    def _watch(self, rows: Floats, first: int, indices: range) -> list[Event]:
+        raised = []
+        for index in range(max(indices.start, self._first_loud), indices.stop):
+            if not self.held:
+                break
+            watched = [self._advanced(one, rows[index - first], index) for one in self.held]
+            self.held = [one for one in watched if isinstance(one, HeldAlarm)]
+            raised += [self._opened(one) for one in watched if isinstance(one, Event)]
+        return raised
+
+    def _advanced(self, held: HeldAlarm, miss: Floats, index: int) -> HeldAlarm | Event | None:
+        alarm, shape = held.alarm, (len(_SPANS), len(_DIRECTIONS), len(miss))
+        suppressions = [self._suppressions[key] for key in held.suppressions if key in self._suppressions]
+        if self._setup.on_alarm == "restart" and (not suppressions or index > alarm.index + _HELD_UNDER_RESTART_ROWS):
+            return None  # if it is still going on, it alarms again by itself
+        suppressions = [one for one in suppressions if not 0 < one.most_rows <= index - alarm.onset]
+        if not suppressions:
+            return _raised(alarm, index)
+        averages = _averaged(np.frombuffer(held.averages).reshape(shape) if held.averages else np.zeros(shape), miss)
+        beyond = averages / np.max([np.frombuffer(one.bounds).reshape(shape) for one in suppressions], axis=0)
+        own = {feature.name for feature in _main(alarm)}
+        watched = set(self._setup.features) if index - alarm.index < _MERGING_ROWS or not own else own
+        watched -= {feature.name for event in self._open.values() for feature in _main(event)}
+        beyond[..., [name not in watched for name in self._setup.features]] = 0
+        if beyond.max() <= 1:
+            return replace(held, averages=averages.tobytes())
+        span, direction, j = np.unravel_index(beyond.argmax(), shape)
+        name, rows = self._setup.features[j], int(_SPANS.flat[span])
+        late = _raised(alarm, index)
+        if index - alarm.index > 2 * rows:
+            late.onset = index - rows + 1
+        if name not in [feature.name for feature in alarm.features]:
+            late.change = "spread" if _DIRECTIONS[direction] == "wider" else "shift"
+            late.features = [Feature(name, _DIRECTIONS[direction], 1.0)]
+        return late
+
+
+def _raised(alarm: Event, index: int) -> Event:
+    identifier = alarm.id if index == alarm.index else f"{engine_id(alarm)}{AGAIN}{index}"
+    return replace(alarm, id=identifier, incident=identifier, index=index, features=list(alarm.features), cursor=None)

@@ -1,0 +1,49 @@
+"""The built-in model: a `moving` baseline with nothing trained, for whatever features a stream has."""
+
+from functools import lru_cache
+
+import numpy as np
+from msgspec.structs import replace
+
+from diffusum.baselines.self_starting import Typical
+from diffusum.bundle.baseline import Baseline, Shape
+from diffusum.bundle.manifest import AUTO_HASH, AUTO_MANIFEST
+from diffusum.bundle.model import Model
+from diffusum.detectors.batch_test import NullTable
+from diffusum.detectors.members import Members
+from diffusum.errors import InputError
+from diffusum.models.conditioner import Conditioner
+from diffusum.models.statistic import Statistic
+from diffusum.preprocess.preprocessor import Preprocessor
+
+MOST_FEATURES = 256
+
+
+def is_auto(model: Model) -> bool:
+    return model.manifest.content_hash == AUTO_HASH
+
+
+@lru_cache(maxsize=1024)
+def auto_model(features: tuple[str, ...]) -> Model:
+    """Without features it takes no rows, and stands for a stream that has yet to send one."""
+    if len(features) > MOST_FEATURES:
+        raise InputError(
+            f"The model auto watches up to {MOST_FEATURES} features, not {len(features)}; "
+            "split them among streams, or train a model."
+        )
+    return Model(
+        replace(AUTO_MANIFEST, features=list(features), columns=list(features)), *_parts(max(len(features), 1))
+    )
+
+
+@lru_cache(maxsize=MOST_FEATURES)
+def _parts(width: int) -> tuple[Preprocessor, Baseline, Conditioner, Statistic, Members, NullTable]:
+    zero, one, eye, nothing = np.zeros(width), np.ones(width), np.eye(width), np.empty(0)
+    return (
+        Preprocessor.plain(width),
+        Baseline("moving", Typical.gaussian(zero, one, zero), {}, Shape(width, moves=True).blank()[None]),
+        Conditioner(zero, one, zero, np.empty((0, width)), one, eye, eye),
+        Statistic([], zero, one),
+        Members.for_known([], nothing, nothing, nothing),
+        NullTable.empty(),
+    )

@@ -1,0 +1,84 @@
+"""`diffusum accept`, `feedback` and `pause`: what an operator answers to an alarm."""
+
+from typing import Annotated
+
+import typer
+
+from diffusum.cli.options import RetryFor, Url
+from diffusum.core import durations
+from diffusum.errors import InputError
+
+Streams = Annotated[list[str], typer.Argument(metavar="STREAM...", help="The streams' ids.")]
+
+
+def accept(streams: Streams, url: Url = None, retry_for: RetryFor = 30) -> None:
+    """Make what a stream does now its normal, as after a repair or a deployment. The key is DIFFUSUM_API_KEY."""
+    from diffusum.client import Client
+
+    with Client(url, retry_for_s=retry_for) as client:
+        for stream in streams:
+            client.state(stream)  # so that a mistyped id changes none of them
+        for stream in streams:
+            state = client.accept(stream)
+            then = " It learns that from its next rows, and catches only gross changes meanwhile." * state["learning"]
+            print(f"What {stream} does now is its normal, and it has no alarm open.{then}")
+
+
+def feedback(
+    stream: Annotated[str, typer.Argument(metavar="STREAM", help="The stream's id.")],
+    incident: Annotated[str | None, typer.Argument(help="The alarm's id. Default: the stream's latest.")] = None,
+    false_alarm: Annotated[
+        bool, typer.Option("--false-alarm", help="Stop alarming on excursions of that kind and size.")
+    ] = False,
+    fault: Annotated[str | None, typer.Option(metavar="NAME", help="It was real; keep its rows as samples.")] = None,
+    undo: Annotated[bool, typer.Option("--undo", help="Withdraw what was said of it.")] = False,
+    note: Annotated[str | None, typer.Option(help="A remark to keep with it.")] = None,
+    url: Url = None,
+    retry_for: RetryFor = 30,
+) -> None:
+    """Say what an alarm turned out to be. The key is DIFFUSUM_API_KEY."""
+    if false_alarm + bool(fault) + undo != 1:
+        raise InputError("Give one of --false-alarm, --fault NAME and --undo.")
+    from diffusum.client import Client
+
+    with Client(url, retry_for_s=retry_for) as client:
+        if incident is None:
+            cursor = None
+            while page := client.history(after=cursor, stream=stream):
+                cursor = page[-1].cursor
+                incident = next((event.id for event in reversed(page) if event.type == "alarm"), incident)
+        if incident is None:
+            raise InputError(f"The log has no alarm of {stream!r}; `diffusum watch --last 20` shows the latest.")
+        known = client.incident(stream, incident)
+        print(f"{incident}  {known['alarm']['summary']}")
+        if (earlier := known["feedback"]) and not undo and earlier["name"] != fault:
+            print(f"This replaces what was said before: {earlier['name'] or earlier['verdict'].replace('_', ' ')}.")
+        if undo and not earlier:
+            print("Nothing was said of it, so nothing changes. For an earlier alarm, give its id.")
+        elif undo:
+            client.undo_feedback(stream, incident)
+            print("What was said of it is withdrawn.")
+        elif fault:
+            client.feedback(stream, incident, "fault", name=fault, note=note)
+            print(f"Its rows are kept as samples of {fault!r}; `diffusum train … --changed-from URL` learns them.")
+        else:
+            client.feedback(stream, incident, "false_alarm", note=note)
+            print(f"{stream} now passes over excursions of that kind and size; --undo takes that back.")
+
+
+def pause(
+    streams: Streams,
+    length: Annotated[str, typer.Option("--for", metavar="2h", help="How long. 0 ends a pause.")],
+    url: Url = None,
+    retry_for: RetryFor = 30,
+) -> None:
+    """Pause streams for maintenance: no alarm, no silence and no learning. The key is DIFFUSUM_API_KEY."""
+    for_s = 0 if length == "0" else durations.parse(length)
+    from diffusum.client import Client
+
+    with Client(url, retry_for_s=retry_for) as client:
+        for stream in streams:
+            client.state(stream)
+        for stream in streams:
+            until = client.pause(stream, for_s)["paused_until"]
+            print(f"{stream} is paused until {until}." if until else f"{stream} is being watched.")

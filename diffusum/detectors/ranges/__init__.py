@@ -1,0 +1,1 @@
+"""The stopping rule of `moving` and `auto`: ranges of extremes."""

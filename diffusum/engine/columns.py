@@ -1,0 +1,83 @@
+"""A table as a model reads it: which columns are its features, and which names the source of each row."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+from diffusum.bundle.manifest import AUTO_HASH, Manifest, ModelCard, Reading
+from diffusum.tables import Chunk, Hints, Table
+from diffusum.tables.long import widened
+from diffusum.tables.ordering import in_order
+from diffusum.tables.table import ABSENT
+
+
+def with_trained(hints: Hints, trained: Manifest | ModelCard | None) -> Hints:
+    """What the user says now, and else what was said in training."""
+    if trained is None:
+        return hints
+    reading = trained.reading
+    return replace(hints, timezone=hints.timezone or reading.timezone, missing=[*reading.missing, *hints.missing])
+
+
+def located(
+    table: Table, features: Sequence[str], columns: Sequence[str], reading: Reading, by: int | None
+) -> list[int]:
+    """Where a model's features are. The table is told to read them as they were read in training."""
+    optional = [name for name, column in reading.columns.items() if column.optional]
+    found = table.locate(features, columns, by, optional)
+    for name, j in zip(features, found, strict=True):
+        if j != ABSENT and (column := reading.columns.get(name)):
+            if column.kind == "category":
+                table.numbers.labels[j] = {}
+            if column.unit is not None:
+                table.numbers.units[j] = column.unit
+    if table.hints.day_first is None:
+        table.clock = replace(table.clock, day_first=reading.day_first)
+    if table.hints.time is None and reading.time and table.find(reading.time) is not None:
+        table.take_times_from(reading.time)
+    return found
+
+
+@dataclass(frozen=True)
+class Columns:
+    table: Table
+    features: list[int]
+    by: int | None
+    other_numbers: Sequence[str] = ()
+
+    @classmethod
+    def of(
+        cls,
+        table: Table,
+        trained: Manifest | ModelCard | None,
+        by: str | None,
+        ignore: Sequence[str] = (),
+        named: bool = False,
+    ) -> "Columns":
+        """With nothing `trained`, every column of numbers is a feature.
+
+        Unless the rows are `named` as one stream, a model's own `by` column splits them.
+        """
+        trained_by = trained.baseline.by if trained and not named else None
+        table = widened(table, by or trained_by, trained.features if trained else ())
+        source = table.source_column(by, trained_by)
+        table.numbers.prefers_base_units = trained is None or trained.content_hash == AUTO_HASH
+        if trained is None:
+            features, unused = table.choose_features(ignore, source)
+            if unwatched := [f"{name} ({why})" for name, why in unused.items() if why not in ("source", "time")]:
+                table.notes.append(f"not watched: {', '.join(unwatched)}")
+            return cls(table, features, source)
+        features = located(table, trained.features, trained.columns, trained.reading, source)
+        taken = {*features, source, *table.time_columns(source, features), *map(table.find, ignore)}
+        others = [j for j in range(len(table.names)) if j not in taken]
+        if others:
+            table.notes.append(f"not among the model's features: {', '.join(table.names[j] for j in others)}")
+        return cls(table, features, source, [table.names[j] for j in others if table.why_unused(j, source) is None])
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self.table.names[j] for j in self.features)
+
+    def chunks(self, also: Sequence[int] = ()) -> Iterator[Chunk]:
+        """In the order of their times, but from a live pipe as they come."""
+        chunks = self.table.chunks([*self.features, *also], self.by)
+        return chunks if self.table.live else in_order(self.table, chunks)

@@ -1,0 +1,179 @@
+"""Streams whose state is kept in memory, as `detect`, `evaluate` and `Detector` run them."""
+
+from collections import deque
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from diffusum.alerts import description
+from diffusum.alerts.description import Recent
+from diffusum.bundle.baseline import LEARNING
+from diffusum.bundle.model import Model
+from diffusum.core import state as word
+from diffusum.core.arrays import Floats
+from diffusum.core.segments import Segments
+from diffusum.detectors.batch_test import TestResult, check_alpha, judge_peak
+from diffusum.engine import pipeline
+from diffusum.errors import InputError
+from diffusum.events import Event, OnAlarm, ending
+from diffusum.tables import Chunk
+
+
+class OfflineStream:
+    """One stream. If training knew its name, it starts from what was learned then."""
+
+    def __init__(
+        self,
+        model: Model,
+        model_name: str,
+        stream: str,
+        arl: float | None,
+        on_alarm: OnAlarm,
+        id_prefix: str = "replay",
+    ) -> None:
+        self.model, self.model_name, self.stream, self._id_prefix = model, model_name, stream, id_prefix
+        self.state, self.learned = model.fresh_state(arl, on_alarm), model.baseline.start(stream)
+        self._open: dict[str, Event] = {}
+        self._recent: deque[Recent] = deque()
+        self._recent_rows = 0
+
+    @property
+    def learning(self) -> bool:
+        return self.learned is not None and bool(self.learned[LEARNING])
+
+    @property
+    def latches(self) -> bool:
+        return bool(self.state[word.LATCHES])
+
+    def advance(self, chunk: Chunk) -> pipeline.Outcome:
+        """In place of `feed`, for a stream whose findings need not be put into words."""
+        return pipeline.advance(self.model, self._streams, self._timed(chunk), Segments.whole(len(chunk.rows)))
+
+    def feed(self, chunk: Chunk) -> tuple[list[Event], pipeline.Outcome]:
+        """The events that the rows raise, and all that the engine made of them."""
+        outcome = self.advance(chunk)
+        events, rows = [], Recent(chunk.rows, outcome.expected, chunk.times or [None] * len(chunk.rows))
+        for finding in outcome.findings:
+            event = finding.event(self.stream, self.model_name, self._id_prefix, rows.times[finding.row])
+            if event.type == "alarm":
+                self._tell(event, rows, finding.row + 1)
+                self._open.update({event.id: event} if self.latches else {})
+            elif opened := self._open.pop(event.incident, None):
+                description.describe_end(event, opened)
+            else:
+                continue  # a gap that was accepted has been cleared already
+            events.append(event)
+        self._remember(rows.part(max(len(rows.x) - description.MOST_ROWS, 0), len(rows.x)))
+        return events, outcome
+
+    def accept(self) -> list[Event]:
+        self.state, self.learned = pipeline.accept(self.model, self.state, self.learned)
+        opened, self._open = self._open.values(), {}
+        endings = [ending(alarm, "accepted", int(self.state[word.COUNT]), None) for alarm in opened]
+        for cleared, alarm in zip(endings, opened, strict=True):
+            description.describe_end(cleared, alarm)
+        return endings
+
+    def _tell(self, alarm: Event, rows: Recent, stop: int) -> None:
+        wanted = description.rows_wanted(alarm, self.model.manifest)
+        recent = rows.part(max(stop - wanted, 0), stop)
+        recent = recent if stop >= wanted else Recent.joined([*self._recent, recent])
+        description.describe_alarm(alarm, recent, self.model.manifest, self.model.preprocessor.clock)
+
+    def _remember(self, rows: Recent) -> None:
+        self._recent.append(Recent(rows.x.copy(), rows.expected.copy(), rows.times))
+        self._recent_rows += len(rows.x)
+        while self._recent_rows - len(self._recent[0].x) >= description.MOST_ROWS:
+            self._recent_rows -= len(self._recent.popleft().x)
+
+    def scores(self, chunk: Chunk) -> Iterator[Floats]:
+        """Z [n, K], piece by piece and with no scan; 0 where a member has no evidence."""
+        stride, rows = pipeline.rows_at_once(self.model), self._timed(chunk)
+        for start in range(0, len(chunk.rows), stride):
+            piece = rows.part(start, start + stride)
+            z = pipeline.score(self.model, self._streams, piece, Segments.whole(len(piece.values)))[0]
+            self.state[word.COUNT] += len(z)
+            yield np.nan_to_num(z)
+
+    @property
+    def _streams(self) -> pipeline.Streams:
+        return pipeline.Streams(self.state[None], None if self.learned is None else self.learned[None])
+
+    def _timed(self, chunk: Chunk) -> pipeline.Rows:
+        unread = chunk.seconds is None and chunk.times
+        return pipeline.Rows(
+            chunk.rows, self.model.preprocessor.clock.seconds(chunk.times or []) if unread else chunk.seconds
+        )
+
+
+class Fleet:
+    """The streams of one table: one for each source that its rows name, or else the one called `stream`."""
+
+    def __init__(self, model: Model, model_name: str, stream: str, arl: float | None, on_alarm: OnAlarm) -> None:
+        self.only = OfflineStream(model, model_name, stream, arl, on_alarm)
+        self.named: dict[str, OfflineStream] = {}
+        self._settings = arl, on_alarm
+
+    @property
+    def streams(self) -> list[OfflineStream]:
+        return list(self.named.values()) or [self.only]
+
+    def stream(self, source: str | None) -> OfflineStream:
+        if source is None:
+            return self.only
+        if source not in self.named:
+            model, name = self.only.model, self.only.model_name
+            self.named[source] = OfflineStream(model, name, source, *self._settings, id_prefix=f"replay-{source}")
+        return self.named[source]
+
+    def feed(self, chunk: Chunk) -> list[Event]:
+        """The events, in the order of their rows in the table."""
+        placed = []
+        for source, positions, part in chunk.by_source():
+            replay = self.stream(source)
+            first = int(replay.state[word.COUNT])
+            placed += [(positions[event.index - first], event) for event in replay.feed(part)[0]]
+        return [event for _, event in sorted(placed, key=lambda pair: pair[0])]
+
+
+def run_tests(
+    model: Model, chunks: Iterable[Chunk], alpha: float, batch_size: int | None, stream: str = ""
+) -> Iterator[TestResult]:
+    """The hypothesis test on each `batch_size` rows of one run (the last may be fewer), or on all of it."""
+    check_alpha(alpha)
+    if batch_size is not None and batch_size < 1:
+        raise InputError(f"The batch size must be at least 1, not {batch_size}.")
+    gather = np.maximum if model.watch else np.add
+
+    def verdict() -> TestResult:
+        if model.watch:
+            return judge_peak(float(totals[0]), start, size, alpha)
+        return model.null_table.test(totals, start, size, alpha)
+
+    totals, start, size = np.zeros(1), 0, 0
+    for z in _evidence(Fleet(model, "", stream, None, "restart"), chunks):
+        while len(z):
+            taken = z[: batch_size - size] if batch_size else z
+            totals, size, z = gather(totals, gather.reduce(taken)), size + len(taken), z[len(taken) :]
+            if size == batch_size:
+                yield verdict()
+                totals, start, size = np.zeros(1), start + size, 0
+    if size:
+        yield verdict()
+
+
+def _evidence(fleet: Fleet, chunks: Iterable[Chunk]) -> Iterator[Floats]:
+    """Z [n, K], or under `moving` the statistic [n, 1]."""
+    model = fleet.only.model
+    for source, _, part in (part for chunk in chunks for part in chunk.by_source()):
+        replay = fleet.stream(source)
+        if len(fleet.named) > 1:
+            raise InputError(
+                f"The test is of one stream, and these rows are from {' and '.join(fleet.named)}; split them."
+            )
+        if model.watch:
+            yield replay.advance(part).path[:, None]
+            continue
+        for z in replay.scores(part):
+            # A member is exactly 0 where it lacks a value or a past. Its normal mean stands for no evidence.
+            yield np.where(z == 0, model.members.normal_mean, z.clip(-1e6, 1e6))

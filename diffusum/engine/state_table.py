@@ -1,0 +1,82 @@
+"""The states of a model's streams, side by side in memory, where the engine advances them in place.
+
+Unpacking a state for each row, and packing it again, costs more than the row does. So a stream that a replica
+holds has a seat in its model's herd, which is given back when its record is dropped.
+"""
+
+import itertools
+import mmap
+from collections.abc import Sequence
+from weakref import WeakValueDictionary
+
+import numpy as np
+
+from diffusum.bundle.model import Model
+from diffusum.core.arrays import Floats
+from diffusum.core.packing import pack, unpack
+from diffusum.engine import pipeline
+
+_RESERVED_BYTES = 2**30  # of address space; only what is written takes memory
+
+
+class StateTable:
+    def __init__(self, model: Model, learns: bool, size: int | None = None) -> None:
+        """Without a `size`, it is as large as a replica may ever need."""
+        self.layout, learned_words = model.layout, model.shape.words * learns
+        self.size = size or max(_RESERVED_BYTES // (8 * (self.layout.words + learned_words)), 1)
+        self.slot_bytes = 8 * (self.layout.words - self.layout.incident_words + learned_words)
+        make = np.empty if size else _reserved
+        self.streams = pipeline.Streams(
+            make((self.size, self.layout.words)), make((self.size, learned_words)) if learns else None
+        )
+        self.free: list[int] = []
+        self._unused = itertools.count()
+
+    def slot(self, words: Sequence[bytes], learned: Sequence[bytes]) -> "list[Slot] | None":
+        """A seat for each of these packed states, or None if there aren't so many."""
+        slots = [Slot(self, number) for number in itertools.islice(self._numbers(), len(words))]
+        if len(slots) < len(words):
+            return None
+        numbers = np.array([slot.number for slot in slots], np.int64)
+        unpack(words, self.layout, self.streams.states, numbers)
+        for number, own in zip(numbers, learned, strict=True) if self.streams.learned is not None else ():
+            self.streams.learned[number] = np.frombuffer(own)  # type: ignore[index]
+        return slots
+
+    def _numbers(self) -> "itertools.chain[int]":
+        return itertools.chain(iter(self._freed, -1), itertools.takewhile(self.size.__gt__, self._unused))
+
+    def _freed(self) -> int:
+        try:
+            return self.free.pop()
+        except IndexError:
+            return -1
+
+
+class Slot:
+    __slots__ = ("number", "table")
+
+    def __init__(self, table: StateTable, number: int) -> None:
+        self.table, self.number = table, number
+
+    def __del__(self) -> None:
+        self.table.free.append(self.number)
+
+    def packed(self) -> tuple[bytes, bytes]:
+        """The state, and what the stream has learned."""
+        (states, learned), at = self.table.streams, self.number
+        return pack(states[at : at + 1], self.table.layout)[0], b"" if learned is None else learned[at].tobytes()
+
+
+_tables: WeakValueDictionary[tuple[str, int, bool], StateTable] = WeakValueDictionary()
+
+
+def table_for(model: Model, learns: bool) -> StateTable:
+    key = model.manifest.content_hash, len(model.manifest.features), learns
+    return _tables.get(key) or _tables.setdefault(key, StateTable(model, learns))
+
+
+def _reserved(shape: tuple[int, int]) -> Floats:
+    """numpy would ask for huge pages, of which most of a state, its table for `followups`, needs none."""
+    private = {"flags": mmap.MAP_PRIVATE} if hasattr(mmap, "MAP_PRIVATE") else {}
+    return np.frombuffer(mmap.mmap(-1, 8 * shape[0] * shape[1], **private)).reshape(shape)

@@ -1,0 +1,52 @@
+"""Completes a batch's events with their values and sentences, once the rows that came before it have been read."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+from urllib.parse import quote
+
+from diffusum.alerts import description
+from diffusum.alerts.description import Recent
+from diffusum.bundle.model import Model
+from diffusum.events import Event, Time
+from diffusum.service.history import entries
+from diffusum.service.history.ring_buffer import RingRows
+from diffusum.service.streams.records import Setup, timestamp
+
+_LIVE_S = 1.0  # rows without times that came closer together than this were sent from a file
+
+
+class UndescribedAlarm(NamedTuple):
+    alarm: Event
+    model: Model
+    setup: Setup
+    earlier: range
+    """The rows of its account that came before this pass."""
+    own: Recent
+
+
+def describe_alarm(
+    undescribed: UndescribedAlarm, stored: Sequence[bytes], pending: Sequence[RingRows], now: float
+) -> None:
+    """`stored` are those of its earlier rows that the ring has. Others may be `pending` in this very batch."""
+    alarm, model, setup, earlier, recent = undescribed
+    fresh = [entry for part in pending if earlier for entry in part.of(setup, earlier)]
+    known, found = {entries.index_of(entry): entry for entry in (*stored, *fresh)}, list[bytes]()
+    for index in reversed(earlier):
+        if index not in known:
+            break
+        found.append(known[index])
+    arrivals = [now] * len(recent.x)
+    if found:
+        before, arrived = entries.recent(found[::-1], len(setup.features))
+        recent, arrivals = Recent.joined([before, recent]), arrived + arrivals
+    is_live = now - arrivals[-min(description.rows_described(alarm), len(arrivals))] >= _LIVE_S
+    times: list[Time | None] = [
+        timestamp(at) if time is None and is_live else time for time, at in zip(recent.times, arrivals, strict=True)
+    ]
+    description.describe_alarm(alarm, recent._replace(times=times), model.manifest, model.preprocessor.clock)
+    if alarm.onset_time is None and times[-1] is None:
+        alarm.onset_time = timestamp(now)
+
+
+def link(public_url: str, event: Event) -> str:
+    return f"{public_url.rstrip('/')}/#/streams/{quote(event.stream, safe='')}/{quote(event.incident, safe='')}"

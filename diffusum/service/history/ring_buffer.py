@@ -1,0 +1,48 @@
+"""Where a stream's recent rows lie: in a ring of places, each named by the stream's tag and a slot."""
+
+import struct
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from diffusum.core.arrays import Ints
+from diffusum.service.history.entries import Entries
+from diffusum.service.streams.records import Setup
+
+PLACE_BYTES = 10
+_PLACE = np.dtype([("tag", "<i8"), ("slot", "<u2")])
+_place = struct.Struct("<qH").pack
+
+
+class RingRows(NamedTuple):
+    """Rows on their way into rings."""
+
+    streams: Sequence[str]
+    owners: Ints
+    """For each row, its position in `streams`."""
+    tags: Ints
+    indices: Ints
+    ring: int
+    entries: Entries
+
+    def places(self) -> NDArray[Any]:
+        table = np.empty(len(self.tags), _PLACE)
+        table["tag"], table["slot"] = self.tags, self.indices % self.ring
+        return table.view(f"V{PLACE_BYTES}")
+
+    def of(self, setup: Setup, wanted: range) -> list[bytes]:
+        own = (self.tags == setup.ring_tag).nonzero()[0]
+        indices = self.indices[own]
+        return self.entries.at(own[(wanted.start <= indices) & (indices < wanted.stop)])
+
+
+def places_of(setup: Setup, indices: range) -> list[bytes]:
+    tag, ring = setup.ring_tag, setup.ring
+    return [_place(tag, index % ring) for index in indices]
+
+
+def kept(setup: Setup, count: int) -> range:
+    """The rows that are in the ring of a stream with so many."""
+    return range(max(count - setup.ring, setup.ring_since) if setup.ring else count, count)

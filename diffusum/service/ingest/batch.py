@@ -1,0 +1,102 @@
+"""The rows of one pass through the engine: as they are gathered, and with what the engine made of them."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from diffusum.bundle.model import Model
+from diffusum.core import state as word
+from diffusum.core.arrays import Floats, Ints
+from diffusum.core.segments import Segments
+from diffusum.engine import pipeline
+from diffusum.engine.state_table import StateTable
+from diffusum.events import Time
+from diffusum.service.ingest.admission import Taken
+from diffusum.service.lifecycle.transaction import Transaction
+from diffusum.service.streams.records import Record
+from diffusum.service.streams.rows import as_array
+
+REPLAY = -1  # in place of a job's position
+
+
+@dataclass
+class Parts:
+    """The rows for one run, in order."""
+
+    paused: bool
+    items: list[tuple[int, str, Record, bytes, int]] = field(default_factory=list)
+    """A job's position, its stream and that one's record, its new rows and their number."""
+    taken: dict[int, Taken] = field(default_factory=dict)
+    """All about the items that aren't routine."""
+    timed: dict[int, tuple[Time | None, float]] = field(default_factory=dict)
+    """The time of a routine item's one row, and what it means."""
+
+    def prepared(self) -> list[Record]:
+        return list({id(record): record for record in (self.items[at][2] for at in self.taken)}.values())
+
+    def follow(self, transaction: Transaction, every: bool = True) -> dict[str, Record]:
+        """A stream's record may have been rewritten since its first item. Each item gets the latest."""
+        records = {}
+        for at in range(len(self.items)) if every else self.taken:
+            position, stream, record, rows, count = self.items[at]
+            records[stream] = transaction.current(stream) or record
+            self.items[at] = position, stream, records[stream], rows, count
+        return records
+
+    def of(self, streams: set[str]) -> "Parts":
+        kept = [at for at, item in enumerate(self.items) if item[1] in streams]
+        taken, timed = (
+            {new: own[old] for new, old in enumerate(kept) if old in own} for own in (self.taken, self.timed)
+        )
+        return Parts(self.paused, [self.items[at] for at in kept], taken, timed)  # type: ignore[arg-type]
+
+
+class Passed:
+    """Making one advances the herd. Its sequences have an entry for each of the parts' items."""
+
+    def __init__(self, model: Model, table: StateTable, parts: Parts) -> None:
+        self.model, self.parts, self.slot_bytes = model, parts, table.slot_bytes
+        self.positions, self.streams, self.records, packed, self.counts = zip(*parts.items, strict=True)
+        self.is_one_row_each = self.counts.count(1) == len(self.counts) and REPLAY not in self.positions
+        self.bounds = np.arange(len(packed) + 1) if self.is_one_row_each else np.cumsum((0, *self.counts))
+        self.rows, self.labels = self._with_times(as_array(packed, len(model.manifest.features)))
+        segments = Segments(self.bounds, np.array([record.slot.number for record in self.records]))
+        self.outcome = (pipeline.pass_over if parts.paused else pipeline.advance)(
+            model, table.streams, self.rows, segments
+        )
+        self.ends = self.outcome.headers[:, word.COUNT].astype(np.int64)
+        """Each stream's count after the item."""
+
+    @cached_property
+    def items_of(self) -> dict[str, list[int]]:
+        found: dict[str, list[int]] = {}
+        for at, stream in enumerate(self.streams):
+            found.setdefault(stream, []).append(at)
+        return found
+
+    @cached_property
+    def items(self) -> Ints:
+        """For each row, its item."""
+        return np.repeat(np.arange(len(self.counts)), self.counts)
+
+    @cached_property
+    def indices(self) -> Ints:
+        """For each row, its place in its stream."""
+        if self.is_one_row_each:
+            return self.ends - 1
+        return np.asarray(np.arange(len(self.items)) + (self.ends - self.bounds[1:])[self.items])
+
+    def _with_times(self, values: Floats) -> tuple[pipeline.Rows, list[Time | None]]:
+        """Only the sender's times count. With the service's own, a result would depend on when the rows were sent."""
+        parts = self.parts
+        if not parts.timed and not any(taken.seconds for taken in parts.taken.values()):
+            return pipeline.Rows(values), []
+        starts, seconds = self.bounds.tolist(), [np.nan] * len(values)
+        labels: list[Time | None] = [None] * len(values)
+        for at, (label, second) in parts.timed.items():
+            labels[starts[at]], seconds[starts[at]] = label, second
+        for at, taken in parts.taken.items():
+            own = slice(starts[at], starts[at + 1])
+            labels[own], seconds[own] = taken.labels or labels[own], taken.seconds or seconds[own]
+        return pipeline.Rows(values, np.array(seconds)), labels

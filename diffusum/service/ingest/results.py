@@ -1,0 +1,66 @@
+"""After a pass through the engine, its streams get new heads, events and answers. Records are changed in place."""
+
+from collections import defaultdict
+from itertools import groupby
+from typing import Any
+from zlib import crc32
+
+from msgspec.structs import astuple
+
+from diffusum.core import state as word
+from diffusum.events import Event
+from diffusum.service.ingest.admission import Taken
+from diffusum.service.ingest.batch import REPLAY, Passed
+from diffusum.service.ingest.emission import raise_events
+from diffusum.service.ingest.retention import retain
+from diffusum.service.lifecycle.transaction import Transaction
+from diffusum.service.streams.jobs import Result
+from diffusum.service.streams.records import Record, timestamp
+from diffusum.service.streams.views import Accepted, PartlyAccepted
+
+_ROUTINE = Taken(b"", 0, 0)
+
+
+def finish(passed: Passed, transaction: Transaction, results: list[Result]) -> None:
+    outcome, taken, written = passed.outcome, passed.parts.taken, transaction.written
+    now, stamp, ring = transaction.now, timestamp(transaction.now), transaction.retention.recent_rows
+    found = {at: list(group) for at, group in groupby(outcome.findings, lambda one: one.segment)}
+    special = found.keys() | taken.keys() | {at + 1 for at in found if passed.positions[at] == REPLAY}
+    raised: dict[str, list[Event]] = defaultdict(list)
+    missing_cells = outcome.headers[:, word.MISSING_CELLS].astype(int).tolist()
+    heads = (
+        passed.ends.tolist(),
+        outcome.headers[:, word.STATISTIC].tolist(),
+        missing_cells,
+        (outcome.learning > 0).tolist(),
+    )
+    for at, (position, stream, record, rows, size), count, statistic, missing, learning in zip(
+        range(len(passed.counts)), passed.parts.items, *heads, strict=True
+    ):
+        if at in special:
+            record = written.get(stream) or record
+        if size and position != REPLAY:
+            if missing != record.missing:
+                transaction.missing[stream] += missing - record.missing
+            record.count, record.statistic, record.missing, record.learning = count, statistic, missing, learning
+            record.digest = crc32(rows, record.digest) if size <= ring else 0
+            record.last_seen, record.behind, written[stream] = now, (), record
+        if at not in special:
+            results[position] = record.answer(stream, stamp, size, 0, ())
+            continue
+        own, events = taken.get(at, _ROUTINE), list[Event]()
+        record.last_time = max(record.last_time, own.last_time) if size else record.last_time
+        if at in found or (size and record.setup.held):
+            record, events = raise_events(passed, at, record, found.get(at, ()), transaction)
+            raised[stream] += [event for event in events if event.type == "alarm"]
+        if position != REPLAY:
+            results[position] = _answer(stream, record, size, own, events)
+    retain(passed, transaction, raised)
+
+
+def _answer(stream: str, record: Record, size: int, taken: Taken, events: list[Event]) -> Accepted:
+    answer = record.answer(stream, record.seen, size, taken.duplicates, (*taken.events, *events))
+    if not (taken.skipped or taken.ignored):
+        return answer
+    fields: tuple[Any, ...] = (*astuple(answer), taken.skipped, taken.ignored)
+    return PartlyAccepted(*fields)

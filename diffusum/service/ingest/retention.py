@@ -1,0 +1,77 @@
+"""Puts a pass's new rows in their rings and with their incidents, and marks the streams due for a checkpoint."""
+
+from collections.abc import Mapping, Sequence
+from itertools import compress
+from operator import attrgetter
+
+import numpy as np
+from msgspec.structs import replace
+
+from diffusum.core.arrays import Ints
+from diffusum.events import Event
+from diffusum.service.history import recordings
+from diffusum.service.history.entries import Entries, entries_of
+from diffusum.service.history.ring_buffer import RingRows
+from diffusum.service.ingest.batch import REPLAY, Passed
+from diffusum.service.lifecycle.transaction import Transaction
+
+_RING_FIELDS = attrgetter("setup.ring_tag"), attrgetter("saved"), attrgetter("count")
+_FEWEST_CHECKPOINT_ROWS, _CHECKPOINT_BYTES_A_ROW = 64, 32
+
+
+def retain(passed: Passed, transaction: Transaction, raised: Mapping[str, Sequence[Event]]) -> None:
+    streams, records, ring = passed.streams, passed.records, transaction.retention.recent_rows
+    if not ring:
+        transaction.checkpoints.update(compress(streams, _are_new(passed)))
+        return
+    if transaction.checkpoints:  # else no record has been rewritten
+        records = tuple(
+            transaction.written.get(stream) or record for stream, record in zip(streams, records, strict=True)
+        )
+    tags, saved, after = (np.fromiter(map(field, records), np.int64, len(records)) for field in _RING_FIELDS)
+
+    # Streams that report together are spread over the interval, by their tags.
+    interval = min(max(passed.slot_bytes // _CHECKPOINT_BYTES_A_ROW, _FEWEST_CHECKPOINT_ROWS), ring)
+    due = after - saved > (after + tags % interval) % interval
+    if passed.is_one_row_each:
+        transaction.rows.append(
+            RingRows(streams, passed.bounds[:-1], tags, passed.indices, ring, _entries(passed, None, transaction))
+        )
+    else:
+        new, items = np.array(_are_new(passed)), passed.items
+        kept = (new[items] & (passed.indices >= (after - ring)[items])).nonzero()[0]
+        entries = _entries(passed, kept, transaction)
+        transaction.rows.append(RingRows(streams, items[kept], tags[items[kept]], passed.indices[kept], ring, entries))
+        due &= new
+    transaction.checkpoints.update([streams[at] for at in due.nonzero()[0].tolist()])
+
+    copying = {
+        stream
+        for stream, record in zip(streams, records, strict=True)
+        if record.setup.recordings and recordings.any_due(record.setup, record.count)
+    }
+    for stream in copying | raised.keys():
+        _record_incidents(passed, transaction, stream, raised.get(stream, ()))
+
+
+def _are_new(passed: Passed) -> list[bool]:
+    return [count > 0 and position != REPLAY for position, count in zip(passed.positions, passed.counts, strict=True)]
+
+
+def _record_incidents(passed: Passed, transaction: Transaction, stream: str, alarms: Sequence[Event]) -> None:
+    record = transaction.current(stream)
+    assert record
+    own = [at for at in passed.items_of[stream] if passed.positions[at] != REPLAY]
+    setup, before = record.setup, record.count - sum(passed.counts[at] for at in own)
+    for alarm in alarms:
+        setup = recordings.recording(setup, alarm, before - setup.ring, transaction.retention)
+    if own and recordings.any_due(setup, record.count):
+        rows = np.concatenate([np.arange(passed.bounds[at], passed.bounds[at + 1]) for at in own])
+        setup, copies = recordings.due(stream, setup, record.count, _entries(passed, rows, transaction).each())
+        transaction.copies += copies
+    if setup is not record.setup:
+        transaction.rewrite(stream, replace(record, setup=setup))
+
+
+def _entries(passed: Passed, chosen: Ints | None, transaction: Transaction) -> Entries:
+    return entries_of(chosen, passed.indices, passed.rows, passed.labels, passed.outcome, transaction.now)

@@ -1,0 +1,1 @@
+"""What commands, feedback and silence do to a stream. No I/O and no clock."""

@@ -1,0 +1,32 @@
+"""Hands each job that brings no rows to its rule."""
+
+from diffusum.service.lifecycle.feedback import accept, pause, suppress_like
+from diffusum.service.lifecycle.silence import check_silence
+from diffusum.service.lifecycle.transaction import Transaction
+from diffusum.service.lifecycle.transitions import configure, delete, restart, unknown_stream
+from diffusum.service.streams.jobs import CheckSilence, Command, Configure, Delete, Pause, Reset, Suppress
+from diffusum.service.streams.views import StreamState
+
+
+def manage(transaction: Transaction, job: Command) -> StreamState | None:
+    stream, record = job.stream, transaction.current(job.stream)
+    if isinstance(job, Configure):
+        return configure(transaction, job, record).view(stream)
+    if isinstance(job, CheckSilence):
+        check_silence(transaction, job, record)
+        return None
+    if isinstance(job, Suppress):
+        suppress_like(transaction, job, record)
+        return None
+    if record is None:
+        raise unknown_stream(stream)
+    if isinstance(job, Delete):
+        if job.idle_since is None or record.active_at <= job.idle_since:
+            delete(transaction, stream, record)
+        return None
+    model = transaction.models.named(record.setup.model, record.setup.features)[1]
+    if isinstance(job, Pause):
+        return pause(transaction, job, record, model).view(stream)
+    if isinstance(job, Reset):
+        return restart(transaction, stream, record, model, "reset").view(stream)
+    return accept(transaction, stream, record, model).view(stream)

@@ -1,0 +1,185 @@
+"""The rules of a stream's life: how it begins, takes settings, changes models and ends."""
+
+import random
+import secrets
+from collections.abc import Sequence
+
+import numpy as np
+from msgspec.structs import replace
+
+from diffusum.bundle.baseline import LEARNING, reordered
+from diffusum.bundle.model import Model
+from diffusum.core import state as word
+from diffusum.core.arrays import Floats
+from diffusum.core.packing import pack, unpack
+from diffusum.core.segments import Segments
+from diffusum.engine import pipeline
+from diffusum.events import OnAlarm
+from diffusum.service.history.entries import table_of
+from diffusum.service.history.recordings import Copy
+from diffusum.service.lifecycle.transaction import Transaction
+from diffusum.service.problems import Problem
+from diffusum.service.streams.jobs import Configure
+from diffusum.service.streams.records import NEVER, Record, Setup
+
+
+def start(
+    transaction: Transaction, stream: str, name: str, model: Model, arl: float | None, on_alarm: OnAlarm, reason: str
+) -> Record:
+    """Give a stream fresh sums under a model. One that exists keeps its count, and what it has learned."""
+    manifest, old = model.manifest, transaction.current(stream)
+    if old is None:
+        old = Record(
+            Setup(secrets.token_hex(8), transaction.now, name, "", "", 0, 0, False),
+            0,
+            0.0,
+            0,
+            False,
+            0.0,
+            NEVER,
+            0,
+            0,
+            0,
+        )
+    elif old.setup.model_hash != manifest.content_hash:
+        transaction.moved.append((stream, name))
+    old.release_slot()
+    old = transaction.end_incidents(old, "alarm", reason)
+    state, learned = model.fresh_state(arl, on_alarm, old.count), _learned(stream, old, model)
+    state[word.MISSING_CELLS] = old.missing
+    setup = replace(
+        old.setup,
+        model=name,
+        model_hash=manifest.content_hash,
+        model_created=manifest.created,
+        model_since=old.setup.model_since if old.setup.model_hash == manifest.content_hash else old.count,
+        arl=manifest.calibration.arl if arl is None else arl,
+        arl_chosen=arl is not None,
+        threshold=float(state[word.THRESHOLD]),
+        on_alarm=on_alarm,
+        held=(),
+    )
+    return with_ring(
+        transaction, stream, with_state(transaction, stream, replace(old, setup=setup), model, state, learned), model
+    )
+
+
+def restart(transaction: Transaction, stream: str, record: Record, model: Model, reason: str) -> Record:
+    setup = record.setup
+    check_version(transaction, setup, model)
+    return start(
+        transaction, stream, setup.model, model, setup.arl if setup.arl_chosen else None, setup.on_alarm, reason
+    )
+
+
+def check_version(transaction: Transaction, setup: Setup, model: Model) -> None:
+    """A stream moves to a newer model at once, but back only when no replica has the newer: it can't flap."""
+    manifest = model.manifest
+    newer = (setup.model_created, setup.model_hash) > (manifest.created, manifest.content_hash)
+    served = f"{setup.model}/{setup.model_hash}" in transaction.live_versions
+    if newer and served and setup.model_hash != manifest.content_hash:
+        raise Problem(
+            "newer_model", f"This stream is on a newer version of {setup.model!r} than this replica has; retry."
+        )
+
+
+def configure(transaction: Transaction, job: Configure, record: Record | None) -> Record:
+    stream, options, old = job.stream, job.options, record.setup if record else None
+    name, model = transaction.models.named(options.model, old.features if old else ())
+    arl = model.manifest.calibration.arl if options.arl is None else options.arl
+    if old and old.model == name:
+        check_version(transaction, old, model)
+    wanted = (name, model.manifest.content_hash, arl, options.on_alarm)
+    if record is None or old is None or wanted != (old.model, old.model_hash, old.arl, old.on_alarm):
+        record = start(transaction, stream, name, model, options.arl, options.on_alarm, "reconfigured")
+    if record.setup.silent_after_s != options.silent_after_s:
+        record = transaction.end_incidents(record, "silent", "reconfigured")
+        due = options.silent_after_s and transaction.now + options.silent_after_s
+        transaction.deadlines[stream] = record.setup.pause_ends if record.setup.paused else due
+    setup = replace(record.setup, silent_after_s=options.silent_after_s, arl_chosen=options.arl is not None)
+    return record if setup == record.setup else transaction.rewrite(stream, replace(record, setup=setup))
+
+
+def delete(transaction: Transaction, stream: str, record: Record) -> None:
+    for kind in ("alarm", "silent"):
+        record = transaction.end_incidents(record, kind, "deleted")
+    _give_up_ring(transaction, stream, record)
+    transaction.written[stream] = transaction.deadlines[stream] = None
+
+
+def with_ring(transaction: Transaction, stream: str, record: Record, model: Model) -> Record:
+    """The stream, with a ring for this model's rows and of the size that is now wanted. Another is given up."""
+    features, size = tuple(model.manifest.features), transaction.retention.recent_rows
+    if (record.setup.features, record.setup.ring) == (features, size):
+        return record
+    record = caught_up(transaction, stream, record, model)
+    _give_up_ring(transaction, stream, record)
+    ring = {"ring": size, "ring_tag": random.getrandbits(63), "ring_since": record.count, "recordings": ()}
+    return transaction.rewrite(stream, replace(record, setup=replace(record.setup, features=features, **ring)))
+
+
+def _give_up_ring(transaction: Transaction, stream: str, record: Record) -> None:
+    setup = record.setup
+    transaction.copies += [
+        Copy(stream, one.incident, setup, range(one.next, record.count), (), not one.begun) for one in setup.recordings
+    ]
+    transaction.purges.append((stream, setup))
+
+
+def with_state(
+    transaction: Transaction, stream: str, record: Record, model: Model, state: Floats, learned: Floats | None
+) -> Record:
+    setup = replace(record.setup, learned_features=() if learned is None else model.learned_features)
+    # The built-in model has no features until a first row comes, and is learning while it waits.
+    learning = not model.manifest.features if learned is None else bool(learned[LEARNING])
+    words, baseline = pack(state[None], model.layout)[0], b"" if learned is None else learned.tobytes()
+    shown = {"statistic": float(state[word.STATISTIC]), "learning": learning}
+    return transaction.rewrite(stream, replace(record, setup=setup, words=words, learned=baseline, behind=(), **shown))
+
+
+def caught_up(transaction: Transaction, stream: str, record: Record, model: Model) -> Record:
+    """With the rows since its checkpoint taken in. They raised no event, or there would have been a checkpoint."""
+    record.release_slot()
+    if not record.behind:
+        return record
+    state, learned = (
+        unpack([record.words], model.layout)[0],
+        None if record.baseline is None else record.baseline.copy(),
+    )
+    _replay(model, state, learned, record.behind, record.setup.features)
+    return with_state(transaction, stream, record, model, state, learned)
+
+
+def _replay(
+    model: Model, state: Floats, learned: Floats | None, entries: Sequence[bytes], features: Sequence[str]
+) -> None:
+    table = table_of(entries, len(features))
+    rows = table["x"][:, [features.index(name) for name in model.manifest.features]]
+    streams = pipeline.Streams(state[None], None if learned is None else learned[None])
+    pipeline.advance(
+        model, streams, pipeline.Rows(np.ascontiguousarray(rows), table["seconds"].copy()), Segments.whole(len(rows))
+    )
+
+
+def _learned(stream: str, old: Record, model: Model) -> Floats | None:
+    """What a stream knows under a model. Its old one may be gone, so its last rows are replayed under this."""
+    setup, wanted = old.setup, model.learned_features
+    if not wanted:
+        return None
+    if old.baseline is None or set(setup.learned_features) != set(wanted):
+        return model.carried(stream, None, False)
+    baseline, same_model = (
+        reordered(old.baseline, list(map(setup.learned_features.index, wanted))),
+        setup.model_hash == model.manifest.content_hash,
+    )
+    learned = model.carried(stream, baseline, same_model)
+    if learned is not None and old.behind and set(model.manifest.features) <= set(setup.features):
+        state = (
+            unpack([old.words], model.layout)[0] if same_model else model.fresh_state(count=old.count - len(old.behind))
+        )
+        _replay(model, state, learned, old.behind, setup.features)
+    return learned
+
+
+def unknown_stream(stream: str) -> Problem:
+    return Problem("unknown_stream", f"There is no stream {stream!r}; its first observation or a PUT creates it.")
