@@ -7,24 +7,24 @@ raised after all as soon as the stream goes further than it went in the marked i
 from collections.abc import Sequence
 from typing import Literal
 
+import msgspec
 import numpy as np
 from msgspec.structs import replace
 
 from diffusum.core.arrays import Floats
 from diffusum.detectors.further_changes import GRACE_ROWS
-from diffusum.events import BUILT_IN_CHANGES, Event, Feature
-from diffusum.service.streams.records import HeldAlarm, Setup, Suppression
+from diffusum.events import BUILT_IN_CHANGES, Event, Feature, OnAlarm
 
 MOST_SUPPRESSIONS = 16
-AGAIN = "~"  # in the id of an alarm that was raised late, after the id that the engine knows it by
+_LATE_MARK = "~"  # in the id of an alarm that was raised late, after the id that the engine knows it by
 
-# A stream's reach is the peak of these averages, for each feature's miss above, below, and either way.
+# An excursion's size is the peak of these moving averages of each feature's residual: signed both ways, and absolute.
 _SPANS = np.array([1.0, 4.0, 16.0])[:, None, None]
 _DIRECTIONS: tuple[Literal["up", "down", "wider"], ...] = ("up", "down", "wider")
 _CHANCE_SPREADS = 2.5
 _SHOWN_OVER_CHANCE = 1.5
 _LARGER = 0.25
-_CARRIED_ON_ROWS, _LAST_ROWS = 256, 8
+_REPEATED_ROWS, _LAST_ROWS = 256, 8
 _HELD_UNDER_RESTART_ROWS = 64
 _MERGING_ROWS = GRACE_ROWS + 8  # in which the engine takes a change in another feature for part of this one
 _MAIN_SHARE = 0.2
@@ -32,33 +32,60 @@ _LEVELS = frozenset(_DIRECTIONS)
 _SIZED_CHANGES = ("shift", "spread", "correlation")
 
 
-def misses(x: Floats, expected: Floats, spreads: Floats) -> Floats:
-    """In standard deviations; 0 where either is unknown."""
+class Suppression(msgspec.Struct, array_like=True, frozen=True, gc=False):
+    """An alarm that was marked false, with bounds on how far its stream then went. Stored: keep the fields' order."""
+
+    alarm: Event
+    features: tuple[str, ...]
+    bounds: bytes
+    most_rows: int
+    """How long such an excursion may last; 0 for any length."""
+
+
+class HeldAlarm(msgspec.Struct, array_like=True, frozen=True, gc=False):
+    alarm: Event
+    suppressions: tuple[str, ...]
+    averages: bytes = b""
+
+
+def residuals(x: Floats, expected: Floats, spreads: Floats) -> Floats:
+    """Standardised residuals; 0 where either is unknown."""
     with np.errstate(all="ignore"):
         return np.asarray(np.nan_to_num((x - expected) / spreads).clip(-1e30, 1e30))
 
 
-def _averaged(averages: Floats, miss: Floats) -> Floats:
-    return np.asarray(averages + (np.array([miss, -miss, np.abs(miss)]) - averages) / _SPANS)
+def _averaged(averages: Floats, residual: Floats) -> Floats:
+    return np.asarray(averages + (np.array([residual, -residual, np.abs(residual)]) - averages) / _SPANS)
 
 
-def suppression_for(alarm: Event, lasted_rows: int, features: Sequence[str], rows: Floats, before: int) -> Suppression:
-    """`rows` are the misses around the alarm, of which so many are `before` its onset.
+def from_rows(alarm: Event, end: int, features: Sequence[str], first: int, *columns: object) -> Suppression:
+    """For an incident that ends at row `end`. `columns` are x, expected and spread, of the rows from `first` on."""
+    rows = residuals(*(np.array(column, float) for column in columns))[: end + 1 - first]
+    return _fit(alarm, end - alarm.onset, features, rows, max(alarm.onset - first, 0))
 
-    Whatever the last rows show may still be going on, and is taken to.
+
+def from_alarm(alarm: Event, end: int, features: Sequence[str]) -> Suppression:
+    """Where no rows are kept, the alarm's own figures stand in for them."""
+    figures = {one.name: (one.value, one.expected, one.spread) for one in alarm.features}
+    row = residuals(*np.array([figures.get(name, (0, 0, 1)) for name in features], float).reshape(-1, 3).T)
+    return _fit(alarm, end - alarm.onset, features, row[None], 0)
+
+
+def _fit(alarm: Event, lasted_rows: int, features: Sequence[str], rows: Floats, before: int) -> Suppression:
+    """`rows` are the residuals around the alarm, and the first `before` of them precede its onset.
+
+    What the last rows show may still be going on, so they are repeated as if it were.
     """
     averages = peaks = np.zeros((len(_SPANS), len(_DIRECTIONS), len(features)))
     last = rows[max(before, len(rows) - _LAST_ROWS) :]
-    for miss in (*rows, *np.resize(last, (_CARRIED_ON_ROWS, len(features)))):
-        averages = _averaged(averages, miss)
+    for residual in (*rows, *np.resize(last, (_REPEATED_ROWS, len(features)))):
+        averages = _averaged(averages, residual)
         peaks = np.maximum(peaks, averages)
     chance = _CHANCE_SPREADS * _noise(rows[:before])
     bounds = np.maximum(peaks, chance) + np.maximum(chance, _LARGER * peaks)
     # A stuck sensor or a broken relation stays within any such bounds, and so gets one on its length.
-    leads = [
-        features.index(one.name) for one in alarm.features[:1] if one.direction in _LEVELS and one.name in features
-    ]
-    shows = (peaks[:, :2, leads] > _SHOWN_OVER_CHANCE * chance[..., leads]).any()
+    lead = [features.index(one.name) for one in alarm.features[:1] if one.direction in _LEVELS and one.name in features]
+    shows = (peaks[:, :2, lead] > _SHOWN_OVER_CHANCE * chance[..., lead]).any()
     return Suppression(alarm, tuple(features), bounds.tobytes(), 0 if shows else 2 * lasted_rows)
 
 
@@ -96,20 +123,26 @@ def _is_alike(alarm: Event, suppression: Suppression) -> bool:
 
 
 def engine_id(alarm: Event) -> str:
-    return alarm.id.partition(AGAIN)[0]
+    return alarm.id.partition(_LATE_MARK)[0]
 
 
 class Suppressor:
-    """Takes a stream's next rows and their events, and gives the events that are to be raised."""
+    """Filters one stream's events. Rows before `first_live` are history: an alarm there is raised only if it lasts."""
 
-    def __init__(self, setup: Setup, first_loud: int) -> None:
-        """Rows before `first_loud` are history. An alarm among them is raised only if it outlasts them."""
-        self._setup, self.held, self._first_loud = setup, list(setup.held), first_loud
-        self._suppressions = {one.alarm.id: one for one in setup.suppressions if one.features == setup.features}
-        self._open = {engine_id(event): event for event in setup.incidents}
+    def __init__(
+        self, suppressions: Sequence[Suppression], features: tuple[str, ...], on_alarm: OnAlarm, first_live: int
+    ) -> None:
+        self._features, self._on_alarm, self._first_live = features, on_alarm, first_live
+        self._suppressions = {one.alarm.id: one for one in suppressions if one.features == features}
+        self.held: list[HeldAlarm] = []
+        self._open: dict[str, Event] = {}
+
+    def resume(self, held: Sequence[HeldAlarm], incidents: Sequence[Event]) -> None:
+        """Continue from the alarms that earlier rows left held back or open."""
+        self.held, self._open = list(held), {engine_id(event): event for event in incidents}
 
     def filter(self, events: Sequence[Event], rows: Floats, first: int) -> list[Event]:
-        """`rows` are the misses of the rows from index `first` on."""
+        """`rows` are the residuals of the rows from index `first` on."""
         raised, at = [], first
         for event in events:
             raised += self._watch(rows, first, range(at, event.index))
@@ -123,23 +156,23 @@ class Suppressor:
         return raised + self._watch(rows, first, range(at, first + len(rows)))
 
     def _opened(self, alarm: Event) -> Event:
-        if self._setup.on_alarm == "latch":
+        if self._on_alarm == "latch":
             self._open[engine_id(alarm)] = alarm
         return alarm
 
     def _holds(self, alarm: Event) -> bool:
         """Under `restart` a lasting excursion alarms over and over, and is watched as one."""
         alike = [key for key, one in self._suppressions.items() if _is_alike(alarm, one)]
-        is_history = alarm.index < self._first_loud
-        if alike or (is_history and self._setup.on_alarm == "latch"):
-            earlier = self.held.pop() if self.held and self._setup.on_alarm == "restart" else None
+        is_history = alarm.index < self._first_live
+        if alike or (is_history and self._on_alarm == "latch"):
+            earlier = self.held.pop() if self.held and self._on_alarm == "restart" else None
             alarm = replace(alarm, onset=earlier.alarm.onset) if earlier else alarm
             self.held.append(HeldAlarm(alarm, tuple(alike), earlier.averages if earlier else b""))
         return bool(alike) or is_history
 
     def _watch(self, rows: Floats, first: int, indices: range) -> list[Event]:
         raised = []
-        for index in range(max(indices.start, self._first_loud), indices.stop):
+        for index in range(max(indices.start, self._first_live), indices.stop):
             if not self.held:
                 break
             watched = [self._advanced(one, rows[index - first], index) for one in self.held]
@@ -147,24 +180,26 @@ class Suppressor:
             raised += [self._opened(one) for one in watched if isinstance(one, Event)]
         return raised
 
-    def _advanced(self, held: HeldAlarm, miss: Floats, index: int) -> HeldAlarm | Event | None:
-        alarm, shape = held.alarm, (len(_SPANS), len(_DIRECTIONS), len(miss))
+    def _advanced(self, held: HeldAlarm, residual: Floats, index: int) -> HeldAlarm | Event | None:
+        alarm, shape = held.alarm, (len(_SPANS), len(_DIRECTIONS), len(residual))
         suppressions = [self._suppressions[key] for key in held.suppressions if key in self._suppressions]
-        if self._setup.on_alarm == "restart" and (not suppressions or index > alarm.index + _HELD_UNDER_RESTART_ROWS):
+        if self._on_alarm == "restart" and (not suppressions or index > alarm.index + _HELD_UNDER_RESTART_ROWS):
             return None  # if it is still going on, it alarms again by itself
         suppressions = [one for one in suppressions if not 0 < one.most_rows <= index - alarm.onset]
         if not suppressions:
             return _raised(alarm, index)
-        averages = _averaged(np.frombuffer(held.averages).reshape(shape) if held.averages else np.zeros(shape), miss)
+        averages = _averaged(
+            np.frombuffer(held.averages).reshape(shape) if held.averages else np.zeros(shape), residual
+        )
         beyond = averages / np.max([np.frombuffer(one.bounds).reshape(shape) for one in suppressions], axis=0)
         own = {feature.name for feature in _main(alarm)}
-        watched = set(self._setup.features) if index - alarm.index < _MERGING_ROWS or not own else own
+        watched = set(self._features) if index - alarm.index < _MERGING_ROWS or not own else own
         watched -= {feature.name for event in self._open.values() for feature in _main(event)}
-        beyond[..., [name not in watched for name in self._setup.features]] = 0
+        beyond[..., [name not in watched for name in self._features]] = 0
         if beyond.max() <= 1:
             return replace(held, averages=averages.tobytes())
         span, direction, j = np.unravel_index(beyond.argmax(), shape)
-        name, rows = self._setup.features[j], int(_SPANS.flat[span])
+        name, rows = self._features[j], int(_SPANS.flat[span])
         late = _raised(alarm, index)
         if index - alarm.index > 2 * rows:
             late.onset = index - rows + 1
@@ -175,5 +210,5 @@ class Suppressor:
 
 
 def _raised(alarm: Event, index: int) -> Event:
-    identifier = alarm.id if index == alarm.index else f"{engine_id(alarm)}{AGAIN}{index}"
+    identifier = alarm.id if index == alarm.index else f"{engine_id(alarm)}{_LATE_MARK}{index}"
     return replace(alarm, id=identifier, incident=identifier, index=index, features=list(alarm.features), cursor=None)

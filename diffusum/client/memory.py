@@ -56,11 +56,8 @@ class Memory:
         for at, seq, count, size in _frames(log):
             if seq + count > first and seq < stop:
                 rows, times = msgspec.msgpack.decode(log[at + _FRAME.size : at + _FRAME.size + size])
-                pieces.append(
-                    Piece(
-                        seq, np.frombuffer(rows).reshape(count, -1) if isinstance(rows, bytes) else rows, times, model
-                    )
-                )
+                rows = np.frombuffer(rows).reshape(count, -1) if isinstance(rows, bytes) else rows
+                pieces.append(Piece(seq, rows, times, model))
         return pieces
 
     def forget(self, stream: str) -> None:

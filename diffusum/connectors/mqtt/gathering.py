@@ -42,9 +42,8 @@ class Gatherer:
             if abs(moment - row.began) < self._window_s and (row.reading.time is None) == (reading.time is None):
                 if reading.time is not None and moment == row.began:
                     return self._join(row, reading, ticket)
-                if (
-                    row is stream.rows[-1] or moment > row.began
-                ) and not row.reading.values.keys() & reading.values.keys():
+                follows = row is stream.rows[-1] or moment > row.began
+                if follows and not row.reading.values.keys() & reading.values.keys():
                     return self._join(row, reading, ticket)
         return stream.rows.append(Row(reading, [ticket], moment, now))
 

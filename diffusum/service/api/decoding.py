@@ -75,10 +75,8 @@ def decode_entries(body: bytes) -> tuple[Observations, list[StreamObservation | 
         entries = [_entry(entry) for entry in loose["observations"]]
     for entry in entries:
         if isinstance(entry, StreamObservation):
-            entry.model, entry.dedupe = (
-                request.model if entry.model is None else entry.model,
-                entry.dedupe or request.dedupe,
-            )
+            entry.model = request.model if entry.model is None else entry.model
+            entry.dedupe = entry.dedupe or request.dedupe
     return request, entries
 
 
@@ -106,9 +104,8 @@ def _convert(loose: Any, kind: type[_Body]) -> _Body:
         loose = loose | {"x": [clean_row(row, position) for position, row in enumerate(rows)]}
     try:
         if isinstance(loose, dict):
-            json.dumps(
-                [value for key, value in loose.items() if key != "x"], allow_nan=False, ensure_ascii=False
-            ).encode()
+            fields = [value for key, value in loose.items() if key != "x"]
+            json.dumps(fields, allow_nan=False, ensure_ascii=False).encode()
         return msgspec.convert(loose, kind)
     except msgspec.ValidationError as error:
         named = re.search(r"at `\$\.(\w+)|field `(\w+)`", str(error))

@@ -127,10 +127,8 @@ def check_brackets(body: bytes, max_rows: int) -> None:
 def _job(stream: str, observation: Observation, defaults: Defaults) -> Observe:
     (rows, count), time = as_rows(observation.x), observation.time
     check_times(time, count)
-    model = observation.model
-    return Observe(
-        stream, rows, count, defaults.model if model is None else model, observation.seq, time, bool(observation.dedupe)
-    )
+    model = defaults.model if observation.model is None else observation.model
+    return Observe(stream, rows, count, model, observation.seq, time, bool(observation.dedupe))
 
 
 def _fleet_jobs(fleet: Fleet, defaults: Defaults) -> list[Observe]:
@@ -141,16 +139,8 @@ def _fleet_jobs(fleet: Fleet, defaults: Defaults) -> list[Observe]:
     except (IndexError, struct.error):
         parts = [as_rows([report.x])[0] for report in reports]
     return [
-        Observe(
-            report.stream,
-            part,
-            1,
-            model if report.model is None else report.model,
-            report.seq,
-            report.time,
-            bool(report.dedupe or fleet.dedupe),
-        )
-        for report, part in zip(reports, parts, strict=True)
+        Observe(r.stream, x, 1, model if r.model is None else r.model, r.seq, r.time, bool(r.dedupe or fleet.dedupe))
+        for r, x in zip(reports, parts, strict=True)
     ]
 
 

@@ -85,9 +85,8 @@ def index_of(entry: bytes) -> int:
 def replayed(entries: Sequence[bytes], width: int) -> tuple[bytes, list[float]]:
     """Their rows, end to end, and their seconds."""
     end = _VALUES_AT + 8 * width
-    return b"".join([entry[_VALUES_AT:end] for entry in entries]), [
-        _SECONDS.unpack_from(entry, 8)[0] for entry in entries
-    ]
+    seconds = [_SECONDS.unpack_from(entry, 8)[0] for entry in entries]
+    return b"".join([entry[_VALUES_AT:end] for entry in entries]), seconds
 
 
 def values_of(entry: bytes, width: int) -> bytes:
@@ -115,9 +114,7 @@ def shown(entries: Sequence[bytes], features: Sequence[str], count: int) -> Rece
     return RecentRows(
         features=list(features),
         first=index_of(entries[0]) if entries else count,
-        time=[
-            timestamp(at) if time is None else time for time, at in zip(times, table["arrived"].tolist(), strict=True)
-        ],
+        time=[timestamp(at) if own is None else own for own, at in zip(times, table["arrived"].tolist(), strict=True)],
         x=table["x"].tolist(),
         expected=means.tolist(),
         spread=spreads.tolist(),

@@ -116,10 +116,5 @@ def _after(last_time: float, taken: Taken, keys: list[float], row_bytes: int) ->
     if len(kept) == taken.count or taken.labels is None or taken.seconds is None:
         return taken
     rows = b"".join([taken.rows[row * row_bytes : (row + 1) * row_bytes] for row in kept])
-    return Taken(
-        rows,
-        len(kept),
-        taken.duplicates + taken.count - len(kept),
-        [taken.labels[row] for row in kept],
-        [taken.seconds[row] for row in kept],
-    )
+    labels, seconds = [taken.labels[row] for row in kept], [taken.seconds[row] for row in kept]
+    return Taken(rows, len(kept), taken.duplicates + taken.count - len(kept), labels, seconds)

@@ -35,12 +35,12 @@ class Parts:
     def prepared(self) -> list[Record]:
         return list({id(record): record for record in (self.items[at][2] for at in self.taken)}.values())
 
-    def follow(self, transaction: Transaction, every: bool = True) -> dict[str, Record]:
+    def follow(self, txn: Transaction, every: bool = True) -> dict[str, Record]:
         """A stream's record may have been rewritten since its first item. Each item gets the latest."""
         records = {}
         for at in range(len(self.items)) if every else self.taken:
             position, stream, record, rows, count = self.items[at]
-            records[stream] = transaction.current(stream) or record
+            records[stream] = txn.current(stream) or record
             self.items[at] = position, stream, records[stream], rows, count
         return records
 
@@ -62,9 +62,8 @@ class Passed:
         self.bounds = np.arange(len(packed) + 1) if self.is_one_row_each else np.cumsum((0, *self.counts))
         self.rows, self.labels = self._with_times(as_array(packed, len(model.manifest.features)))
         segments = Segments(self.bounds, np.array([record.slot.number for record in self.records]))
-        self.outcome = (pipeline.pass_over if parts.paused else pipeline.advance)(
-            model, table.streams, self.rows, segments
-        )
+        step = pipeline.pass_over if parts.paused else pipeline.advance
+        self.outcome = step(model, table.streams, self.rows, segments)
         self.ends = self.outcome.headers[:, word.COUNT].astype(np.int64)
         """Each stream's count after the item."""
 

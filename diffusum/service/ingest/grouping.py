@@ -39,9 +39,9 @@ def in_rounds(jobs: list[Observe]) -> Iterator[list[Observe]]:
 class _Lane:
     """One model's rows in a batch."""
 
-    def __init__(self, model: Model, table: StateTable, parts: Parts, transaction: Transaction) -> None:
+    def __init__(self, model: Model, table: StateTable, parts: Parts, txn: Transaction) -> None:
         self.model, self.table, self.parts = model, table, parts
-        self._ring, self._now = transaction.retention.recent_rows, transaction.now
+        self._ring, self._now = txn.retention.recent_rows, txn.now
         self._features, self._row_bytes = model.manifest.features, VALUE_BYTES * len(model.manifest.features)
         self.label: Time | None = None
         self.second = nan
@@ -73,20 +73,20 @@ class _Lane:
 
 
 class Passes:
-    def __init__(self, transaction: Transaction, jobs: int) -> None:
+    def __init__(self, txn: Transaction, jobs: int) -> None:
         self.results: list[Result] = [None] * jobs
-        self._transaction = transaction
+        self._transaction = txn
         self._passes: dict[tuple[str, int, bool, bool], _Lane] = {}
         self._latest: dict[object, _Lane] = {}
         self._replayed: set[str] = set()
 
     def without_routine(self, jobs: list[Observe]) -> Iterator[tuple[int, Observe]]:
         """Adds the jobs for which the rules would have nothing to do, as nearly always, and gives the others."""
-        transaction = self._transaction
+        txn = self._transaction
         if len({job.stream for job in jobs}) < len(jobs):
             yield from enumerate(jobs)
             return
-        records = transaction.stored if not transaction.written else {**transaction.stored, **transaction.written}
+        records = txn.stored if not txn.written else {**txn.stored, **txn.written}
         for position, job in enumerate(jobs):
             record = records[job.stream]
             lane = self._latest.get(_lane_key(record.setup)) if record else None
@@ -155,18 +155,18 @@ class Passes:
         return None
 
     def _refuse(self, parts: Parts) -> None:
-        transaction, (_, stream, record, _, _) = self._transaction, parts.items[0]
-        if not transaction.failed:
+        txn, (_, stream, record, _, _) = self._transaction, parts.items[0]
+        if not txn.failed:
             log.exception("model failed", extra={"model": record.setup.model, "stream": stream})
-        transaction.failed.add(stream)
+        txn.failed.add(stream)
         problem = Problem(
             "internal", f"Model {record.setup.model!r} failed on these rows; see the service's log.", field="x"
         )
         for position in (item[0] for item in parts.items if item[0] != REPLAY):
             self.results[position] = problem
-        if transaction.stored[stream] is None and not record.count and not record.setup.arl_chosen:
-            del transaction.written[stream]  # which these rows had created
-            transaction.checkpoints.discard(stream)
+        if txn.stored[stream] is None and not record.count and not record.setup.arl_chosen:
+            del txn.written[stream]  # which these rows had created
+            txn.checkpoints.discard(stream)
 
 
 def _lane_key(setup: Setup) -> object:

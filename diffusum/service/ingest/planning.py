@@ -18,78 +18,76 @@ from diffusum.service.streams.jobs import Job, Observe, Result
 from diffusum.service.streams.records import NEVER, Record
 
 
-def plan(jobs: Sequence[Job], transaction: Transaction) -> list[Result]:
+def plan(jobs: Sequence[Job], txn: Transaction) -> list[Result]:
     """A result for each job, true once `draft` is committed."""
     results: list[Result] = []
     for kind, run in groupby(jobs, type):
         if kind is Observe:
             for part in in_rounds(list(run)):  # type: ignore[arg-type]
-                results += _observe(part, transaction)
+                results += _observe(part, txn)
             continue
         for job in run:
             assert not isinstance(job, Observe)
             try:
-                results.append(manage(transaction, job))
+                results.append(manage(txn, job))
             except Problem as problem:
                 results.append(problem)
     return results
 
 
-def _observe(jobs: list[Observe], transaction: Transaction) -> list[Result]:
-    passes, tails, refused = Passes(transaction, len(jobs)), dict[str, Tail](), dict[int, Problem]()
+def _observe(jobs: list[Observe], txn: Transaction) -> list[Result]:
+    passes, tails, refused = Passes(txn, len(jobs)), dict[str, Tail](), dict[int, Problem]()
     for position, job in passes.without_routine(jobs):
-        record = transaction.current(job.stream)
+        record = txn.current(job.stream)
         tail = tails.setdefault(job.stream, Tail(record.count, record.last_time) if record else Tail(0, NEVER))
         try:
             if id(job) in refused:
                 raise refused[id(job)]
-            passes.add(position, job.stream, *_prepare(job, record, tail, transaction))
+            passes.add(position, job.stream, *_prepare(job, record, tail, txn))
         except Problem as problem:
             passes.results[position] = problem
-            transaction.gaps += [(job.stream, problem)] * (problem.reason == "sequence_gap")
+            txn.gaps += [(job.stream, problem)] * (problem.reason == "sequence_gap")
             refused.update((id(follower), problem) for follower in job.followers or ())
     return passes.run()
 
 
-def _prepare(job: Observe, record: Record | None, tail: Tail, transaction: Transaction) -> tuple[Record, Model, Taken]:
+def _prepare(job: Observe, record: Record | None, tail: Tail, txn: Transaction) -> tuple[Record, Model, Taken]:
     """Check the job and those tied to it, and only then make its stream ready: created, on this model, not silent."""
-    stream, earlier_events = job.stream, len(transaction.events)
+    stream, earlier_events = job.stream, len(txn.events)
     own_model, features = (record.setup.model, record.setup.features) if record else (None, ())
-    name, model = _model_for(job, own_model, features, transaction)
+    name, model = _model_for(job, own_model, features, txn)
     if job.followers:
         trial = copy(tail)
         for tied in (job, *job.followers):
-            take(tied, _model_for(tied, name, tuple(model.manifest.features), transaction)[1], trial, transaction.now)
+            take(tied, _model_for(tied, name, tuple(model.manifest.features), txn)[1], trial, txn.now)
     outdated = record and (record.setup.model_hash != model.manifest.content_hash or (is_auto(model) and not features))
     if record and outdated:
-        transitions.check_version(transaction, record.setup, model)
-    taken = take(job, model, tail, transaction.now)
+        transitions.check_version(txn, record.setup, model)
+    taken = take(job, model, tail, txn.now)
     if record is None:
-        record = transitions.start(transaction, stream, name, model, None, "latch", "")
+        record = transitions.start(txn, stream, name, model, None, "latch", "")
     elif outdated:
-        record = transitions.restart(transaction, stream, record, model, "model_changed")
-    record = transitions.with_ring(transaction, stream, record, model)
+        record = transitions.restart(txn, stream, record, model, "model_changed")
+    record = transitions.with_ring(txn, stream, record, model)
     if job.options:
-        record = with_silence_watched(transaction, stream, record, job.options.silent_after_s)
+        record = with_silence_watched(txn, stream, record, job.options.silent_after_s)
         taken.quiet_rows = job.options.warm_up * sum(second < record.setup.created for second in taken.seconds or ())
-    record = resumed_if_due(transaction, stream, record)
+    record = resumed_if_due(txn, stream, record)
     if taken.count and record.setup.paused:  # no replica may replay these rows
-        record = transaction.rewrite(stream, record)
+        record = txn.rewrite(stream, record)
     if taken.count and record.setup.incidents:
-        record = transaction.end_incidents(record, "silent", "recovered")
-    taken.events = tuple(transaction.events[earlier_events:])
+        record = txn.end_incidents(record, "silent", "recovered")
+    taken.events = tuple(txn.events[earlier_events:])
     return record, model, taken
 
 
-def _model_for(
-    job: Observe, own_model: str | None, features: tuple[str, ...], transaction: Transaction
-) -> tuple[str, Model]:
+def _model_for(job: Observe, own_model: str | None, features: tuple[str, ...], txn: Transaction) -> tuple[str, Model]:
     if job.refusal:
         raise job.refusal
     wanted, options = own_model if job.model is None else job.model, job.options
     if wanted is None and options and options.model_if_new:
-        wanted = transaction.models.or_auto(options.model_if_new)
-    name, model = transaction.models.for_rows(wanted, features, job.rows, job.count, bool(options and options.partial))
+        wanted = txn.models.or_auto(options.model_if_new)
+    name, model = txn.models.for_rows(wanted, features, job.rows, job.count, bool(options and options.partial))
     if own_model is not None and name != own_model:
         detail = f"This stream uses model {own_model!r}, not {name!r}; PUT the stream to change its model."
         raise Problem("model_mismatch", detail, field="model")

@@ -21,19 +21,15 @@ from diffusum.service.streams.views import Accepted, PartlyAccepted
 _ROUTINE = Taken(b"", 0, 0)
 
 
-def finish(passed: Passed, transaction: Transaction, results: list[Result]) -> None:
-    outcome, taken, written = passed.outcome, passed.parts.taken, transaction.written
-    now, stamp, ring = transaction.now, timestamp(transaction.now), transaction.retention.recent_rows
+def finish(passed: Passed, txn: Transaction, results: list[Result]) -> None:
+    outcome, taken, written = passed.outcome, passed.parts.taken, txn.written
+    now, stamp, ring = txn.now, timestamp(txn.now), txn.retention.recent_rows
     found = {at: list(group) for at, group in groupby(outcome.findings, lambda one: one.segment)}
     special = found.keys() | taken.keys() | {at + 1 for at in found if passed.positions[at] == REPLAY}
     raised: dict[str, list[Event]] = defaultdict(list)
     missing_cells = outcome.headers[:, word.MISSING_CELLS].astype(int).tolist()
-    heads = (
-        passed.ends.tolist(),
-        outcome.headers[:, word.STATISTIC].tolist(),
-        missing_cells,
-        (outcome.learning > 0).tolist(),
-    )
+    statistics, are_learning = outcome.headers[:, word.STATISTIC].tolist(), (outcome.learning > 0).tolist()
+    heads = passed.ends.tolist(), statistics, missing_cells, are_learning
     for at, (position, stream, record, rows, size), count, statistic, missing, learning in zip(
         range(len(passed.counts)), passed.parts.items, *heads, strict=True
     ):
@@ -41,7 +37,7 @@ def finish(passed: Passed, transaction: Transaction, results: list[Result]) -> N
             record = written.get(stream) or record
         if size and position != REPLAY:
             if missing != record.missing:
-                transaction.missing[stream] += missing - record.missing
+                txn.missing[stream] += missing - record.missing
             record.count, record.statistic, record.missing, record.learning = count, statistic, missing, learning
             record.digest = crc32(rows, record.digest) if size <= ring else 0
             record.last_seen, record.behind, written[stream] = now, (), record
@@ -51,11 +47,11 @@ def finish(passed: Passed, transaction: Transaction, results: list[Result]) -> N
         own, events = taken.get(at, _ROUTINE), list[Event]()
         record.last_time = max(record.last_time, own.last_time) if size else record.last_time
         if at in found or (size and record.setup.held):
-            record, events = raise_events(passed, at, record, found.get(at, ()), transaction)
+            record, events = raise_events(passed, at, record, found.get(at, ()), txn)
             raised[stream] += [event for event in events if event.type == "alarm"]
         if position != REPLAY:
             results[position] = _answer(stream, record, size, own, events)
-    retain(passed, transaction, raised)
+    retain(passed, txn, raised)
 
 
 def _answer(stream: str, record: Record, size: int, taken: Taken, events: list[Event]) -> Accepted:

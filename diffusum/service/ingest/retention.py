@@ -19,31 +19,27 @@ _RING_FIELDS = attrgetter("setup.ring_tag"), attrgetter("saved"), attrgetter("co
 _FEWEST_CHECKPOINT_ROWS, _CHECKPOINT_BYTES_A_ROW = 64, 32
 
 
-def retain(passed: Passed, transaction: Transaction, raised: Mapping[str, Sequence[Event]]) -> None:
-    streams, records, ring = passed.streams, passed.records, transaction.retention.recent_rows
+def retain(passed: Passed, txn: Transaction, raised: Mapping[str, Sequence[Event]]) -> None:
+    streams, records, ring = passed.streams, passed.records, txn.retention.recent_rows
     if not ring:
-        transaction.checkpoints.update(compress(streams, _are_new(passed)))
+        txn.checkpoints.update(compress(streams, _are_new(passed)))
         return
-    if transaction.checkpoints:  # else no record has been rewritten
-        records = tuple(
-            transaction.written.get(stream) or record for stream, record in zip(streams, records, strict=True)
-        )
+    if txn.checkpoints:  # else no record has been rewritten
+        records = tuple(txn.written.get(stream) or record for stream, record in zip(streams, records, strict=True))
     tags, saved, after = (np.fromiter(map(field, records), np.int64, len(records)) for field in _RING_FIELDS)
 
     # Streams that report together are spread over the interval, by their tags.
     interval = min(max(passed.slot_bytes // _CHECKPOINT_BYTES_A_ROW, _FEWEST_CHECKPOINT_ROWS), ring)
     due = after - saved > (after + tags % interval) % interval
     if passed.is_one_row_each:
-        transaction.rows.append(
-            RingRows(streams, passed.bounds[:-1], tags, passed.indices, ring, _entries(passed, None, transaction))
-        )
+        txn.rows.append(RingRows(streams, passed.bounds[:-1], tags, passed.indices, ring, _entries(passed, None, txn)))
     else:
         new, items = np.array(_are_new(passed)), passed.items
         kept = (new[items] & (passed.indices >= (after - ring)[items])).nonzero()[0]
-        entries = _entries(passed, kept, transaction)
-        transaction.rows.append(RingRows(streams, items[kept], tags[items[kept]], passed.indices[kept], ring, entries))
+        entries = _entries(passed, kept, txn)
+        txn.rows.append(RingRows(streams, items[kept], tags[items[kept]], passed.indices[kept], ring, entries))
         due &= new
-    transaction.checkpoints.update([streams[at] for at in due.nonzero()[0].tolist()])
+    txn.checkpoints.update([streams[at] for at in due.nonzero()[0].tolist()])
 
     copying = {
         stream
@@ -51,27 +47,27 @@ def retain(passed: Passed, transaction: Transaction, raised: Mapping[str, Sequen
         if record.setup.recordings and recordings.any_due(record.setup, record.count)
     }
     for stream in copying | raised.keys():
-        _record_incidents(passed, transaction, stream, raised.get(stream, ()))
+        _record_incidents(passed, txn, stream, raised.get(stream, ()))
 
 
 def _are_new(passed: Passed) -> list[bool]:
     return [count > 0 and position != REPLAY for position, count in zip(passed.positions, passed.counts, strict=True)]
 
 
-def _record_incidents(passed: Passed, transaction: Transaction, stream: str, alarms: Sequence[Event]) -> None:
-    record = transaction.current(stream)
+def _record_incidents(passed: Passed, txn: Transaction, stream: str, alarms: Sequence[Event]) -> None:
+    record = txn.current(stream)
     assert record
     own = [at for at in passed.items_of[stream] if passed.positions[at] != REPLAY]
     setup, before = record.setup, record.count - sum(passed.counts[at] for at in own)
     for alarm in alarms:
-        setup = recordings.recording(setup, alarm, before - setup.ring, transaction.retention)
+        setup = recordings.recording(setup, alarm, before - setup.ring, txn.retention)
     if own and recordings.any_due(setup, record.count):
         rows = np.concatenate([np.arange(passed.bounds[at], passed.bounds[at + 1]) for at in own])
-        setup, copies = recordings.due(stream, setup, record.count, _entries(passed, rows, transaction).each())
-        transaction.copies += copies
+        setup, copies = recordings.due(stream, setup, record.count, _entries(passed, rows, txn).each())
+        txn.copies += copies
     if setup is not record.setup:
-        transaction.rewrite(stream, replace(record, setup=setup))
+        txn.rewrite(stream, replace(record, setup=setup))
 
 
-def _entries(passed: Passed, chosen: Ints | None, transaction: Transaction) -> Entries:
-    return entries_of(chosen, passed.indices, passed.rows, passed.labels, passed.outcome, transaction.now)
+def _entries(passed: Passed, chosen: Ints | None, txn: Transaction) -> Entries:
+    return entries_of(chosen, passed.indices, passed.rows, passed.labels, passed.outcome, txn.now)

@@ -8,25 +8,25 @@ from diffusum.service.streams.jobs import CheckSilence, Command, Configure, Dele
 from diffusum.service.streams.views import StreamState
 
 
-def manage(transaction: Transaction, job: Command) -> StreamState | None:
-    stream, record = job.stream, transaction.current(job.stream)
+def manage(txn: Transaction, job: Command) -> StreamState | None:
+    stream, record = job.stream, txn.current(job.stream)
     if isinstance(job, Configure):
-        return configure(transaction, job, record).view(stream)
+        return configure(txn, job, record).view(stream)
     if isinstance(job, CheckSilence):
-        check_silence(transaction, job, record)
+        check_silence(txn, job, record)
         return None
     if isinstance(job, Suppress):
-        suppress_like(transaction, job, record)
+        suppress_like(txn, job, record)
         return None
     if record is None:
         raise unknown_stream(stream)
     if isinstance(job, Delete):
         if job.idle_since is None or record.active_at <= job.idle_since:
-            delete(transaction, stream, record)
+            delete(txn, stream, record)
         return None
-    model = transaction.models.named(record.setup.model, record.setup.features)[1]
+    model = txn.models.named(record.setup.model, record.setup.features)[1]
     if isinstance(job, Pause):
-        return pause(transaction, job, record, model).view(stream)
+        return pause(txn, job, record, model).view(stream)
     if isinstance(job, Reset):
-        return restart(transaction, stream, record, model, "reset").view(stream)
-    return accept(transaction, stream, record, model).view(stream)
+        return restart(txn, stream, record, model, "reset").view(stream)
+    return accept(txn, stream, record, model).view(stream)

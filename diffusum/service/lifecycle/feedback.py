@@ -2,7 +2,7 @@
 
 from msgspec.structs import replace
 
-from diffusum.alerts.suppression import MOST_SUPPRESSIONS
+from diffusum.alerts.suppression import MOST_SUPPRESSIONS, HeldAlarm
 from diffusum.bundle.model import Model
 from diffusum.core.packing import unpack
 from diffusum.engine import pipeline
@@ -10,27 +10,22 @@ from diffusum.service.lifecycle.transaction import Transaction
 from diffusum.service.lifecycle.transitions import caught_up, restart, with_state
 from diffusum.service.problems import Problem
 from diffusum.service.streams.jobs import Pause, Suppress
-from diffusum.service.streams.records import HeldAlarm, Record
+from diffusum.service.streams.records import Record
 
 
-def accept(transaction: Transaction, stream: str, record: Record, model: Model) -> Record:
+def accept(txn: Transaction, stream: str, record: Record, model: Model) -> Record:
     """What the stream does now becomes its normal."""
     if not record.count or not model.manifest.features:
         raise Problem("invalid", f"Stream {stream!r} has had no rows, so there is nothing to accept.")
     if record.setup.model_hash != model.manifest.content_hash:
-        record = restart(transaction, stream, record, model, "accepted")
-    record = transaction.end_incidents(caught_up(transaction, stream, record, model), "alarm", "accepted")
+        record = restart(txn, stream, record, model, "accepted")
+    record = txn.end_incidents(caught_up(txn, stream, record, model), "alarm", "accepted")
     record = replace(record, setup=replace(record.setup, held=()))
-    return with_state(
-        transaction,
-        stream,
-        record,
-        model,
-        *pipeline.accept(model, unpack([record.words], model.layout)[0], record.baseline),
-    )
+    state, learned = pipeline.accept(model, unpack([record.words], model.layout)[0], record.baseline)
+    return with_state(txn, stream, record, model, state, learned)
 
 
-def suppress_like(transaction: Transaction, job: Suppress, record: Record | None) -> None:
+def suppress_like(txn: Transaction, job: Suppress, record: Record | None) -> None:
     """An incident that is still open ends, and its stream is watched as if the alarm had been held back."""
     if record is None or not job.incident.startswith(record.setup.generation):
         return
@@ -40,28 +35,26 @@ def suppress_like(transaction: Transaction, job: Suppress, record: Record | None
     held = record.setup.held
     for opened in (one for one in record.setup.incidents if job.suppression and one.id == job.incident):
         held = (*held, HeldAlarm(opened, (opened.id,)))
-        record = transaction.end_incident(record, opened, "false_alarm")
+        record = txn.end_incident(record, opened, "false_alarm")
     suppressions = (*others, job.suppression)[-MOST_SUPPRESSIONS:] if job.suppression else others
-    transaction.rewrite(job.stream, replace(record, setup=replace(record.setup, suppressions=suppressions, held=held)))
+    txn.rewrite(job.stream, replace(record, setup=replace(record.setup, suppressions=suppressions, held=held)))
 
 
-def pause(transaction: Transaction, job: Pause, record: Record, model: Model) -> Record:
+def pause(txn: Transaction, job: Pause, record: Record, model: Model) -> Record:
     """Its incidents end, and its sums start afresh, so nothing from before the pause bears on the rows after."""
     stream = job.stream
     if not (job.for_s or record.setup.paused):
         return record
     if not record.setup.paused:
-        record = restart(transaction, stream, transaction.end_incidents(record, "silent", "paused"), model, "paused")
+        record = restart(txn, stream, txn.end_incidents(record, "silent", "paused"), model, "paused")
         if record.baseline is not None:
             model.shape.break_run(learned := record.baseline.copy())
             record.learned = learned.tobytes()
-    transaction.deadlines[stream] = ends = transaction.now + job.for_s
-    return transaction.rewrite(
-        stream, replace(record, setup=replace(record.setup, paused=job.for_s > 0, pause_ends=ends))
-    )
+    txn.deadlines[stream] = ends = txn.now + job.for_s
+    return txn.rewrite(stream, replace(record, setup=replace(record.setup, paused=job.for_s > 0, pause_ends=ends)))
 
 
-def resumed_if_due(transaction: Transaction, stream: str, record: Record) -> Record:
-    if record.setup.paused and transaction.now >= record.setup.pause_ends:
-        return transaction.rewrite(stream, replace(record, setup=replace(record.setup, paused=False)))
+def resumed_if_due(txn: Transaction, stream: str, record: Record) -> Record:
+    if record.setup.paused and txn.now >= record.setup.pause_ends:
+        return txn.rewrite(stream, replace(record, setup=replace(record.setup, paused=False)))
     return record

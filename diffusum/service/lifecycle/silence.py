@@ -10,26 +10,26 @@ from diffusum.service.streams.jobs import CheckSilence
 from diffusum.service.streams.records import Record, timestamp
 
 
-def with_silence_watched(transaction: Transaction, stream: str, record: Record, after_s: float | None) -> Record:
+def with_silence_watched(txn: Transaction, stream: str, record: Record, after_s: float | None) -> Record:
     """A stream's own setting comes first."""
     if after_s is None or record.setup.silent_after_s is not None:
         return record
-    transaction.deadlines[stream] = transaction.now
-    return transaction.rewrite(stream, replace(record, setup=replace(record.setup, silent_after_s=after_s)))
+    txn.deadlines[stream] = txn.now
+    return txn.rewrite(stream, replace(record, setup=replace(record.setup, silent_after_s=after_s)))
 
 
-def check_silence(transaction: Transaction, job: CheckSilence, record: Record | None) -> None:
-    transaction.deadlines[job.stream] = None
-    if record and (record := resumed_if_due(transaction, job.stream, record)).setup.paused:
-        transaction.deadlines[job.stream] = record.setup.pause_ends
+def check_silence(txn: Transaction, job: CheckSilence, record: Record | None) -> None:
+    txn.deadlines[job.stream] = None
+    if record and (record := resumed_if_due(txn, job.stream, record)).setup.paused:
+        txn.deadlines[job.stream] = record.setup.pause_ends
         return
     if record is None or record.setup.silent_after_s is None or record.setup.status == "silent":
         return
     due = job.uptime.after(record.active_at, record.setup.silent_after_s)
     if due > job.known_until:
-        transaction.deadlines[job.stream] = due
+        txn.deadlines[job.stream] = due
         return
-    identifier = f"{record.setup.generation}-silent-{1000 * transaction.now:.0f}"
+    identifier = f"{record.setup.generation}-silent-{1000 * txn.now:.0f}"
     silence = Event(
         id=identifier,
         incident=identifier,
@@ -40,10 +40,10 @@ def check_silence(transaction: Transaction, job: CheckSilence, record: Record | 
         model=record.setup.model,
         index=record.count,
         onset=record.count,
-        time=timestamp(transaction.now),
+        time=timestamp(txn.now),
         statistic=record.statistic,
         threshold=record.setup.threshold,
         onset_time=timestamp(record.last_seen or record.setup.created),
     )
     description.describe_silence(silence)
-    transaction.emit(record, silence)
+    txn.emit(record, silence)

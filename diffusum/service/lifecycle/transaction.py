@@ -20,21 +20,10 @@ from diffusum.service.streams.records import Record, Setup, timestamp
 
 class Transaction:
     def __init__(
-        self,
-        stored: Mapping[str, Record | None],
-        models: Catalogue,
-        live_versions: Set[str],
-        retention: Retention,
-        now: float,
+        self, stored: Mapping[str, Record | None], models: Catalogue, served: Set[str], retention: Retention, now: float
     ) -> None:
-        """`live_versions` holds "name/content hash" for each model that some replica serves."""
-        self.stored, self.models, self.live_versions, self.retention, self.now = (
-            stored,
-            models,
-            live_versions,
-            retention,
-            now,
-        )
+        """`served` holds "name/content hash" for each model that some replica serves."""
+        self.stored, self.models, self.served, self.retention, self.now = stored, models, served, retention, now
         self.written: dict[str, Record | None] = {}
         self.checkpoints: set[str] = set()
         """The streams that are written whole. Of the others, a commit writes the head and the new rows."""

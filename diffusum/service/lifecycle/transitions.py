@@ -20,31 +20,20 @@ from diffusum.service.history.recordings import Copy
 from diffusum.service.lifecycle.transaction import Transaction
 from diffusum.service.problems import Problem
 from diffusum.service.streams.jobs import Configure
-from diffusum.service.streams.records import NEVER, Record, Setup
+from diffusum.service.streams.records import Record, Setup
 
 
 def start(
-    transaction: Transaction, stream: str, name: str, model: Model, arl: float | None, on_alarm: OnAlarm, reason: str
+    txn: Transaction, stream: str, name: str, model: Model, arl: float | None, on_alarm: OnAlarm, reason: str
 ) -> Record:
     """Give a stream fresh sums under a model. One that exists keeps its count, and what it has learned."""
-    manifest, old = model.manifest, transaction.current(stream)
+    manifest, old = model.manifest, txn.current(stream)
     if old is None:
-        old = Record(
-            Setup(secrets.token_hex(8), transaction.now, name, "", "", 0, 0, False),
-            0,
-            0.0,
-            0,
-            False,
-            0.0,
-            NEVER,
-            0,
-            0,
-            0,
-        )
+        old = Record(Setup(secrets.token_hex(8), txn.now, name, "", "", 0, 0, False))
     elif old.setup.model_hash != manifest.content_hash:
-        transaction.moved.append((stream, name))
+        txn.moved.append((stream, name))
     old.release_slot()
-    old = transaction.end_incidents(old, "alarm", reason)
+    old = txn.end_incidents(old, "alarm", reason)
     state, learned = model.fresh_state(arl, on_alarm, old.count), _learned(stream, old, model)
     state[word.MISSING_CELLS] = old.missing
     setup = replace(
@@ -59,95 +48,89 @@ def start(
         on_alarm=on_alarm,
         held=(),
     )
-    return with_ring(
-        transaction, stream, with_state(transaction, stream, replace(old, setup=setup), model, state, learned), model
-    )
+    return with_ring(txn, stream, with_state(txn, stream, replace(old, setup=setup), model, state, learned), model)
 
 
-def restart(transaction: Transaction, stream: str, record: Record, model: Model, reason: str) -> Record:
+def restart(txn: Transaction, stream: str, record: Record, model: Model, reason: str) -> Record:
     setup = record.setup
-    check_version(transaction, setup, model)
-    return start(
-        transaction, stream, setup.model, model, setup.arl if setup.arl_chosen else None, setup.on_alarm, reason
-    )
+    check_version(txn, setup, model)
+    return start(txn, stream, setup.model, model, setup.arl if setup.arl_chosen else None, setup.on_alarm, reason)
 
 
-def check_version(transaction: Transaction, setup: Setup, model: Model) -> None:
+def check_version(txn: Transaction, setup: Setup, model: Model) -> None:
     """A stream moves to a newer model at once, but back only when no replica has the newer: it can't flap."""
     manifest = model.manifest
     newer = (setup.model_created, setup.model_hash) > (manifest.created, manifest.content_hash)
-    served = f"{setup.model}/{setup.model_hash}" in transaction.live_versions
+    served = f"{setup.model}/{setup.model_hash}" in txn.served
     if newer and served and setup.model_hash != manifest.content_hash:
         raise Problem(
             "newer_model", f"This stream is on a newer version of {setup.model!r} than this replica has; retry."
         )
 
 
-def configure(transaction: Transaction, job: Configure, record: Record | None) -> Record:
+def configure(txn: Transaction, job: Configure, record: Record | None) -> Record:
     stream, options, old = job.stream, job.options, record.setup if record else None
-    name, model = transaction.models.named(options.model, old.features if old else ())
+    name, model = txn.models.named(options.model, old.features if old else ())
     arl = model.manifest.calibration.arl if options.arl is None else options.arl
     if old and old.model == name:
-        check_version(transaction, old, model)
+        check_version(txn, old, model)
     wanted = (name, model.manifest.content_hash, arl, options.on_alarm)
     if record is None or old is None or wanted != (old.model, old.model_hash, old.arl, old.on_alarm):
-        record = start(transaction, stream, name, model, options.arl, options.on_alarm, "reconfigured")
+        record = start(txn, stream, name, model, options.arl, options.on_alarm, "reconfigured")
     if record.setup.silent_after_s != options.silent_after_s:
-        record = transaction.end_incidents(record, "silent", "reconfigured")
-        due = options.silent_after_s and transaction.now + options.silent_after_s
-        transaction.deadlines[stream] = record.setup.pause_ends if record.setup.paused else due
+        record = txn.end_incidents(record, "silent", "reconfigured")
+        due = options.silent_after_s and txn.now + options.silent_after_s
+        txn.deadlines[stream] = record.setup.pause_ends if record.setup.paused else due
     setup = replace(record.setup, silent_after_s=options.silent_after_s, arl_chosen=options.arl is not None)
-    return record if setup == record.setup else transaction.rewrite(stream, replace(record, setup=setup))
+    return record if setup == record.setup else txn.rewrite(stream, replace(record, setup=setup))
 
 
-def delete(transaction: Transaction, stream: str, record: Record) -> None:
+def delete(txn: Transaction, stream: str, record: Record) -> None:
     for kind in ("alarm", "silent"):
-        record = transaction.end_incidents(record, kind, "deleted")
-    _give_up_ring(transaction, stream, record)
-    transaction.written[stream] = transaction.deadlines[stream] = None
+        record = txn.end_incidents(record, kind, "deleted")
+    _give_up_ring(txn, stream, record)
+    txn.written[stream] = txn.deadlines[stream] = None
 
 
-def with_ring(transaction: Transaction, stream: str, record: Record, model: Model) -> Record:
+def with_ring(txn: Transaction, stream: str, record: Record, model: Model) -> Record:
     """The stream, with a ring for this model's rows and of the size that is now wanted. Another is given up."""
-    features, size = tuple(model.manifest.features), transaction.retention.recent_rows
+    features, size = tuple(model.manifest.features), txn.retention.recent_rows
     if (record.setup.features, record.setup.ring) == (features, size):
         return record
-    record = caught_up(transaction, stream, record, model)
-    _give_up_ring(transaction, stream, record)
+    record = caught_up(txn, stream, record, model)
+    _give_up_ring(txn, stream, record)
     ring = {"ring": size, "ring_tag": random.getrandbits(63), "ring_since": record.count, "recordings": ()}
-    return transaction.rewrite(stream, replace(record, setup=replace(record.setup, features=features, **ring)))
+    return txn.rewrite(stream, replace(record, setup=replace(record.setup, features=features, **ring)))
 
 
-def _give_up_ring(transaction: Transaction, stream: str, record: Record) -> None:
+def _give_up_ring(txn: Transaction, stream: str, record: Record) -> None:
     setup = record.setup
-    transaction.copies += [
+    txn.copies += [
         Copy(stream, one.incident, setup, range(one.next, record.count), (), not one.begun) for one in setup.recordings
     ]
-    transaction.purges.append((stream, setup))
+    txn.purges.append((stream, setup))
 
 
 def with_state(
-    transaction: Transaction, stream: str, record: Record, model: Model, state: Floats, learned: Floats | None
+    txn: Transaction, stream: str, record: Record, model: Model, state: Floats, learned: Floats | None
 ) -> Record:
     setup = replace(record.setup, learned_features=() if learned is None else model.learned_features)
     # The built-in model has no features until a first row comes, and is learning while it waits.
     learning = not model.manifest.features if learned is None else bool(learned[LEARNING])
     words, baseline = pack(state[None], model.layout)[0], b"" if learned is None else learned.tobytes()
     shown = {"statistic": float(state[word.STATISTIC]), "learning": learning}
-    return transaction.rewrite(stream, replace(record, setup=setup, words=words, learned=baseline, behind=(), **shown))
+    return txn.rewrite(stream, replace(record, setup=setup, words=words, learned=baseline, behind=(), **shown))
 
 
-def caught_up(transaction: Transaction, stream: str, record: Record, model: Model) -> Record:
+def caught_up(txn: Transaction, stream: str, record: Record, model: Model) -> Record:
     """With the rows since its checkpoint taken in. They raised no event, or there would have been a checkpoint."""
     record.release_slot()
     if not record.behind:
         return record
-    state, learned = (
-        unpack([record.words], model.layout)[0],
-        None if record.baseline is None else record.baseline.copy(),
-    )
+    state = unpack([record.words], model.layout)[0]
+    learned = None if record.baseline is None else record.baseline.copy()
     _replay(model, state, learned, record.behind, record.setup.features)
-    return with_state(transaction, stream, record, model, state, learned)
+    return with_state(txn, stream, record, model, state, learned)
 
 
 def _replay(
@@ -168,10 +151,8 @@ def _learned(stream: str, old: Record, model: Model) -> Floats | None:
         return None
     if old.baseline is None or set(setup.learned_features) != set(wanted):
         return model.carried(stream, None, False)
-    baseline, same_model = (
-        reordered(old.baseline, list(map(setup.learned_features.index, wanted))),
-        setup.model_hash == model.manifest.content_hash,
-    )
+    baseline = reordered(old.baseline, list(map(setup.learned_features.index, wanted)))
+    same_model = setup.model_hash == model.manifest.content_hash
     learned = model.carried(stream, baseline, same_model)
     if learned is not None and old.behind and set(model.manifest.features) <= set(setup.features):
         state = (

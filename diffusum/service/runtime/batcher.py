@@ -58,10 +58,8 @@ class Batcher:
 
     def submit(self, jobs: Sequence[Job], size_bytes: int = 0) -> asyncio.Future[list[Result]]:
         """The jobs are done even if the caller stops waiting."""
-        limits = self._settings
-        full = (
-            len(self._queue) >= limits.max_queued_requests or self._queued_bytes + size_bytes > limits.max_queued_bytes
-        )
+        limits, queued_bytes = self._settings, self._queued_bytes + size_bytes
+        full = len(self._queue) >= limits.max_queued_requests or queued_bytes > limits.max_queued_bytes
         if full and self._queue:
             raise Problem("overloaded", "The service has more waiting than its queue holds; retry shortly.")
         answer: asyncio.Future[list[Result]] = asyncio.get_running_loop().create_future()
@@ -158,7 +156,7 @@ class Batcher:
     async def _attempt(self, jobs: list[Job]) -> tuple[list[Result], dict[str, Problem]]:
         stored, failures = await self._load(jobs)
         models = self._registry.catalogue
-        transaction = Transaction(
+        txn = Transaction(
             stored, models, await self._registry.versions_for(stored.values()), self._retention, self._store.clock.now()
         )
         ready = [job for job in jobs if job.stream in stored] if failures else jobs
@@ -166,53 +164,53 @@ class Batcher:
 
         started = time.perf_counter()
         if rows > _INLINE_ROWS or (
-            rows * self._registry.most_members > _INLINE_WORK and _work(ready, transaction) > _INLINE_WORK
+            rows * self._registry.most_members > _INLINE_WORK and _work(ready, txn) > _INLINE_WORK
         ):
-            results = await asyncio.to_thread(plan, ready, transaction)
+            results = await asyncio.to_thread(plan, ready, txn)
         else:
-            results = plan(ready, transaction)
+            results = plan(ready, txn)
         scored = time.perf_counter()
-        if transaction.events:
-            await self._tell(transaction)
-        refusals = await self._store.commits.commit(transaction)
-        self._metrics.record_batch(transaction, results, refusals, rows, scored - started, time.perf_counter() - scored)
+        if txn.events:
+            await self._tell(txn)
+        refusals = await self._store.commits.commit(txn)
+        self._metrics.record_batch(txn, results, refusals, rows, scored - started, time.perf_counter() - scored)
 
-        self._cache.update(transaction.written)
-        self._cache.update(dict.fromkeys(refusals.keys() | transaction.failed))
-        for refusal in refusals.values():
-            self._wary_reads = _WARY_READS if refusal is CONFLICT else self._wary_reads
-        if transaction.gaps:
-            refusals |= await self._explain_gaps(transaction)
+        self._cache.update(txn.written)
+        self._cache.update(dict.fromkeys(refusals.keys() | txn.failed))
+        if CONFLICT in refusals.values():
+            self._wary_reads = _WARY_READS
+        if txn.gaps:
+            refusals |= await self._explain_gaps(txn)
         if failures:
             answers = iter(results)
             results = [next(answers) if job.stream in stored else None for job in jobs]
         return results, failures | refusals
 
-    async def _tell(self, transaction: Transaction) -> None:
+    async def _tell(self, txn: Transaction) -> None:
         """If the earlier rows can't be read, the commit will fail too; or else the alarm goes out without them."""
-        stored: list[list[bytes]] = [[]] * len(transaction.undescribed)
+        stored: list[list[bytes]] = [[]] * len(txn.undescribed)
         with suppress(Problem):
             stored = await self._store.records.entries(
-                [(one.alarm.stream, one.setup, one.earlier) for one in transaction.undescribed]
+                [(one.alarm.stream, one.setup, one.earlier) for one in txn.undescribed]
             )
-        for undescribed, entries in zip(transaction.undescribed, stored, strict=True):
+        for undescribed, entries in zip(txn.undescribed, stored, strict=True):
             try:
-                descriptions.describe_alarm(undescribed, entries, transaction.rows, transaction.now)
+                descriptions.describe_alarm(undescribed, entries, txn.rows, txn.now)
             except Exception:  # an alarm without words is better than none
                 log.exception("an alarm could not be described", extra={"stream": undescribed.alarm.stream})
-        for event in transaction.events:
+        for event in txn.events:
             if event.type == "cleared":
-                describe_end(event, transaction.ended[event.id])
+                describe_end(event, txn.ended[event.id])
             if self._settings.public_url:
                 event.url = descriptions.link(self._settings.public_url, event)
 
-    async def _explain_gaps(self, transaction: Transaction) -> dict[str, Problem]:
+    async def _explain_gaps(self, txn: Transaction) -> dict[str, Problem]:
         """A sender must know a deleted stream from a lost one, or it would bring the deleted one back."""
         try:
-            deletions = await self._store.streams.deletions([stream for stream, _ in transaction.gaps])
+            deletions = await self._store.streams.deletions([stream for stream, _ in txn.gaps])
         except Problem as problem:
-            return {stream: problem for stream, _ in transaction.gaps}
-        for stream, gap in transaction.gaps:
+            return {stream: problem for stream, _ in txn.gaps}
+        for stream, gap in txn.gaps:
             gap.deleted = timestamp(deletions[stream]) if stream in deletions else None
         return {}
 
@@ -232,10 +230,8 @@ class Batcher:
         return cached | loaded, failures
 
 
-def _work(jobs: list[Job], transaction: Transaction) -> int:
+def _work(jobs: list[Job], txn: Transaction) -> int:
     """At most how many values of Z the batch needs."""
-    names = {record.setup.model if record else None for record in transaction.stored.values()}
-    members = [
-        len(model.members) for name, model in transaction.models.loaded.items() if name in names or None in names
-    ]
+    names = {record.setup.model if record else None for record in txn.stored.values()}
+    members = [len(model.members) for name, model in txn.models.loaded.items() if name in names or None in names]
     return max(members, default=0) * sum([job.count for job in jobs if type(job) is Observe])

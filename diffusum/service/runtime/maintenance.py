@@ -72,9 +72,8 @@ class Maintenance:
     async def _index_older_incidents(self) -> None:
         """Those that were opened under store format 1 are not yet in the set of open ones."""
         store, after = self._store, ""
-        if (await store.streams.counts())[1] <= await store.open.count() or not await store.leases.take_turn(
-            "index", 60
-        ):
+        alerting = (await store.streams.counts())[1]
+        if alerting <= await store.open.count() or not await store.leases.take_turn("index", 60):
             return
         while ids := await store.streams.page(after, _STREAMS_AT_ONCE, alerting=True):
             records, after = (await store.records.load(ids))[0].values(), ids[-1]

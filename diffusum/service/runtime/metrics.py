@@ -80,7 +80,7 @@ class Metrics:
 
     def record_batch(
         self,
-        transaction: Transaction,
+        txn: Transaction,
         results: list[Result],
         refusals: Mapping[str, Problem],
         rows: int,
@@ -101,14 +101,14 @@ class Metrics:
             self.observations.labels(model).inc(count)
             self._tallies[model, "rows"] += count
             self._tallies[model, "due"] += count / arl
-        for stream, added in transaction.missing.items():
-            if added and stream not in refusals and (record := transaction.written.get(stream)):
+        for stream, added in txn.missing.items():
+            if added and stream not in refusals and (record := txn.written.get(stream)):
                 self.missing.labels(record.setup.model).inc(added)
-        for event in transaction.events:
+        for event in txn.events:
             if event.stream not in refusals:
                 self.events[event.type].labels(event.model).inc()
                 self._tallies[event.model, "alarms"] += event.type == "alarm"
-        for stream, model in transaction.moved:
+        for stream, model in txn.moved:
             if stream not in refusals:
                 self.model_moves.labels(model).inc()
         if refusals:

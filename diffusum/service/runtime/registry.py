@@ -95,10 +95,8 @@ class Registry:
     def _loading(self) -> list[str]:
         """Bundles that the last scan didn't see. The folder is listed only when a request names an unknown model."""
         if self._folder and time.monotonic() > self._listed[0]:
-            self._listed = (
-                time.monotonic() + _LISTING_S,
-                [path.parent.name for path in self._folder.glob(f"[!.]*/{MANIFEST}")],
-            )
+            expires = time.monotonic() + _LISTING_S
+            self._listed = expires, [path.parent.name for path in self._folder.glob(f"[!.]*/{MANIFEST}")]
         return [name for name in self._listed[1] if name not in self.models and not self._is_refused(name)]
 
     def _is_refused(self, name: str) -> bool:

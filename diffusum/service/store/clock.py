@@ -45,9 +45,7 @@ class SharedClock:
     async def beat(self) -> Uptime:
         """Tell the store that a replica is listening."""
         asked = time.monotonic()
-        now, moments = await self._connection.attempt(
-            lambda: self._connection.evaluate(_BEAT, [self._key], _OUTAGE_S, _MOST_OUTAGES), self._key
-        )
+        now, moments = await self._connection.run(_BEAT, [self._key], _OUTAGE_S, _MOST_OUTAGES)
         # A slow reply, or a process that was paused, tells the time too roughly.
         if (answered := time.monotonic()) - asked < _SLOW_REPLY_S:
             self._ahead_s = float(now) - (asked + answered) / 2

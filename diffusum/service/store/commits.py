@@ -40,10 +40,9 @@ _COMMIT_DELETIONS = Script(f"#!lua flags=allow-oom\n{_SOURCE}")
 
 
 class Commits:
-    def __init__(
-        self, connection: Connection, keys: Keys, writer: bytes, durability: Durability, settings: Settings
-    ) -> None:
-        self._connection, self._keys, self._writer, self._durability = connection, keys, writer, durability
+    def __init__(self, connection: Connection, keys: Keys, durability: Durability, settings: Settings) -> None:
+        self._connection, self._keys, self._durability = connection, keys, durability
+        self._writer = bytes.fromhex(keys.writer)
         self._committing = asyncio.Lock()
         self._batches = itertools.count(1)
         self._max_streams = settings.max_streams
@@ -54,7 +53,7 @@ class Commits:
             "event_format": EVENT_FORMAT,
         }
 
-    async def commit(self, transaction: Transaction) -> dict[str, Problem]:
+    async def commit(self, txn: Transaction) -> dict[str, Problem]:
         """Write the draft, and check that the streams it only read are unchanged. Returns those refused.
 
         Written records get their new version, and events their cursor.
@@ -64,26 +63,24 @@ class Commits:
         async def commit_shard(shard: int, ids: Sequence[str]) -> None:
             start = 0
             while start < len(ids):
-                part = _fitting(ids[start : start + _STREAMS_A_CALL], transaction)
+                part = _fitting(ids[start : start + _STREAMS_A_CALL], txn)
                 try:
-                    await self._commit(shard, part, transaction, refusals)
+                    await self._commit(shard, part, txn, refusals)
                 except Problem as problem:
                     refusals.update(dict.fromkeys(ids[start:], problem))
                     return
                 start += len(part)
 
         async with self._committing:  # a receipt remembers one commit
-            for streams in _deletions_first(transaction):
+            for streams in _deletions_first(txn):
                 await together(commit_shard(*group) for group in self._keys.by_shard(streams).items())
         return refusals
 
-    async def _commit(
-        self, shard: int, ids: Sequence[str], transaction: Transaction, refusals: dict[str, Problem]
-    ) -> None:
+    async def _commit(self, shard: int, ids: Sequence[str], txn: Transaction, refusals: dict[str, Problem]) -> None:
         keys, batch = self._keys.shards[shard], next(self._batches)
         version, positions = self._writer + batch.to_bytes(8), dict(zip(ids, itertools.count(1)))
-        stored, written = transaction.stored, transaction.written
-        lists = _lists(transaction, positions)
+        stored, written = txn.stored, txn.written
+        lists = _lists(txn, positions)
         expected = b"".join([old.version if old else ABSENT for old in map(stored.__getitem__, ids)])
         heads = []
         for stream in ids:
@@ -92,7 +89,7 @@ class Commits:
                 heads.append(head_of(record))
             else:
                 heads.append(_DELETE if stream in written else _CHECK_ONLY)
-        extras, events = self._extras(positions, transaction)
+        extras, events = self._extras(positions, txn)
         script = _COMMIT_DELETIONS if _DELETE in heads and not set(heads) - {_DELETE, _CHECK_ONLY} else _COMMIT
         # An argument for each value: Lua hashes every string that it is given or cuts out, byte by byte.
         arguments = (batch, extras, expected, *ids, *heads, *lists)
@@ -104,10 +101,8 @@ class Commits:
 
         first, _, verdicts = (await self._connection.attempt(call, keys.states)).partition(b":")
         if verdicts.count(b"D") < len(ids):
-            full = Problem(
-                "too_many_streams",
-                f"The store has {self._max_streams:,} streams; delete some, or raise DIFFUSUM_MAX_STREAMS.",
-            )
+            detail = f"The store has {self._max_streams:,} streams; delete some, or raise DIFFUSUM_MAX_STREAMS."
+            full = Problem("too_many_streams", detail)
             for stream, verdict in zip(ids, verdicts.decode(), strict=True):
                 if verdict != "D":
                     refusals[stream] = CONFLICT if verdict == "C" else full
@@ -115,75 +110,63 @@ class Commits:
         for position, event in enumerate(kept, int(first[2:])):
             event.cursor = Cursor.unknown(len(self._keys.shards)).moved(shard, Mark.of(position, event)).encode()
 
-    def _extras(self, positions: Mapping[str, int], transaction: Transaction) -> tuple[bytes, list[Event]]:
-        events = [event for event in transaction.events if event.stream in positions]
+    def _extras(self, positions: Mapping[str, int], txn: Transaction) -> tuple[bytes, list[Event]]:
+        events = [event for event in txn.events if event.stream in positions]
         alerting = []
         for stream in {event.stream for event in events}:
-            record = transaction.written[stream]
+            record = txn.written[stream]
             alerting.append((positions[stream], 0 if record and record.setup.incidents else None))
         extras = self._limits | {
-            "events": [(positions[event.stream], *_logged(event, transaction)) for event in events],
-            "deadlines": [
-                (positions[stream], due) for stream, due in transaction.deadlines.items() if stream in positions
-            ],
+            "events": [(positions[event.stream], *_logged(event, txn)) for event in events],
+            "deadlines": [(positions[stream], due) for stream, due in txn.deadlines.items() if stream in positions],
             "alerting": alerting,
         }
         return msgspec.json.encode(extras), events
 
 
-def _logged(event: Event, transaction: Transaction) -> tuple[str, str, str, str]:
+def _logged(event: Event, txn: Transaction) -> tuple[str, str, str, str]:
     """The event, its place among the incidents, and what it does to the set of those that are open."""
-    command = "ZREM" if event.id in transaction.ended else "ZADD" if event.id in transaction.opened else ""
-    member = Member.of(transaction.ended.get(event.id, event)).encode()
+    command = "ZREM" if event.id in txn.ended else "ZADD" if event.id in txn.opened else ""
+    member = Member.of(txn.ended.get(event.id, event)).encode()
     return msgspec.json.encode(event).decode(), field_of(event), command, member
 
 
-def _deletions_first(transaction: Transaction) -> list[list[str]]:
+def _deletions_first(txn: Transaction) -> list[list[str]]:
     """They go by themselves, since a full Redis takes nothing else."""
-    deleted = [
-        stream
-        for stream in transaction.deadlines
-        if stream in transaction.written and transaction.written[stream] is None
-    ]
+    deleted = [stream for stream in txn.deadlines if stream in txn.written and txn.written[stream] is None]
     if not deleted:
-        return [list(transaction.stored)]
-    return [deleted, list(transaction.stored.keys() - deleted)]
+        return [list(txn.stored)]
+    return [deleted, list(txn.stored.keys() - deleted)]
 
 
-def _fitting(ids: Sequence[str], transaction: Transaction) -> Sequence[str]:
+def _fitting(ids: Sequence[str], txn: Transaction) -> Sequence[str]:
     """As many of `ids` as make one call, going by their checkpoints."""
     size_bytes = 0
-    for count, stream in enumerate(ids if len(transaction.checkpoints) > 1 else (), 1):
-        if stream in transaction.checkpoints and (record := transaction.written[stream]):
+    for count, stream in enumerate(ids if len(txn.checkpoints) > 1 else (), 1):
+        if stream in txn.checkpoints and (record := txn.written[stream]):
             size_bytes += record.state_bytes
             if size_bytes > _BYTES_A_CALL:
                 return ids[:count]
     return ids
 
 
-def _lists(transaction: Transaction, positions: Mapping[str, int]) -> list[Any]:
+def _lists(txn: Transaction, positions: Mapping[str, int]) -> list[Any]:
     """The script's lists, for these streams. Those that get a checkpoint are marked as saved."""
-    saved = [
-        (stream, record)
-        for stream in transaction.checkpoints
-        if stream in positions and (record := transaction.written[stream])
-    ]
+    saved = [(stream, record) for stream in txn.checkpoints if stream in positions and (record := txn.written[stream])]
     for _, record in saved:
         record.saved = record.count - len(record.behind)
     # A setup changes only with its lineage.
     changed = [
-        (stream, record)
-        for stream, record in saved
-        if not (old := transaction.stored[stream]) or old.lineage != record.lineage
+        (stream, record) for stream, record in saved if not (old := txn.stored[stream]) or old.lineage != record.lineage
     ]
     purges = [
         (stream, b"".join(ring_buffer.places_of(setup, range(setup.ring))))
-        for stream, setup in transaction.purges
+        for stream, setup in txn.purges
         if setup.ring
     ]
     return [
-        *_listed([_copy(copy, transaction) for copy in transaction.copies if copy.stream in positions], positions),
-        *_ring_rows(transaction.rows, positions),
+        *_listed([_copy(copy, txn) for copy in txn.copies if copy.stream in positions], positions),
+        *_ring_rows(txn.rows, positions),
         *_listed(purges, positions),
         *_listed([(stream, stream, setup_of(record)) for stream, record in changed], positions),
         *_listed([(stream, stream, checkpoint_of(record)) for stream, record in saved], positions),
@@ -215,17 +198,10 @@ def _listed(items: Iterable[tuple[Any, ...]], positions: Mapping[str, int]) -> l
     return [Packed.of([owners.tobytes(), *flat])]
 
 
-def _copy(copy: Copy, transaction: Transaction) -> tuple[str, str, bytes, bytes, bytes]:
+def _copy(copy: Copy, txn: Transaction) -> tuple[str, str, bytes, bytes, bytes]:
     """Rows that came earlier in this same batch are not in the ring yet."""
-    if earlier := [
-        entry for part in transaction.rows if copy.from_ring for entry in part.of(copy.setup, copy.from_ring)
-    ]:
+    if earlier := [entry for part in txn.rows if copy.from_ring for entry in part.of(copy.setup, copy.from_ring)]:
         copy = copy._replace(from_ring=range(copy.from_ring.start, index_of(earlier[0])), fresh=[*earlier, *copy.fresh])
     description = framed([msgspec.msgpack.encode(Description(copy.stream, copy.setup.features))]) if copy.opens else b""
-    return (
-        copy.stream,
-        copy.incident,
-        description,
-        b"".join(ring_buffer.places_of(copy.setup, copy.from_ring)),
-        framed(copy.fresh),
-    )
+    places = b"".join(ring_buffer.places_of(copy.setup, copy.from_ring))
+    return copy.stream, copy.incident, description, places, framed(copy.fresh)

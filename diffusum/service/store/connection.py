@@ -119,6 +119,10 @@ class Connection:
         """One command that is safe to repeat, whose first argument is its key."""
         return await self.attempt(lambda: self.client.execute_command(*arguments), arguments[1])
 
+    async def run(self, script: Script, keys: Sequence[str], *arguments: Any) -> Any:
+        """A script that is safe to repeat."""
+        return await self.attempt(lambda: self.evaluate(script, keys, *arguments), keys[0])
+
     async def evaluate(self, script: Script, keys: Sequence[str], *arguments: Any) -> Any:
         try:
             return await self.raw(keys[0], "EVALSHA", script.sha, len(keys), *keys, *arguments)

@@ -27,17 +27,14 @@ class Durability:
         """
         if not self._replicas and not self._waits_for_aof:
             return
-        pipeline: Any = self._connection.server_of(receipt_key).pipeline(transaction=False)
+        pipeline: Any = self._connection.server_of(receipt_key).pipeline(txn=False)
         pipeline.getex(receipt_key, ex=3600)
         pipeline.execute_command("WAIT", self._replicas, _WAIT_MS)
         if self._waits_for_aof:
             pipeline.execute_command("WAITAOF", 1, 0, _WAITAOF_MS)
         receipt, replicas, *synced = await pipeline.execute()
-        if (
-            not (receipt or b"").startswith(b"%d:" % batch)
-            or replicas < self._replicas
-            or (synced and not synced[0][0])
-        ):
+        is_same_server = (receipt or b"").startswith(b"%d:" % batch)
+        if not is_same_server or replicas < self._replicas or (synced and not synced[0][0]):
             raise NotDurable
 
 
@@ -47,9 +44,8 @@ class NotDurable(exceptions.RedisError):
 
 async def inspect_servers(connection: Connection, keys: Keys, settings: Settings) -> Durability:
     waits_for_aof = False
-    for server in {
-        id(server): server for server in (connection.server_of(shard.states) for shard in keys.shards)
-    }.values():
+    servers = [connection.server_of(shard.states) for shard in keys.shards]
+    for server in {id(server): server for server in servers}.values():
         info = await server.info()
         version = tuple(int(part) for part in str(info["redis_version"]).split(".")[:2])
         if version < (7, 0):

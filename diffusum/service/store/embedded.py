@@ -71,17 +71,9 @@ def embedded_server(folder: Path, fsync: bool) -> Iterator[str]:
         sockets = tempfile.mkdtemp(prefix="diffusum-", dir=None if len(tempfile.gettempdir()) < 60 else "/tmp")
         path = f"{sockets}/valkey.sock"
         options = ["--port", "0", "--unixsocket", path, "--save", "", "--loglevel", "warning", "--appendonly", "yes"]
+        options += ["--appendfsync", "always" if fsync else "everysec"]
         guard = subprocess.Popen(
-            [
-                "/bin/sh",
-                "-c",
-                _GUARD,
-                "diffusum-guard",
-                binary,
-                *options,
-                "--appendfsync",
-                "always" if fsync else "everysec",
-            ],
+            ["/bin/sh", "-c", _GUARD, "diffusum-guard", binary, *options],
             cwd=folder,
             env=os.environ | {"DIFFUSUM_SOCKET_FOLDER": sockets},
             stdin=subprocess.PIPE,

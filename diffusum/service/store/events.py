@@ -51,11 +51,7 @@ class Cursor(tuple[Mark, ...]):
         try:
             packed = base64.urlsafe_b64decode(text + "==")
             version, marks = msgspec.msgpack.decode(packed, type=tuple[int, list[Mark]])
-            if (
-                version == _CURSOR_FORMAT
-                and len(marks) == shards
-                and all(-1 <= mark.position < 2**62 for mark in marks)
-            ):
+            if version == _CURSOR_FORMAT and len(marks) == shards and all(-1 <= at < 2**62 for at, _ in marks):
                 return cls(marks)
         except (ValueError, msgspec.DecodeError):
             pass

@@ -7,7 +7,7 @@ Format 2, little-endian:
                 rows since the checkpoint uint32, lineage int64
     setup       lineage int64, then the fields of Setup in MessagePack
     checkpoint  lineage int64, its count int64, the length of the next uint32, the words of
-                `diffusum.baselines.learned`, and those of `diffusum.detectors.packing`
+                the stream's baseline, and those of `diffusum.core.packing`
 
 In format 1 the head's place holds everything: version, format, last_seen float64, the setup's length uint32, the setup,
 and the packed words.
@@ -71,22 +71,8 @@ def from_head(stream: str, head: bytes) -> Record:
     if head[VERSION_BYTES] == 1:
         return _from_format_1(head)
     version, _, count, statistic, missing, learning, last_seen, last_time, digest, since, lineage = _HEAD.unpack(head)
-    return Record(
-        UNREAD,
-        count,
-        statistic,
-        missing,
-        learning,
-        last_seen,
-        last_time,
-        digest,
-        count - since,
-        lineage,
-        b"",
-        b"",
-        (),
-        version,
-    )
+    fields = count, statistic, missing, learning, last_seen, last_time, digest, count - since, lineage
+    return Record(UNREAD, *fields, version=version)
 
 
 def add_setup(record: Record, stored: bytes | None) -> bool:

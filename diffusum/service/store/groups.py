@@ -124,17 +124,13 @@ class Group:
 
     async def hold(self, positions: list[int]) -> None:
         """Show that these are still being worked on, so that no other replica takes them over."""
-        await self._call(
-            "xclaim", self._name, self._consumer, 0, [f"0-{position}" for position in positions], justid=True
-        )
+        await self._call("xclaim", self._name, self._consumer, 0, [f"0-{at}" for at in positions], justid=True)
 
     async def acknowledge(self, taken: Taken) -> None:
         await self._run(_ACKNOWLEDGE, self._name, f"0-{taken.position}", taken.event.id)
 
     async def _run(self, script: Script, *arguments: Any) -> Any:
-        return await self._connection.attempt(
-            partial(self._connection.evaluate, script, [self._key], *arguments), self._key
-        )
+        return await self._connection.run(script, [self._key], *arguments)
 
     async def _call(self, command: str, *arguments: Any, **options: Any) -> Any:
         call = partial(getattr(self._connection.client, command), self._key, *arguments, **options)

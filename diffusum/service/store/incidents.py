@@ -11,7 +11,6 @@ The oldest go first, but for those that were named as faults.
 
 import struct
 from collections.abc import Iterable, Iterator
-from functools import partial
 
 import msgspec
 
@@ -89,14 +88,9 @@ class Incidents:
         """The same again changes nothing, not even who said it and when."""
         keys, encode = self._keys.of(alarm.stream), msgspec.json.encode
         share = -(-self._most_faults // len(self._keys.shards))
-        call = partial(
-            self._connection.evaluate,
-            _SAY,
-            [keys.incidents, keys.incident_order, keys.faults, keys.counters],
-            *(alarm.id, encode(alarm), part, encode(said) if said else b""),
-            *(alarm.stream, alarm.model, share),
-        )
-        if not await self._connection.attempt(call, keys.incidents):
+        touched = [keys.incidents, keys.incident_order, keys.faults, keys.counters]
+        arguments = alarm.id, encode(alarm), part, encode(said) if said else b"", alarm.stream, alarm.model, share
+        if not await self._connection.run(_SAY, touched, *arguments):
             where = " in this stream's shard" * (len(self._keys.shards) > 1)
             detail = f"{share:,} named faults are kept{where}; withdraw some, or raise DIFFUSUM_MAX_FAULTS."
             raise Problem("too_many_faults", detail)

@@ -24,16 +24,12 @@ class Leases:
         self._connection, self._keys, self._key = connection, keys, keys.model_leases
 
     async def renew(self, versions: Sequence[str]) -> set[str]:
-        live = await self._connection.attempt(
-            lambda: self._connection.evaluate(_RENEW, [self._key], _LEASE_S, *versions), self._key
-        )
+        live = await self._connection.run(_RENEW, [self._key], _LEASE_S, *versions)
         return {version.decode() for version in live}
 
     async def take_turn(self, chore: str, interval_s: float) -> bool:
         key, interval_ms = self._keys.turn(chore), max(round(1000 * interval_s), 1)
-        return bool(
-            await self._connection.attempt(lambda: self._connection.evaluate(_TAKE_TURN, [key], interval_ms), key)
-        )
+        return bool(await self._connection.run(_TAKE_TURN, [key], interval_ms))
 
     async def is_taken(self, chore: str) -> bool:
         return bool(await self._connection.command("EXISTS", self._keys.turn(chore)))

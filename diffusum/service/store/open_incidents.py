@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Iterable
-from functools import partial
 from typing import NamedTuple
 
 from diffusum.detectors.members import UNKNOWN_CHANGES
@@ -50,11 +49,8 @@ class OpenIncidents:
         self._connection, self._keys = connection, keys
 
     async def groups(self) -> Counter[str]:
-        async def of_shard(key: str) -> Counter[str]:
-            call = partial(self._connection.evaluate, _GROUPS, [key], MOST_GROUPS)
-            return Counter({group.decode(): size for group, size in await self._connection.attempt(call, key)})
-
-        return sum(await together(of_shard(keys.open) for keys in self._keys.shards), Counter())
+        found = await together(self._connection.run(_GROUPS, [keys.open], MOST_GROUPS) for keys in self._keys.shards)
+        return sum((Counter({group.decode(): size for group, size in shard}) for shard in found), Counter())
 
     async def members(self, group: str, after: str, limit: int) -> list[Member]:
         """In order of stream."""

@@ -5,7 +5,6 @@ import secrets
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
-from dataclasses import dataclass
 
 import msgspec
 from redis import exceptions
@@ -41,22 +40,20 @@ class _Description(msgspec.Struct):
     shards: int = 0
 
 
-@dataclass(frozen=True)
 class Store:
-    connection: Connection
-    streams: Streams
-    records: Records
-    incidents: Incidents
-    open: OpenIncidents
-    counters: Counters
-    commits: Commits
-    events: EventLog
-    leases: Leases
-    sinks: Sinks
-    clock: SharedClock
-    _keys: Keys
-    _durability: Durability
-    _prefix: str
+    def __init__(self, connection: Connection, keys: Keys, durability: Durability, settings: Settings) -> None:
+        self.connection, self._keys, self._durability = connection, keys, durability
+        self._prefix = settings.redis_prefix
+        self.streams = Streams(connection, keys)
+        self.records = Records(connection, keys)
+        self.incidents = Incidents(connection, keys, settings.max_faults)
+        self.open = OpenIncidents(connection, keys)
+        self.counters = Counters(connection, keys)
+        self.commits = Commits(connection, keys, durability, settings)
+        self.events = EventLog(connection, keys)
+        self.leases = Leases(connection, keys)
+        self.sinks = Sinks(connection, keys)
+        self.clock = SharedClock(connection, keys)
 
     def groups(self, name: str, takeover_s: float) -> list[Group]:
         logs = self.events.keys
@@ -134,29 +131,10 @@ async def _open(connection: Connection, settings: Settings) -> Store:
         )
 
     if description.format < STORE_FORMAT:  # so that no replica that can't read what this one writes starts again
-        await connection.evaluate(
-            _DESCRIBE, [key], msgspec.json.encode(_Description(STORE_FORMAT, description.shards)), "XX"
-        )
+        upgraded = _Description(STORE_FORMAT, description.shards)
+        await connection.evaluate(_DESCRIBE, [key], msgspec.json.encode(upgraded), "XX")
 
-    writer = secrets.token_bytes(8)
-    keys = Keys(settings.redis_prefix, description.shards, writer.hex())
-    durability = await inspect_servers(connection, keys, settings)
-    streams, commits = Streams(connection, keys), Commits(connection, keys, writer, durability, settings)
-    leases, clock = Leases(connection, keys), SharedClock(connection, keys)
-    await clock.set()
-    return Store(
-        connection,
-        streams,
-        Records(connection, keys),
-        Incidents(connection, keys, settings.max_faults),
-        OpenIncidents(connection, keys),
-        Counters(connection, keys),
-        commits,
-        EventLog(connection, keys),
-        leases,
-        Sinks(connection, keys),
-        clock,
-        keys,
-        durability,
-        settings.redis_prefix,
-    )
+    keys = Keys(settings.redis_prefix, description.shards, secrets.token_hex(8))
+    store = Store(connection, keys, await inspect_servers(connection, keys, settings), settings)
+    await store.clock.set()
+    return store

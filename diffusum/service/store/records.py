@@ -103,11 +103,8 @@ class Records:
         """Add to each head what belongs to it. Gives the streams for which that has changed meanwhile."""
         torn, cold, lacking = set[str](), [], {}
         for stream, (record, old) in heads.items():
-            if (
-                old
-                and old.lineage == record.lineage
-                and 0 < record.count - old.count <= old.setup.ring - len(old.behind)
-            ):
+            ahead = record.count - old.count if old else 0
+            if old and old.lineage == record.lineage and 0 < ahead <= old.setup.ring - len(old.behind):
                 record.setup, record.behind = old.setup, old.behind
                 record.words, record.learned, record.slot = old.words, old.learned, old.slot
                 lacking[stream] = range(old.count, record.count)
@@ -124,11 +121,9 @@ class Records:
             if stream not in torn and (record := heads[stream][0]).saved < record.count:
                 lacking[stream] = range(record.saved, record.count)
 
-        places = [
-            place
-            for stream, wanted in lacking.items()
-            for place in ring_buffer.places_of(heads[stream][0].setup, wanted)
-        ]
+        places = []
+        for stream, wanted in lacking.items():
+            places += ring_buffer.places_of(heads[stream][0].setup, wanted)
         found, at, was_cold = await self._fields(keys.rows, places), 0, set(cold)
         for stream, wanted in lacking.items():
             (record, old), own = heads[stream], found[at : (at := at + len(wanted))]

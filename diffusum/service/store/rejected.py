@@ -61,18 +61,19 @@ class Rejected:
     async def put(self, rejection: Rejection, retry_after_s: float) -> int:
         """Gives how many older ones were dropped to make room."""
         wait_s = retry_after_s if rejection.tries < MOST_TRIES else _GIVEN_UP
-        return int(await self._run(_PUT, rejection.event.id, msgspec.json.encode(rejection), wait_s) or 0)
+        stored = msgspec.json.encode(rejection)
+        return int(await self._connection.run(_PUT, self._keys, rejection.event.id, stored, wait_s) or 0)
 
     async def take_due(self, hold_s: float) -> Rejection | None:
-        stored = await self._run(_TAKE_DUE, hold_s)
+        stored = await self._connection.run(_TAKE_DUE, self._keys, hold_s)
         return msgspec.json.decode(stored, type=Rejection) if isinstance(stored, bytes) else None
 
     async def resend(self, ids: Sequence[str] = ()) -> int:
         """Those events, or all, are due at once."""
-        return int(await self._run(_RESEND, *ids) or 0)
+        return int(await self._connection.run(_RESEND, self._keys, *ids) or 0)
 
     async def remove(self, ids: Sequence[str] = ()) -> int:
-        return int(await self._run(_REMOVE, *ids) or 0)
+        return int(await self._connection.run(_REMOVE, self._keys, *ids) or 0)
 
     async def count(self) -> int:
         return int(await self._connection.command("HLEN", self._keys[0]))
@@ -80,9 +81,3 @@ class Rejected:
     async def all(self) -> list[Rejection]:
         stored = await self._connection.command("HVALS", self._keys[0])
         return [msgspec.json.decode(one, type=Rejection) for one in stored]
-
-    async def _run(self, script: Script, *arguments: object) -> bytes | int | None:
-        reply: bytes | int | None = await self._connection.attempt(
-            lambda: self._connection.evaluate(script, self._keys, *arguments), self._keys[0]
-        )
-        return reply

@@ -1,7 +1,6 @@
 """Which sinks the deployment has, or had. One that is replaced, as by a corrected URL, hands its backlog on."""
 
 from collections.abc import Sequence
-from functools import partial
 
 from diffusum.service.store.connection import Connection, Script
 from diffusum.service.store.keys import Keys
@@ -29,13 +28,11 @@ class Sinks:
 
     async def absences(self, ours: Sequence[str], others: Sequence[str]) -> list[tuple[int, str | None]]:
         """Renew `ours`. For each of the `others`: for how many seconds no replica has had it, and its heir."""
-        call = partial(self._connection.evaluate, _ABSENCES, [self._key], len(ours), *ours, *others)
-        return [(seconds, heir and heir.decode()) for seconds, heir in await self._connection.attempt(call, self._key)]
+        found = await self._connection.run(_ABSENCES, [self._key], len(ours), *ours, *others)
+        return [(seconds, heir and heir.decode()) for seconds, heir in found]
 
     async def bequeath(self, sink: str, heir: str) -> None:
-        await self._connection.attempt(
-            partial(self._connection.evaluate, _BEQUEATH, [self._key], sink, heir), self._key
-        )
+        await self._connection.run(_BEQUEATH, [self._key], sink, heir)
 
     async def forget(self, sink: str) -> None:
         await self._connection.command("HDEL", self._key, sink, f"{sink}:heir")

@@ -3,7 +3,6 @@
 import heapq
 import itertools
 from collections.abc import Sequence
-from functools import partial
 
 from diffusum.service.store.connection import Connection, Script, together
 from diffusum.service.store.keys import Keys, ShardKeys
@@ -32,8 +31,7 @@ class Streams:
             reached = after.encode()
             while len(found) < limit:
                 arguments = (b"(" + reached, _IDS_A_SEARCH if search else limit, search.encode().lower(), limit)
-                call = partial(self._connection.evaluate, _SEARCH, [key], *arguments)
-                reached, matches = await self._connection.attempt(call, key)
+                reached, matches = await self._connection.run(_SEARCH, [key], *arguments)
                 found += matches
                 if not reached:
                     break

@@ -2,9 +2,9 @@
 
 import msgspec
 
+from diffusum.alerts.suppression import Suppression
 from diffusum.events import Time
 from diffusum.service.problems import Problem
-from diffusum.service.streams.records import Suppression
 from diffusum.service.streams.rows import Rows
 from diffusum.service.streams.uptime import Uptime
 from diffusum.service.streams.views import StreamOptions, StreamState

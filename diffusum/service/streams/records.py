@@ -6,6 +6,7 @@ from functools import lru_cache
 import msgspec
 import numpy as np
 
+from diffusum.alerts.suppression import HeldAlarm, Suppression
 from diffusum.core.arrays import Floats
 from diffusum.engine.state_table import Slot
 from diffusum.events import Event, OnAlarm
@@ -23,22 +24,6 @@ class Recording(msgspec.Struct, array_like=True, frozen=True, gc=False):
     next: int
     until: int
     begun: bool = False
-
-
-class Suppression(msgspec.Struct, array_like=True, frozen=True, gc=False):
-    """An alarm that was marked false, with how far its stream then went. See `excuses`."""
-
-    alarm: Event
-    features: tuple[str, ...]
-    bounds: bytes
-    most_rows: int
-    """How long such an excursion may last; 0 for any length."""
-
-
-class HeldAlarm(msgspec.Struct, array_like=True, frozen=True, gc=False):
-    alarm: Event
-    suppressions: tuple[str, ...]
-    averages: bytes = b""
 
 
 class Setup(msgspec.Struct, array_like=True, frozen=True, gc=False):
@@ -82,19 +67,19 @@ class Setup(msgspec.Struct, array_like=True, frozen=True, gc=False):
 
 class Record(msgspec.Struct, gc=False):
     setup: Setup
-    count: int
-    statistic: float
-    missing: int
-    learning: bool
-    last_seen: float
+    count: int = 0
+    statistic: float = 0.0
+    missing: int = 0
+    learning: bool = False
+    last_seen: float = 0.0
     """Seconds since 1970; 0 before the first row."""
-    last_time: float
+    last_time: float = NEVER
     """The latest time that its rows have had."""
-    digest: int
+    digest: int = 0
     """A running checksum of its rows."""
-    saved: int
+    saved: int = 0
     """Its count at the last checkpoint."""
-    lineage: int
+    lineage: int = 0
     """Two records of one lineage differ by nothing but rows that raised no event."""
     words: bytes = b""
     """The engine's state, packed. Empty where only the stream's head was read."""

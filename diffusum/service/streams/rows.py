@@ -185,8 +185,6 @@ def not_a_number(value: Any, row: int, field: str) -> Problem:
 
 
 def _shown(value: Any) -> str:
-    return (
-        f"a nested {'list' if isinstance(value, list) else 'object'}"
-        if isinstance(value, list | dict)
-        else repr(value)[:40]
-    )
+    if isinstance(value, list | dict):
+        return f"a nested {'list' if isinstance(value, list) else 'object'}"
+    return repr(value)[:40]

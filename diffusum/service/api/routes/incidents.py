@@ -2,10 +2,9 @@
 
 from typing import Annotated
 
-import numpy as np
 from fastapi import APIRouter, Path, Query, Request, Response
 
-from diffusum.alerts.suppression import misses, suppression_for
+from diffusum.alerts.suppression import Suppression, from_alarm, from_rows
 from diffusum.events import BUILT_IN_CHANGES, Event
 from diffusum.service.api import wire
 from diffusum.service.api.access import WHO
@@ -19,7 +18,7 @@ from diffusum.service.store.open_incidents import Member
 from diffusum.service.store.opening import Store
 from diffusum.service.streams import views
 from diffusum.service.streams.jobs import Accept, Pause, Suppress
-from diffusum.service.streams.records import Record, Suppression, timestamp
+from diffusum.service.streams.records import Record, timestamp
 
 IncidentId = Annotated[str, Path(max_length=200)]
 _GROUPS_SHOWN, _SHOWN_OF_A_GROUP = 60, 3
@@ -76,9 +75,8 @@ def incident_routes(store: Store, batcher: Batcher) -> APIRouter:
         said = decode(await read_body(request.scope, request.receive, MOST_OPTIONS_BYTES), wire.FeedbackRequest)
         incident, signed = await found(stream, said.incident), signature(request)
         name = _checked_name(said, incident.alarm)
-        await store.incidents.say(
-            incident.alarm, "feedback", views.Feedback(signed.by, signed.at, said.verdict, name, said.note or None)
-        )
+        feedback = views.Feedback(signed.by, signed.at, said.verdict, name, said.note or None)
+        await store.incidents.say(incident.alarm, "feedback", feedback)
         record = await store.records.get(stream) if said.verdict == "false_alarm" else None
         suppression = await _suppression(store, incident, record) if record else None
         await done(batcher, Suppress(stream, said.incident, suppression))
@@ -128,16 +126,12 @@ def _checked_name(said: wire.FeedbackRequest, alarm: Event) -> str | None:
 
 
 async def _suppression(store: Store, incident: views.Incident, record: Record) -> Suppression:
-    """Where no rows are kept, the alarm's own figures stand for them."""
-    alarm, features = incident.alarm, record.setup.features
+    alarm = incident.alarm
     end = incident.cleared.index if incident.cleared else record.count + _STILL_OPEN_ROWS
     try:
         rows = await incident_rows(store, alarm.stream, alarm.id, None)
     except Problem as problem:
         if problem.reason != "unknown_incident":
             raise
-        told = {one.name: (one.value, one.expected, one.spread) for one in alarm.features}
-        row = misses(*np.array([told.get(name, (0, 0, 1)) for name in features], float).reshape(-1, 3).T)
-        return suppression_for(alarm, end - alarm.onset, features, row[None], 0)
-    seen = misses(*(np.array(part, float) for part in (rows.x, rows.expected, rows.spread)))[: end + 1 - rows.first]
-    return suppression_for(alarm, end - alarm.onset, rows.features, seen, max(alarm.onset - rows.first, 0))
+        return from_alarm(alarm, end, record.setup.features)
+    return from_rows(alarm, end, rows.features, rows.first, rows.x, rows.expected, rows.spread)

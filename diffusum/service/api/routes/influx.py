@@ -65,9 +65,8 @@ def influx_routes(batcher: Batcher, clock: SharedClock, metrics: Metrics, settin
             is_large = len(body) > _IN_A_THREAD_BYTES // (20 if zipped else 1)
             given = body, zipped, precision
             jobs, bad_lines, size = await asyncio.to_thread(decoded, *given) if is_large else decoded(*given)
-            faults = [(1, why) for why in bad_lines] + passed_over(
-                jobs, await batcher.submit(jobs, size) if jobs else []
-            )
+            results = await batcher.submit(jobs, size) if jobs else []
+            faults = [(1, why) for why in bad_lines] + passed_over(jobs, results)
             if count := sum(rows for rows, _ in faults):
                 metrics.lines_passed_over.inc(count)
                 warn("lines were passed over", lines=count, cause=faults[0][1])

@@ -50,41 +50,24 @@ def _json(schema: dict[str, Any]) -> dict[str, Any]:
 def document(app: FastAPI) -> dict[str, Any]:
     spec = get_openapi(title=app.title, version=app.version, description=DESCRIPTION, routes=app.routes)
     schemas = msgspec.json.schema_components(_BODIES, ref_template=_REFERENCE)[1]
-    either = {"anyOf": [_reference(views.Accepted), _reference(ProblemDocument)]}
-    schemas["Results"] = {
-        "type": "object",
-        "required": ["results"],
-        "properties": {"results": {"type": "array", "items": either}},
-    }
+    results = {"type": "array", "items": {"anyOf": [_reference(views.Accepted), _reference(ProblemDocument)]}}
+    schemas["Results"] = {"type": "object", "required": ["results"], "properties": {"results": results}}
     schemas["Observation"]["examples"] = [{"x": [[0.1, 2.5], [0.2, None]], "seq": 0}]
     spec["components"] = {"schemas": schemas, "securitySchemes": {"key": {"type": "http", "scheme": "bearer"}}}
     spec["security"] = [{"key": []}, {}]
 
     model = {"name": "model", "in": "query", "schema": {"type": "string"}, "description": "For a body that names none."}
-    seq = {
-        "name": "seq",
-        "in": "query",
-        "schema": {"type": "integer", "minimum": 0},
-        "description": "For a binary body.",
-    }
+    whole = {"type": "integer", "minimum": 0}
+    seq = {"name": "seq", "in": "query", "schema": whole, "description": "For a binary body."}
     stream = {"name": "stream", "in": "path", "required": True, "schema": STREAM_ID_SCHEMA}
-    ways_in = {
-        "/v1/streams/{stream}/observations": _way_in(
-            "Observe one stream", wire.Observation, views.Accepted, [stream, model, seq], "an array [rows, features]"
-        ),
-        "/v1/observations": _way_in(
-            "Observe many streams",
-            wire.Observations,
-            wire.Results,
-            [model],
-            "records with `stream`, `x` and perhaps `seq`",
-        ),
-    }
-    spec["paths"] = ways_in | spec["paths"]
+    array, records = "an array [rows, features]", "records with `stream`, `x` and perhaps `seq`"
+    one = _ingest_path("Observe one stream", wire.Observation, views.Accepted, [stream, model, seq], array)
+    many = _ingest_path("Observe many streams", wire.Observations, wire.Results, [model], records)
+    spec["paths"] = {"/v1/streams/{stream}/observations": one, "/v1/observations": many} | spec["paths"]
     return spec
 
 
-def _way_in(summary: str, request: type, answer: type, parameters: list[Any], binary: str) -> dict[str, Any]:
+def _ingest_path(summary: str, request: type, answer: type, parameters: list[Any], binary: str) -> dict[str, Any]:
     described = bodies(answer, request)
     described["openapi_extra"]["requestBody"]["content"]["application/x-npy"] = {
         "schema": {"type": "string", "format": "binary"}

@@ -89,9 +89,8 @@ def stream_routes(store: Store, batcher: Batcher) -> APIRouter:
             return json_response(await incident_rows(store, stream, incident, last))
         record = await stored(stream)
         wanted = ring_buffer.kept(record.setup, record.count)[-last if last else 0 :]
-        return json_response(
-            entries.shown(await store.records.recent(stream, record, wanted), record.setup.features, record.count)
-        )
+        found = await store.records.recent(stream, record, wanted)
+        return json_response(entries.shown(found, record.setup.features, record.count))
 
     @router.put("/{stream}", **bodies(views.StreamState, views.StreamOptions))
     async def put_stream(stream: StreamId, request: Request) -> Response:
@@ -130,9 +129,8 @@ async def incident_rows(store: Store, stream: str, incident: str, last: int | No
 def _traced(record: Record) -> Floats:
     """The state's header and recent statistic, brought up to date from the rows since, which needs no model."""
     head = np.frombuffer(record.words, count=SUMS).copy()
-    for index, statistic in entries.table_of(record.behind, len(record.setup.features))[
-        ["index", "statistic"]
-    ].tolist():
+    later = entries.table_of(record.behind, len(record.setup.features))
+    for index, statistic in later[["index", "statistic"]].tolist():
         remember(head[HEADER_WORDS:].view(np.uint8), index, statistic / record.setup.threshold)
     head[COUNT] = record.count
     return head
