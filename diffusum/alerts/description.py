@@ -1,4 +1,4 @@
-"""Says what happened in the user's units and time: an alarm's values, its onset's time, and a sentence."""
+"""Describes an event in the user's units and time: an alarm's values, the time of its onset, and a sentence."""
 
 import math
 from collections import Counter
@@ -17,7 +17,7 @@ from diffusum.preprocess.transforms import unfolded
 from diffusum.tables.cells import code, is_digest
 
 MOST_ROWS = 100
-"""An account is of the rows from the onset to the alarm, or of the last so many."""
+"""A description covers the rows from the onset to the alarm, up to this many of the last."""
 _MOST_FEATURES_DESCRIBED = 3
 _LATEST_S = 1e11
 _PLAINLY_WIDER = 1.5
@@ -60,7 +60,7 @@ def rows_described(alarm: Event) -> int:
 
 
 def rows_wanted(alarm: Event, manifest: Manifest) -> int:
-    """A counter's first rise needs one more before them."""
+    """The rows described, plus one for a counter, whose first rise needs the value before."""
     columns = manifest.reading.columns
     return rows_described(alarm) + any(columns.get(one.name, _PLAIN).kind == "counter" for one in alarm.features)
 
@@ -78,10 +78,10 @@ def describe_alarm(alarm: Event, recent: Recent, manifest: Manifest, clock: Cloc
         elif not (at and _looks_normal(feature)):
             clauses.append(_clause(alarm, feature, series, column) if len(clauses) < _MOST_FEATURES_DESCRIBED else "")
     if related:
-        whom = (
+        clause = (
             f"{_listed(related)} no longer move together" if related[1:] else f"{related[0]} no longer follows the rest"
         )
-        clauses.insert(0 if alarm.change == "correlation" else len(clauses), whom)
+        clauses.insert(0 if alarm.change == "correlation" else len(clauses), clause)
     what = "; ".join(clauses[:_MOST_FEATURES_DESCRIBED]) or _WHOLE_ROW.get(alarm.change, "the readings have changed")
     what += f" (and {len(clauses) - _MOST_FEATURES_DESCRIBED} more)" * (len(clauses) > _MOST_FEATURES_DESCRIBED)
     named = "" if alarm.change in BUILT_IN_CHANGES else f"{alarm.change}: "
@@ -100,7 +100,7 @@ def describe_silence(silence: Event) -> None:
 
 
 class _Series(NamedTuple):
-    """One column over the rows of an account. A counter's values are its rises."""
+    """One column over the rows that are described. A counter's values are its rises."""
 
     values: list[float]
     expected: list[float]
@@ -123,7 +123,7 @@ class _Series(NamedTuple):
 
 
 def _looks_normal(feature: Feature) -> bool:
-    """One that failed to follow another has a share of the evidence, but its figures would only puzzle."""
+    """A feature that failed to follow another has a share of the evidence, but its figures look normal."""
     if feature.value is None or feature.expected is None or feature.direction not in ("up", "down"):
         return False
     return (feature.value - feature.expected) * (1 if feature.direction == "up" else -1) < (feature.spread or 0) / 2
@@ -153,9 +153,8 @@ def _clause(alarm: Event, feature: Feature, series: _Series, column: Column) -> 
 
     usual = "" if feature.spread is None else f"± {amount(feature.spread, unit=False)}"
     if feature.direction == "stuck":
-        return (
-            f"{name} has stopped counting" if column.kind == "counter" else f"{name} is stuck at {amount(present[-1])}"
-        )
+        is_counter = column.kind == "counter"
+        return f"{name} has stopped counting" if is_counter else f"{name} is stuck at {amount(present[-1])}"
     if feature.direction in ("wider", "narrower"):
         centre = feature.expected if feature.direction == "wider" and feature.expected is not None else feature.value
         swing = math.hypot(*(value - (centre or 0) for value in present)) / math.sqrt(len(present))

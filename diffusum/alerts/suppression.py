@@ -1,4 +1,4 @@
-"""What a stream no longer alarms on, since an operator marked it a false alarm.
+"""Suppresses alarms that resemble one which an operator marked as a false alarm.
 
 The detector is left as it is, and so is exactly as sensitive as before. An alarm of the marked kind is held back, and
 raised after all as soon as the stream goes further than it went in the marked incident.
@@ -58,7 +58,7 @@ def _averaged(averages: Floats, residual: Floats) -> Floats:
     return np.asarray(averages + (np.array([residual, -residual, np.abs(residual)]) - averages) / _SPANS)
 
 
-def from_rows(alarm: Event, end: int, features: Sequence[str], first: int, *columns: object) -> Suppression:
+def from_rows(alarm: Event, end: int, features: Sequence[str], first: int, *columns: Sequence[object]) -> Suppression:
     """For an incident that ends at row `end`. `columns` are x, expected and spread, of the rows from `first` on."""
     rows = residuals(*(np.array(column, float) for column in columns))[: end + 1 - first]
     return _fit(alarm, end - alarm.onset, features, rows, max(alarm.onset - first, 0))

@@ -14,8 +14,8 @@ from diffusum.core import durations
 from diffusum.errors import InputError
 
 if TYPE_CHECKING:
-    from diffusum.connectors.outlet import Destination
-    from diffusum.connectors.running import Vitals
+    from diffusum.connectors.runtime import Health
+    from diffusum.connectors.sender import Destination
 
 app = typer.Typer(help="Watch data where it already is. The service's key is DIFFUSUM_API_KEY.", rich_markup_mode=None)
 
@@ -60,17 +60,17 @@ def prometheus(
         raise InputError("--out writes history and sends nothing, so it needs --since and takes no --url.")
     lag_s = min(max(step_s, 5), 30) if lag is None else _seconds(lag)
     silence_s = max(_SILENT_STEPS * step_s, _SHORTEST_SILENCE_S) if silent_after is None else _seconds(silent_after)
-    from diffusum.connectors.outlet import Outlet
     from diffusum.connectors.prometheus.follow import Follower
     from diffusum.connectors.prometheus.pages import Plan
     from diffusum.connectors.prometheus.source import Source
-    from diffusum.connectors.running import run
+    from diffusum.connectors.runtime import run
+    from diffusum.connectors.sender import Sender
 
-    async def work(vitals: "Vitals") -> None:
+    async def work(health: "Health") -> None:
         server = Source(source, ca_file)
-        follower = Follower(server, Plan(queries, by or [], step_s, prefix), since_s, lag_s, vitals)
+        follower = Follower(server, Plan(queries, by or [], step_s, prefix), since_s, lag_s, health)
         try:
-            await (follower.write(out) if out else follower.follow(Outlet(_destination(url, model, silence_s), vitals)))
+            await (follower.write(out) if out else follower.follow(Sender(_destination(url, model, silence_s), health)))
         finally:
             await server.close()
 
@@ -119,8 +119,8 @@ def mqtt(
     from diffusum.connectors.mqtt.bridge import Bridge, Options
     from diffusum.connectors.mqtt.broker import Broker
     from diffusum.connectors.mqtt.messages import Layout
-    from diffusum.connectors.outlet import Outlet
-    from diffusum.connectors.running import run
+    from diffusum.connectors.runtime import run
+    from diffusum.connectors.sender import Sender
 
     destination = _destination(url, model, _seconds(silent_after))
     options = Options(Layout(gather, time, ignore or ()), _seconds(window), events_topic)
@@ -128,9 +128,9 @@ def mqtt(
         client_id or "diffusum-" + hashlib.sha256(repr([*sorted(topic), destination.url]).encode()).hexdigest()[:12]
     )
 
-    async def work(vitals: "Vitals") -> None:
-        broker = Broker(source, topic, session, ca_file, mqtt_3, vitals)
-        await Bridge(broker, Outlet(destination, vitals), options, vitals).run()
+    async def work(health: "Health") -> None:
+        broker = Broker(source, topic, session, ca_file, mqtt_3, health)
+        await Bridge(broker, Sender(destination, health), options, health).run()
 
     run(work, listen)
 
@@ -141,7 +141,7 @@ def _seconds(text: str) -> float:
 
 def _destination(url: str | None, model: str | None, silent_after_s: float) -> "Destination":
     from diffusum.client.asynchronous import DEFAULT_URL
-    from diffusum.connectors.outlet import Destination
+    from diffusum.connectors.sender import Destination
 
     return Destination(url or os.environ.get("DIFFUSUM_URL") or DEFAULT_URL, model, silent_after_s)
 

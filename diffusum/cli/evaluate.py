@@ -46,10 +46,8 @@ def evaluate(
     from diffusum.tables import Chunk
     from diffusum.training.evaluation.backtest import backtest, verdict
 
-    hints, unread = (
-        options.hints(decimal, encoding, time, dates, missing),
-        [*(ignore or []), *([label] if label else [])],
-    )
+    hints = options.hints(decimal, encoding, time, dates, missing)
+    unread = [*(ignore or []), *([label] if label else [])]
     with opened(model, file, hints, by, unread, bool(stream)) as (loaded, columns):
         whole = Chunk.joined(list(columns.chunks(_label_column(columns, label))))
     changed = np.nan_to_num(whole.rows[:, -1]) != 0 if label is not None else _changed_from(change_at, whole)

@@ -169,11 +169,8 @@ class AsyncClient:
     async def features(self, stream: str) -> list[str]:
         """The features that the stream is watched in; none if it is on the built-in model and has had no row."""
         history = await self._ask("GET", f"{stream_path(stream)}/history")
-        card = (
-            history
-            if history["features"]
-            else await self._ask("GET", f"/v1/models/{quote(history['state']['model'], safe='')}")
-        )
+        path = f"/v1/models/{quote(history['state']['model'], safe='')}"
+        card = history if history["features"] else await self._ask("GET", path)
         return list(card["features"])
 
     async def rows(self, stream: str, *, last: int | None = None, incident: str | None = None) -> dict[str, Any]:

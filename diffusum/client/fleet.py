@@ -1,4 +1,4 @@
-"""Rows for many streams in a few requests. A stream that doesn't simply take its rows is left to its own producer."""
+"""Rows for many streams in a few requests. A stream that needs a retry or a resend is left to its own producer."""
 
 import asyncio
 from collections.abc import Iterator, Sequence
@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from diffusum.client.memory import Piece
 from diffusum.client.producer import BEYOND_ANY_COUNT, Producer
-from diffusum.client.rows import ROWS_A_REQUEST, VALUES_A_REQUEST, listed, requests
+from diffusum.client.rows import ROWS_A_REQUEST, VALUES_A_REQUEST, requests
 from diffusum.client.transport import Transport
 from diffusum.errors import ServiceError
 from diffusum.events import Event
@@ -30,7 +30,7 @@ class _Outcome:
 
 
 async def send_all(transport: Transport, reports: Sequence[Report]) -> list[Event]:
-    """A refused stream keeps no other from being sent. The first refusal is raised at the end."""
+    """One refused stream doesn't stop the others. The first refusal is raised at the end."""
     outcome, failure = _Outcome(), None
     async with AsyncExitStack() as turns:
         for report in sorted(reports, key=lambda report: report.producer.stream):
@@ -82,7 +82,7 @@ async def _send_alone(share: list[Report], outcome: _Outcome) -> None:
 
 
 async def _numbered(transport: Transport, reports: Sequence[Report], refusals: dict[str, ServiceError]) -> list[Report]:
-    """A count that isn't known is learned from the refusal of a row beyond any."""
+    """An unknown count is learned by sending an impossibly high `seq`, whose refusal gives it."""
     numbered, unknown = [], []
     for producer, piece, _ in reports:
         seq, resumed = producer.number(piece.rows)
@@ -94,11 +94,8 @@ async def _numbered(transport: Transport, reports: Sequence[Report], refusals: d
         probes = [Report(one, Piece(BEYOND_ANY_COUNT, piece.rows[:1], None, piece.model)) for one, piece, _ in part]
         for (producer, piece, _), result in zip(part, (await _post(transport, probes))[0], strict=True):
             try:
-                seq = (
-                    result["expected_seq"]
-                    if "expected_seq" in result
-                    else await producer.count(piece.rows, piece.model)
-                )
+                is_known = "expected_seq" in result
+                seq = result["expected_seq"] if is_known else await producer.count(piece.rows, piece.model)
                 numbered.append(Report(producer, piece._replace(seq=seq)))
             except ServiceError as error:
                 refusals[producer.stream] = error
@@ -115,15 +112,6 @@ def _parts(reports: list[Report]) -> Iterator[list[Report]]:
 
 
 async def _post(transport: Transport, reports: list[Report]) -> tuple[list[Any], bool]:
-    entries = [
-        {
-            "stream": producer.stream,
-            "x": listed(piece.rows),
-            "seq": piece.seq,
-            "model": piece.model,
-            "time": piece.times,
-        }
-        for producer, piece, _ in reports
-    ]
+    entries = [{"stream": producer.stream, **piece.body()} for producer, piece, _ in reports]
     answer, retried = await transport.request("POST", "/v1/observations", {"observations": entries})
     return answer["results"], retried

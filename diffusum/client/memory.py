@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import msgspec
 import numpy as np
 
+from diffusum.client.rows import listed
 from diffusum.events import Time
 
 _FRAME = struct.Struct("<qII")  # seq, rows, bytes
@@ -19,6 +20,9 @@ class Piece(NamedTuple):
     rows: Any
     times: list[Time] | None
     model: str | None
+
+    def body(self) -> dict[str, Any]:
+        return {"x": listed(self.rows), "seq": self.seq, "model": self.model, "time": self.times}
 
     @property
     def end(self) -> int:

@@ -154,6 +154,4 @@ class Producer:
         path = f"{self._path}/observations"
         if isinstance(piece.rows, np.ndarray) and piece.times is None:
             return await self._transport.request("POST", path, encoded(piece.rows), seq=piece.seq, model=piece.model)
-        return await self._transport.request(
-            "POST", path, {"x": listed(piece.rows), "seq": piece.seq, "model": piece.model, "time": piece.times}
-        )
+        return await self._transport.request("POST", path, piece.body())

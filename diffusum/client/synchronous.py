@@ -65,12 +65,12 @@ class Client:
 
     def close(self) -> None:
         if not self._loop.is_closed():
-            self._wait(self._wind_down())
+            self._wait(self._shut_down())
             self._loop.call_soon_threadsafe(self._loop.stop)
             self._thread.join()
             self._loop.close()
 
-    async def _wind_down(self) -> None:
+    async def _shut_down(self) -> None:
         others = asyncio.all_tasks() - {asyncio.current_task()}
         for task in others:
             task.cancel()

@@ -18,7 +18,7 @@ from diffusum.events import Event
 _WORTH_RETRYING = frozenset((429, 502, 503, 504))
 
 
-class _Patience:
+class _Backoff:
     """Jittered exponential back-off, until a deadline."""
 
     def __init__(self, seconds: float) -> None:
@@ -61,12 +61,12 @@ class Transport:
         content = body if isinstance(body, bytes) or body is None else msgspec.json.encode(body)
         headers = {"Content-Type": "application/x-npy" if binary else "application/json"}
         params = {name: value for name, value in query.items() if value is not None}
-        patience, retried = _Patience(self._retry_for_s), False
+        backoff, retried = _Backoff(self._retry_for_s), False
         while True:
             try:
                 response = await self._http.request(method, path, content=content, params=params, headers=headers)
             except httpx.TransportError as error:
-                await patience.wait_or_raise(self._unreachable(error))
+                await backoff.wait_or_raise(self._unreachable(error))
             else:
                 if response.is_success and (response.status_code == 204 or response.content.startswith(b"{")):
                     return msgspec.json.decode(response.content or b"null"), retried
@@ -74,11 +74,11 @@ class Transport:
                 if response.status_code not in _WORTH_RETRYING:
                     raise refusal
                 pause = response.headers.get("retry-after", "")
-                await patience.wait_or_raise(refusal, int(pause) if pause.isdecimal() else 0)
+                await backoff.wait_or_raise(refusal, int(pause) if pause.isdecimal() else 0)
             retried = True
 
     async def follow(self, after: str | None, stream: str | None, on_gap: Callable[[], None]) -> AsyncGenerator[Event]:
-        patience = _Patience(self._retry_for_s)
+        backoff = _Backoff(self._retry_for_s)
         while True:
             query = urlencode({name: value for name, value in (("after", after), ("stream", stream)) if value})
             try:
@@ -102,14 +102,14 @@ class Transport:
                                 after = event.cursor
                                 yield event
                     finally:
-                        patience = _Patience(self._retry_for_s)
+                        backoff = _Backoff(self._retry_for_s)
             except websockets.InvalidStatus as error:
                 refusal = _refusal(error.response.status_code, error.response.body)
                 if error.response.status_code not in _WORTH_RETRYING:
                     raise refusal from None
-                await patience.wait_or_raise(refusal)
+                await backoff.wait_or_raise(refusal)
             except (OSError, EOFError, websockets.WebSocketException) as error:
-                await patience.wait_or_raise(self._unreachable(error))
+                await backoff.wait_or_raise(self._unreachable(error))
 
     def _unreachable(self, error: Exception) -> ServiceError:
         cause = without_password(str(error)).rstrip(".") or type(error).__name__

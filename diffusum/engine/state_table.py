@@ -1,7 +1,7 @@
 """The states of a model's streams, side by side in memory, where the engine advances them in place.
 
 Unpacking a state for each row, and packing it again, costs more than the row does. So a stream that a replica
-holds has a seat in its model's herd, which is given back when its record is dropped.
+holds has a slot in its model's state table, which is freed when its record is dropped.
 """
 
 import itertools
@@ -32,8 +32,8 @@ class StateTable:
         self.free: list[int] = []
         self._unused = itertools.count()
 
-    def slot(self, words: Sequence[bytes], learned: Sequence[bytes]) -> "list[Slot] | None":
-        """A seat for each of these packed states, or None if there aren't so many."""
+    def allocate(self, words: Sequence[bytes], learned: Sequence[bytes]) -> "list[Slot] | None":
+        """A slot for each of these packed states, or None if there aren't so many."""
         slots = [Slot(self, number) for number in itertools.islice(self._numbers(), len(words))]
         if len(slots) < len(words):
             return None
@@ -77,6 +77,6 @@ def table_for(model: Model, learns: bool) -> StateTable:
 
 
 def _reserved(shape: tuple[int, int]) -> Floats:
-    """numpy would ask for huge pages, of which most of a state, its table for `followups`, needs none."""
+    """numpy would ask for huge pages, of which most of a state, its table of further changes, needs none."""
     private = {"flags": mmap.MAP_PRIVATE} if hasattr(mmap, "MAP_PRIVATE") else {}
     return np.frombuffer(mmap.mmap(-1, 8 * shape[0] * shape[1], **private)).reshape(shape)

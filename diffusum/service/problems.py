@@ -41,7 +41,7 @@ MEDIA_TYPE = "application/problem+json"
 
 
 class ProblemDocument(msgspec.Struct, omit_defaults=True):
-    """Why a request was refused, and how to mend it. `row` is 0-based within the request."""
+    """Why a request was refused, and how to fix it. `row` is 0-based within the request."""
 
     type: str
     title: str
@@ -70,13 +70,13 @@ class Problem(DiffusumError):
         self.reason, self.status = reason, STATUS[reason]
         self.field = field
         self.deleted: str | None = None
-        self._particulars = (row, field, expected_seq)
+        self._details = (row, field, expected_seq)
 
     def document(self, stream: str | None = None) -> ProblemDocument:
         def writable(text: str) -> str:
             return text.encode(errors="backslashreplace").decode()  # JSON can smuggle in half a surrogate pair
 
-        row, field, expected_seq = self._particulars
+        row, field, expected_seq = self._details
         return ProblemDocument(
             f"urn:diffusum:problem:{self.reason}", HTTPStatus(self.status).phrase, self.status, writable(str(self)),
             self.reason, stream and writable(stream), row, field and writable(field), expected_seq, self.deleted,

@@ -25,7 +25,7 @@ from diffusum.service.runtime.metrics import Metrics
 from diffusum.service.runtime.registry import Registry
 from diffusum.service.settings import Settings
 from diffusum.service.store.embedded import embedded_server
-from diffusum.service.store.opening import open_store, patiently
+from diffusum.service.store.opening import open_store, with_retries
 
 log = logging.getLogger(__name__)
 
@@ -56,7 +56,7 @@ def serve(settings: Settings, alongside: Callable[[str], Awaitable[None]] | None
 
         async def run() -> None:
             async with open_store(url, settings) as store:
-                await patiently(lambda: registry.announce_through(store.leases))
+                await with_retries(lambda: registry.announce_through(store.leases))
                 async with running_app(settings, store, registry, keyring, metrics) as app:
                     # Collections would otherwise walk all of torch's objects in the middle of requests.
                     gc.freeze()

@@ -19,7 +19,7 @@ _HOUR_S = 3600
 
 
 def in_order(table: Table, chunks: Iterator[Chunk], whole: bool = False) -> Iterator[Chunk]:
-    """Chunks with their `seconds` and `numbers`. With `whole`, disorder is mended however late it begins."""
+    """Chunks with their `seconds` and `numbers`. With `whole`, disorder is repaired however late it begins."""
     ordering, held = _Ordering(table), list[Chunk]()
     for chunk in chunks:
         held.append(chunk)

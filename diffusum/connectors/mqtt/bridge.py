@@ -12,8 +12,8 @@ import msgspec
 from diffusum.connectors.mqtt.broker import MOST_UNACKNOWLEDGED, Broker, Message
 from diffusum.connectors.mqtt.gathering import Gatherer, Row
 from diffusum.connectors.mqtt.messages import ARRIVAL, Layout, Reading
-from diffusum.connectors.outlet import Entry, Outlet
-from diffusum.connectors.running import Vitals
+from diffusum.connectors.runtime import Health
+from diffusum.connectors.sender import Entry, Sender
 from diffusum.errors import InputError, ServiceError
 
 _MESSAGES_AT_ONCE = 2000
@@ -28,8 +28,8 @@ class Options:
 
 
 class Bridge:
-    def __init__(self, broker: Broker, outlet: Outlet, options: Options, vitals: Vitals) -> None:
-        self._broker, self._outlet, self._options, self._vitals = broker, outlet, options, vitals
+    def __init__(self, broker: Broker, sender: Sender, options: Options, health: Health) -> None:
+        self._broker, self._sender, self._options, self._health = broker, sender, options, health
         self._gatherer, self._tickets = Gatherer(options.window_s), itertools.count()
         self._unacknowledged: dict[int, tuple[int, int, int]] = {}
         self._done: set[int] = set()
@@ -48,8 +48,8 @@ class Bridge:
                 now = messages[-1].arrived if len(messages) == _MESSAGES_AT_ONCE else time.time()
                 rows += self._gatherer.ended(now, hurry=len(self._unacknowledged) >= MOST_UNACKNOWLEDGED)
                 for entries in self._entries(rows):
-                    await self._outlet.send(entries)
-                    self._vitals.lag.set(time.time() - rows[0].arrived)
+                    await self._sender.send(entries)
+                    self._health.lag.set(time.time() - rows[0].arrived)
                 self._acknowledge(rows)
                 await asyncio.sleep(0 if messages else _IDLE_S)
             raise self._broker.refusal
@@ -77,7 +77,7 @@ class Bridge:
                 return None
             reading = self._options.layout.read(content.topic, bytes(content.payload), message.arrived)
         except (InputError, UnicodeError) as error:
-            self._vitals.pass_over("a topic" if isinstance(error, UnicodeError) else content.topic, error)
+            self._health.skip("a topic" if isinstance(error, UnicodeError) else content.topic, error)
             return None
         return reading if reading.values and not (content.retain and reading.time is None) else None
 
@@ -110,10 +110,10 @@ class Bridge:
     async def _publish_events(self) -> None:
         if (topic := self._options.events_topic) is None:
             return
-        cursor = (await self._outlet.ask("GET", "/v1/alarms", last=1))["cursor"]
+        cursor = (await self._sender.request("GET", "/v1/alarms", last=1))["cursor"]
         while True:
             try:
-                async for event in self._outlet.transport.follow(cursor, None, lambda: None):
+                async for event in self._sender.transport.follow(cursor, None, lambda: None):
                     self._broker.publish(topic, msgspec.json.encode(event))
                     cursor = event.cursor
             except ServiceError:

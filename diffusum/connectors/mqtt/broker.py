@@ -15,7 +15,7 @@ from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
-from diffusum.connectors.running import Vitals, log, secret
+from diffusum.connectors.runtime import Health, log, secret
 from diffusum.core.urls import without_password
 from diffusum.errors import InputError
 
@@ -33,10 +33,10 @@ class Message(NamedTuple):
 
 class Broker:
     def __init__(
-        self, url: str, topics: Sequence[str], client_id: str, ca_file: Path | None, is_old: bool, vitals: Vitals
+        self, url: str, topics: Sequence[str], client_id: str, ca_file: Path | None, is_old: bool, health: Health
     ) -> None:
         """`is_old` asks for MQTT 3.1.1."""
-        self._topics, self._vitals, self._shown, self._is_old = topics, vitals, without_password(url), is_old
+        self._topics, self._health, self._shown, self._is_old = topics, health, without_password(url), is_old
         try:
             parts = urlsplit(url)
             self._address = parts.hostname or "", parts.port or _PORTS[parts.scheme]
@@ -123,12 +123,12 @@ class Broker:
         for topic, code in zip(self._topics, codes, strict=True):
             if code.is_failure:
                 self.refusal = InputError(f"{self._shown} refused the topic {topic!r}: {code}.")
-        self._vitals.reached("source")
+        self._health.reached("source")
 
     def _lost(self, *_: object) -> None:
         self._connection += 1
         if not (self._stopping or self.refusal):
-            self._vitals.reached("source", f"{self._shown} can't be reached.")
+            self._health.reached("source", f"{self._shown} can't be reached.")
 
     def _received(self, _: object, __: object, message: paho.MQTTMessage) -> None:
         """While there is no room this thread reads no more, and the broker keeps the rest."""

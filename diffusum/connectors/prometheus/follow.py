@@ -8,10 +8,10 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
-from diffusum.connectors.outlet import Entry, Outlet
 from diffusum.connectors.prometheus.pages import Page, Pages, Plan
 from diffusum.connectors.prometheus.source import Source, Unavailable
-from diffusum.connectors.running import Vitals, log
+from diffusum.connectors.runtime import Health, log
+from diffusum.connectors.sender import Entry, Sender
 from diffusum.errors import InputError
 
 _Result = TypeVar("_Result")
@@ -27,11 +27,11 @@ class _Place(NamedTuple):
 
 
 class Follower:
-    def __init__(self, source: Source, plan: Plan, since_s: float, lag_s: float, vitals: Vitals) -> None:
-        self._source, self._plan, self._since_s, self._lag_s, self._vitals = source, plan, since_s, lag_s, vitals
+    def __init__(self, source: Source, plan: Plan, since_s: float, lag_s: float, health: Health) -> None:
+        self._source, self._plan, self._since_s, self._lag_s, self._health = source, plan, since_s, lag_s, health
         self._pages, self._tries = Pages(source, plan), math.inf
 
-    async def _patiently(self, call: Callable[[], Awaitable[_Result]]) -> _Result:
+    async def _with_retries(self, call: Callable[[], Awaitable[_Result]]) -> _Result:
         tries = 0
         while True:
             try:
@@ -39,23 +39,23 @@ class Follower:
             except Unavailable as error:
                 if (tries := tries + 1) >= self._tries:
                     raise
-                self._vitals.reached("source", error)
+                self._health.reached("source", error)
                 await asyncio.sleep(min(0.1 * tries, 5))
             else:
-                self._vitals.reached("source")
+                self._health.reached("source")
                 return result
 
     async def _present(self) -> int:
         """The last step whose samples are all in."""
-        return int((await self._patiently(self._source.now) - self._lag_s) // self._plan.step_s)
+        return int((await self._with_retries(self._source.now) - self._lag_s) // self._plan.step_s)
 
     async def _page(self, first: int, last: int) -> Page:
-        return await self._patiently(lambda: self._pages.next(range(first, last + 1)))
+        return await self._with_retries(lambda: self._pages.next(range(first, last + 1)))
 
     def _steps_since(self, present: int, seconds: float) -> int:
         return present - int(seconds // self._plan.step_s)
 
-    async def follow(self, outlet: Outlet) -> None:
+    async def follow(self, sender: Sender) -> None:
         """If the store turns out to have lost rows, it looks again where each stream ends."""
         is_first = True
         while True:
@@ -65,7 +65,7 @@ class Follower:
                 raise InputError(recent.faults[0])
             for name in recent.empty if is_first else ():
                 log.warning("a query gives no series at present", extra={"query": name})
-            places, is_first = await _places(outlet), False
+            places, is_first = await _places(sender), False
             step = await self._first_step(recent, places, present)
             log.info("following", extra={"streams": len(recent.rows), "from": _iso(self._plan.time_of(step))})
             while True:
@@ -73,7 +73,7 @@ class Follower:
                     await asyncio.sleep(min(self._plan.step_s / 10, 2))
                     continue
                 page = await self._page(step, present)
-                if not await self._send(page, places, outlet, present):
+                if not await self._send(page, places, sender, present):
                     break
                 step = page.steps.stop
 
@@ -91,9 +91,9 @@ class Follower:
                 return step
         return first
 
-    async def _send(self, page: Page, places: dict[str, _Place], outlet: Outlet, present: int) -> bool:
+    async def _send(self, page: Page, places: dict[str, _Place], sender: Sender, present: int) -> bool:
         for fault in page.faults:
-            self._vitals.pass_over("a series", fault)
+            self._health.skip("a series", fault)
         live, past = list[Entry](), list[Entry]()
         for stream, rows in page.rows.items():
             place = places.get(stream)
@@ -102,11 +102,11 @@ class Follower:
                 times, x = list(map(self._plan.time_of, steps)), [rows[step] for step in steps]
                 entry = {"stream": stream, "x": x, "time": times, "dedupe": "time", "seq": place and place.rows}
                 (live if steps[-1] > present - _SURVEYED_STEPS else past).append(entry)
-        results = await outlet.send(past, warm_up=True, live=False) + await outlet.send(live, warm_up=True)
+        results = await sender.send(past, warm_up=True, live=False) + await sender.send(live, warm_up=True)
         places.update(
             {one["stream"]: _Place(one["count"], one["last_time"]) for one in results if one.get("last_time")}
         )
-        self._vitals.lag.set((present - page.steps[-1]) * self._plan.step_s + self._lag_s)
+        self._health.lag.set((present - page.steps[-1]) * self._plan.step_s + self._lag_s)
         return not any(one.get("reason") == "sequence_gap" for one in results)
 
     async def write(self, out: Path) -> None:
@@ -138,10 +138,10 @@ class Follower:
         )
 
 
-async def _places(outlet: Outlet) -> dict[str, _Place]:
+async def _places(sender: Sender) -> dict[str, _Place]:
     places, after = dict[str, _Place](), ""
     while after is not None:
-        page = await outlet.ask("GET", "/v1/streams", after=after, limit=1000)
+        page = await sender.request("GET", "/v1/streams", after=after, limit=1000)
         places |= {one["stream"]: _Place(one["count"], one["last_time"]) for one in page["streams"] if one["last_time"]}
         after = page["cursor"]
     return places

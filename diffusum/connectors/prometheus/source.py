@@ -7,7 +7,7 @@ from typing import Any
 import httpx
 import msgspec
 
-from diffusum.connectors.running import secret
+from diffusum.connectors.runtime import secret
 from diffusum.core.urls import is_local, web_url, without_password
 from diffusum.errors import DiffusumError, InputError
 

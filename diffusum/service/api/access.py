@@ -25,7 +25,7 @@ _SCOPES = {
     "operate": {"read", "operate"},
     "admin": {"ingest", "read", "operate", "admin"},
 }
-_ANSWERS = re.compile(r"/v1/streams/[^/]+/(accept|pause|feedback(/[^/]+)?)").fullmatch
+_FEEDBACK_PATHS = re.compile(r"/v1/streams/[^/]+/(accept|pause|feedback(/[^/]+)?)").fullmatch
 _PROBES = frozenset(("/healthz", "/readyz", "/metrics", "/ping"))
 _INFLUX = ("/api/v2/write", "/write")
 _PAGES = frozenset(("/", "/docs", "/openapi.json", "/favicon.ico"))
@@ -43,7 +43,7 @@ def scope_needed(method: str, path: str) -> str | None:
             return "read"
     if method in ("GET", "HEAD"):
         return None if path in _PROBES or path in _PAGES or path.startswith("/static/") else "read"
-    return "operate" if _ANSWERS(path) else "admin"
+    return "operate" if _FEEDBACK_PATHS(path) else "admin"
 
 
 def _as_bearer(authorization: bytes, query: bytes) -> bytes:
@@ -100,7 +100,7 @@ class Keyring:
         return granted[needed]
 
 
-class _Greeting(msgspec.Struct):
+class _AuthMessage(msgspec.Struct):
     authorization: str
 
 
@@ -126,7 +126,7 @@ class Access:
                 self._check_origin(origin.decode("latin-1").lower(), host.decode("latin-1").lower())
             if self._keyring and (needed := scope_needed(scope.get("method", "WS"), scope["path"])):
                 if scope["type"] == "websocket" and origin is not None and b"authorization" not in headers:
-                    return await self._greet(needed, scope, receive, send)
+                    return await self._authenticate_socket(needed, scope, receive, send)
                 authorization = headers.get(b"authorization", b"")
                 if scope["path"] in _INFLUX:
                     authorization = _as_bearer(authorization, scope["query_string"])
@@ -151,7 +151,7 @@ class Access:
         if origin.partition("://")[2] != host and origin not in self._origins:
             raise Problem("forbidden", "Requests from this Origin are not allowed; add it to DIFFUSUM_ALLOWED_ORIGINS.")
 
-    async def _greet(self, needed: str, scope: Scope, receive: Receive, send: Send) -> None:
+    async def _authenticate_socket(self, needed: str, scope: Scope, receive: Receive, send: Send) -> None:
         """A browser can't set a WebSocket's headers, and a URL reaches logs, so its key is the first message."""
         unread = [await receive()]
         await send({"type": "websocket.accept"})
@@ -160,7 +160,7 @@ class Access:
                 message = await asyncio.wait_for(receive(), _FIRST_MESSAGE_S)
                 if message["type"] == "websocket.disconnect":
                     return
-                authorization = msgspec.json.decode(message.get("text") or b"", type=_Greeting).authorization
+                authorization = msgspec.json.decode(message.get("text") or b"", type=_AuthMessage).authorization
             except (TimeoutError, msgspec.DecodeError, RecursionError):
                 authorization = ""
             self._keyring.check(authorization.encode(), needed)

@@ -34,7 +34,7 @@ from diffusum.service.runtime.maintenance import Maintenance
 from diffusum.service.runtime.metrics import Metrics
 from diffusum.service.runtime.registry import Registry
 from diffusum.service.settings import Settings
-from diffusum.service.store.opening import Store, patiently
+from diffusum.service.store.opening import Store, with_retries
 
 _DELIVERY_TIMEOUT_S = 10
 
@@ -59,16 +59,15 @@ async def running_app(
     api.include_router(influx_routes(batcher, store.clock, metrics, settings))
     api.include_router(delivery_routes(dispatcher))
     add_dashboard(api)
-    ways_in = Observations(api, Ingest(batcher, settings), metrics, settings.max_body_bytes)
+    app = Observations(api, Ingest(batcher, settings), metrics, settings.max_body_bytes)
 
-    await patiently(dispatcher.join)
+    await with_retries(dispatcher.join)
 
     # If one of these dies the group ends the process, which is better than serving without it.
     async with http, asyncio.TaskGroup() as group:
-        tasks = [
-            group.create_task(work) for work in (batcher.run(), feed.run(), maintenance.run(), *dispatcher.chores())
-        ]
-        yield Access(ways_in, keyring, settings, metrics)
+        work = batcher.run(), feed.run(), maintenance.run(), *dispatcher.tasks()
+        tasks = [group.create_task(one) for one in work]
+        yield Access(app, keyring, settings, metrics)
         while not all(task.done() for task in tasks):
             for task in tasks:
                 task.cancel()  # again if need be: a cancellation that lands as a Redis reply does can be lost

@@ -16,9 +16,8 @@ _Body = TypeVar("_Body")
 
 def check_stream_id(stream: str) -> str:
     if not 1 <= len(stream) <= LONGEST or FORBIDDEN.search(stream):
-        raise Problem(
-            "invalid", "A stream's id is 1 to 200 characters, without '/' or control characters.", field="stream"
-        )
+        detail = "A stream's id is 1 to 200 characters, without '/' or control characters."
+        raise Problem("invalid", detail, field="stream")
     return stream
 
 
@@ -68,9 +67,8 @@ def decode_entries(body: bytes) -> tuple[Observations, list[StreamObservation | 
         loose = _lenient(body)
         loose = {"observations": loose} if isinstance(loose, list) else loose
         if not isinstance(loose, dict) or not isinstance(loose.get("observations"), list):
-            raise Problem(
-                "invalid", 'The body must be {"observations": [{"stream", "x"}, ...]}.', field="observations"
-            ) from None
+            detail = 'The body must be {"observations": [{"stream", "x"}, ...]}.'
+            raise Problem("invalid", detail, field="observations") from None
         request = _convert(loose | {"observations": []}, Observations)
         entries = [_entry(entry) for entry in loose["observations"]]
     for entry in entries:

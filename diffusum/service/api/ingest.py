@@ -21,7 +21,7 @@ from diffusum.service.streams.jobs import IngestOptions, Observe, Result
 from diffusum.service.streams.rows import Rows, as_rows, packer
 
 # A refusal for an entry that never reached the batcher, or None where the next job's result belongs.
-Slots = list[tuple[str | None, Problem] | None]
+Refusals = list[tuple[str | None, Problem] | None]
 _DECODE_IN_THREAD_BYTES = 2**20
 
 
@@ -46,15 +46,15 @@ class Ingest:
 
     async def submit(
         self, stream: str | None, body: bytes, defaults: Defaults
-    ) -> tuple[list[Observe], Slots | None, asyncio.Future[list[Result]]]:
+    ) -> tuple[list[Observe], Refusals | None, asyncio.Future[list[Result]]]:
         """Queue a body for one stream, or with `stream` None for many."""
-        decode: Callable[..., tuple[list[Observe], Slots | None]] = self._many if stream is None else self._one
+        decode: Callable[..., tuple[list[Observe], Refusals | None]] = self._many if stream is None else self._one
         if len(body) > _DECODE_IN_THREAD_BYTES and not body.startswith(NPY_MAGIC):
             check_brackets(body, self._max_rows)
-            jobs, slots = await asyncio.to_thread(decode, stream, body, defaults)
+            jobs, refusals = await asyncio.to_thread(decode, stream, body, defaults)
         else:
-            jobs, slots = decode(stream, body, defaults)
-        return jobs, slots, self._batcher.submit(jobs, len(body))
+            jobs, refusals = decode(stream, body, defaults)
+        return jobs, refusals, self._batcher.submit(jobs, len(body))
 
     def _one(self, stream: str, body: bytes, defaults: Defaults) -> tuple[list[Observe], None]:
         if body.startswith(NPY_MAGIC):
@@ -66,7 +66,7 @@ class Ingest:
         check_rows(job.count, self._max_rows)
         return [job], None
 
-    def _many(self, _: None, body: bytes, defaults: Defaults) -> tuple[list[Observe], Slots | None]:
+    def _many(self, _: None, body: bytes, defaults: Defaults) -> tuple[list[Observe], Refusals | None]:
         if body.startswith(NPY_MAGIC):
             array = binary.decode_npy(body)
             if array.dtype.names and "x" in array.dtype.names:
@@ -77,29 +77,29 @@ class Ingest:
             self._check_entries(len(fleet.observations))
             return _linked(_fleet_jobs(fleet, defaults)), None
         jobs: list[Observe] = []
-        slots: Slots = []
+        refusals: Refusals = []
         request, entries = decoding.decode_entries(body)
         self._check_entries(len(entries))
         for entry in entries:
-            slot: tuple[str | None, Problem] | None = None
+            refusal: tuple[str | None, Problem] | None = None
             if isinstance(entry, StreamObservation):
                 try:
                     jobs.append(_job(check_stream_id(entry.stream), entry, defaults))
                 except Problem as problem:
-                    slot = (entry.stream, problem)
+                    refusal = (entry.stream, problem)
             else:
-                slot = entry
-            slots.append(slot)
-        check_rows(sum([job.count for job in jobs]) + len(slots) - len(jobs), self._max_rows)
+                refusal = entry
+            refusals.append(refusal)
+        check_rows(sum([job.count for job in jobs]) + len(refusals) - len(jobs), self._max_rows)
         if request.partial or request.warm_up or request.defaults:
             new = request.defaults or StreamDefaults()
             options = IngestOptions(request.partial, new.model, request.warm_up, new.silent_after_s)
             for job in jobs:
                 job.options = options
-        spoiled = dict(slot for slot in slots if slot)
-        for job in jobs if spoiled else ():
-            job.refusal = spoiled.get(job.stream)
-        return _linked(jobs), slots if spoiled else None
+        refused = dict(refusal for refusal in refusals if refusal)
+        for job in jobs if refused else ():
+            job.refusal = refused.get(job.stream)
+        return _linked(jobs), refusals if refused else None
 
     def _check_entries(self, entries: int) -> None:
         if entries > self._max_entries:

@@ -22,9 +22,8 @@ def problem_response(problem: Problem) -> Response:
 
 async def send_json(send: Send, body: object) -> None:
     content = encode(body)
-    await send(
-        {"type": "http.response.start", "status": 200, "headers": [_JSON, (b"content-length", b"%d" % len(content))]}
-    )
+    headers = [_JSON, (b"content-length", b"%d" % len(content))]
+    await send({"type": "http.response.start", "status": 200, "headers": headers})
     await send({"type": "http.response.body", "body": content})
 
 

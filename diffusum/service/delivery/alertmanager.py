@@ -90,17 +90,8 @@ def _alert(event: Event) -> dict[str, Any]:
     """An alarm and its `cleared` must have the same labels."""
     silent = event.change == "silent" and "-silent-" in event.incident
     page = {"generatorURL": event.url} if event.url else {}
-    alert: dict[str, Any] = {
-        "labels": {
-            "alertname": "DiffusumSilence" if silent else "DiffusumChange",
-            "stream": event.stream,
-            "model": event.model,
-            "change": event.change,
-            "incident": event.incident,
-        },
-        "annotations": {
-            "summary": f"{event.stream}: {event.sentence}",
-            "description": "\n".join(filter(None, [event.sentence, event.url])),
-        },
-    }
-    return alert | page
+    labels = {"stream": event.stream, "model": event.model, "change": event.change, "incident": event.incident}
+    labels = {"alertname": "DiffusumSilence" if silent else "DiffusumChange"} | labels
+    description = "\n".join(filter(None, [event.sentence, event.url]))
+    annotations = {"summary": f"{event.stream}: {event.sentence}", "description": description}
+    return {"labels": labels, "annotations": annotations, **page}

@@ -1,4 +1,4 @@
-"""Carries one shard's events to one sink: each stream's in order, and several streams' at once."""
+"""Delivers one shard's events to one sink: each stream's in order, and several streams' at once."""
 
 import asyncio
 import logging
@@ -12,8 +12,8 @@ from diffusum.service.delivery.sink import Sink
 from diffusum.service.problems import Problem
 from diffusum.service.runtime.metrics import Metrics
 from diffusum.service.runtime.timers import every
-from diffusum.service.store.connection import heed_cancellation
-from diffusum.service.store.groups import Group, Taken
+from diffusum.service.store.connection import raise_if_cancelled
+from diffusum.service.store.groups import Group, Pending
 from diffusum.service.store.opening import Store
 from diffusum.service.store.rejected import MOST_TRIES, Rejection
 
@@ -26,8 +26,8 @@ _MOST_STREAMS_HELD, _MOST_EVENTS_HELD = 64, 2048
 _LATE_S = 5
 
 
-class Route:
-    """What a sink's carriers share: its few connections, and how it has been answering."""
+class Channel:
+    """What a sink's workers share: its few connections, and how it has been answering."""
 
     def __init__(self, sink: Sink, store: Store, metrics: Metrics, takeover_s: float) -> None:
         self.sink, self.rejected, self.takeover_s = sink, store.rejected(sink.name), takeover_s
@@ -70,27 +70,27 @@ class Route:
 
 
 class Worker:
-    def __init__(self, route: Route, group: Group, store: Store) -> None:
-        self._route, self._group, self._clock = route, group, store.clock
-        self._lanes: dict[str, deque[Taken]] = {}
+    def __init__(self, channel: Channel, group: Group, store: Store) -> None:
+        self._channel, self._group, self._clock = channel, group, store.clock
+        self._queues: dict[str, deque[Pending]] = {}
         self._held: set[tuple[int, str]] = set()
-        self._room = asyncio.Event()
+        self._has_space = asyncio.Event()
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as self._tasks:
-            self._tasks.create_task(every(self._route.takeover_s / 3, self._hold))
-            self._tasks.create_task(every(min(self._route.takeover_s / 2, 1), self._take_over))
+            self._tasks.create_task(every(self._channel.takeover_s / 3, self._hold))
+            self._tasks.create_task(every(min(self._channel.takeover_s / 2, 1), self._take_over))
             await every(0.5, self._read)
 
     async def _read(self) -> None:
         while True:
-            await self._await_room(1)
+            await self._await_space(1)
             self._add(*await self._group.read())
 
     async def _take_over(self) -> None:
         """Older events have room of their own, so neither kind keeps the other waiting."""
         while True:
-            await self._await_room(2)
+            await self._await_space(2)
             self._add(*await self._group.claim())
             if not self._group.has_more_to_claim:
                 return
@@ -99,44 +99,44 @@ class Worker:
         if self._held:
             await self._group.hold([position for position, _ in self._held])
 
-    async def _await_room(self, shares: int) -> None:
-        """One stream's long backlog takes a single lane, and so leaves room for the others."""
-        while len(self._lanes) >= shares * _MOST_STREAMS_HELD or len(self._held) >= shares * _MOST_EVENTS_HELD:
-            heed_cancellation()
-            self._room.clear()
-            await self._room.wait()
+    async def _await_space(self, shares: int) -> None:
+        """One stream's long backlog takes a single queue, and so leaves room for the others."""
+        while len(self._queues) >= shares * _MOST_STREAMS_HELD or len(self._held) >= shares * _MOST_EVENTS_HELD:
+            raise_if_cancelled()
+            self._has_space.clear()
+            await self._has_space.wait()
 
-    def _add(self, found: list[Taken], lost: int) -> None:
-        self._route.lost(lost, "trimmed")
-        for taken in (taken for taken in found if (taken.position, taken.event.id) not in self._held):
-            self._held.add((taken.position, taken.event.id))
-            if taken.event.stream not in self._lanes:
-                self._lanes[taken.event.stream] = deque()
-                self._tasks.create_task(self._drain(taken.event.stream))
-            self._lanes[taken.event.stream].append(taken)
+    def _add(self, found: list[Pending], lost: int) -> None:
+        self._channel.lost(lost, "trimmed")
+        for pending in (pending for pending in found if (pending.position, pending.event.id) not in self._held):
+            self._held.add((pending.position, pending.event.id))
+            if pending.event.stream not in self._queues:
+                self._queues[pending.event.stream] = deque()
+                self._tasks.create_task(self._drain(pending.event.stream))
+            self._queues[pending.event.stream].append(pending)
 
     async def _drain(self, stream: str) -> None:
-        lane = self._lanes[stream]
-        while lane:
+        queue = self._queues[stream]
+        while queue:
             try:
-                await self._deliver(lane[0])
-                await self._group.acknowledge(lane[0])
+                await self._deliver(queue[0])
+                await self._group.acknowledge(queue[0])
             except Problem:
                 pass  # it stays pending in the store, and is claimed again
-            taken = lane.popleft()
-            self._held.discard((taken.position, taken.event.id))
-            self._room.set()
-        del self._lanes[stream]
+            pending = queue.popleft()
+            self._held.discard((pending.position, pending.event.id))
+            self._has_space.set()
+        del self._queues[stream]
 
-    async def _deliver(self, taken: Taken) -> None:
+    async def _deliver(self, pending: Pending) -> None:
         """A sink that is down is tried without end. An event that fails while others get through is set aside."""
-        route, pause_s, alone = self._route, 0.25, 0
-        late, delivered = self._clock.now() - taken.committed > _LATE_S, route.delivered
-        while (cause := await route.attempt(taken.event, late)) is not None:
-            alone, delivered, late = alone + (route.delivered > delivered), route.delivered, True
+        channel, pause_s, alone = self._channel, 0.25, 0
+        late, delivered = self._clock.now() - pending.committed > _LATE_S, channel.delivered
+        while (cause := await channel.attempt(pending.event, late)) is not None:
+            alone, delivered, late = alone + (channel.delivered > delivered), channel.delivered, True
             if cause in _ABOUT_THE_EVENT or alone >= MOST_TRIES:
-                return await route.set_aside(taken.event, cause, 1)
-            heed_cancellation()
+                return await channel.set_aside(pending.event, cause, 1)
+            raise_if_cancelled()
             await asyncio.sleep(pause_s * random.uniform(0.7, 1))
-            pause_s = min(2 * pause_s, route.takeover_s / 2)
+            pause_s = min(2 * pause_s, channel.takeover_s / 2)
         return None

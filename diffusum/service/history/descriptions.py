@@ -20,7 +20,7 @@ class UndescribedAlarm(NamedTuple):
     model: Model
     setup: Setup
     earlier: range
-    """The rows of its account that came before this pass."""
+    """The rows to describe that came before this batch."""
     own: Recent
 
 

@@ -5,7 +5,7 @@ seconds     float64, what its time meant to the model, or NaN
 arrived     float64, seconds since 1970
 statistic   float32
 x           d float64
-expected    d float32, and then d standard deviations; see `forms.unfolded`
+expected    d float32, and then d standard deviations; see `preprocess.transforms.unfolded`
 time        as it was sent, in MessagePack; nothing if it had none
 """
 
@@ -40,7 +40,7 @@ def _layout(width: int, time_bytes: int = 0) -> np.dtype[Any]:
 class Entries(NamedTuple):
     fixed: NDArray[Any]
     times: list[bytes] | None = None
-    """What follows each, where these differ in length."""
+    """Each entry's encoded time, if these differ in length and so can't be in `fixed`."""
 
     def each(self) -> list[bytes]:
         fixed: list[bytes] = self.fixed.tolist()
@@ -99,7 +99,7 @@ def time_of(entry: bytes, width: int) -> Time | None:
 
 
 def recent(entries: Sequence[bytes], width: int) -> tuple[Recent, list[float]]:
-    """With when each arrived."""
+    """The entries' rows, and when each arrived."""
     table = table_of(entries, width)
     return Recent(table["x"], table["expected"], [time_of(one, width) for one in entries]), table["arrived"].tolist()
 

@@ -29,7 +29,7 @@ class Copy(NamedTuple):
 
 
 def recording(setup: Setup, alarm: Event, oldest: int, retention: Retention) -> Setup:
-    """With an alarm's rows to be kept, a quarter of them from before it. `oldest` is the first that there is."""
+    """Start recording an alarm's rows, a quarter of them from before it. `oldest` is the first row available."""
     if not (setup.ring and retention.incident_rows) or len(setup.recordings) >= _MOST_RECORDINGS:
         return setup
     # The ring keeps them for a few rows more, so that the alarm's own commit need copy nothing.

@@ -1,4 +1,4 @@
-"""Where a stream's recent rows lie: in a ring of places, each named by the stream's tag and a slot."""
+"""The ring buffer of a stream's recent rows. A place in it is named by the stream's tag and an offset."""
 
 import struct
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ from diffusum.service.history.entries import Entries
 from diffusum.service.streams.records import Setup
 
 PLACE_BYTES = 10
-_PLACE = np.dtype([("tag", "<i8"), ("slot", "<u2")])
+_PLACE = np.dtype([("tag", "<i8"), ("offset", "<u2")])
 _place = struct.Struct("<qH").pack
 
 
@@ -29,7 +29,7 @@ class RingRows(NamedTuple):
 
     def places(self) -> NDArray[Any]:
         table = np.empty(len(self.tags), _PLACE)
-        table["tag"], table["slot"] = self.tags, self.indices % self.ring
+        table["tag"], table["offset"] = self.tags, self.indices % self.ring
         return table.view(f"V{PLACE_BYTES}")
 
     def of(self, setup: Setup, wanted: range) -> list[bytes]:
@@ -44,5 +44,5 @@ def places_of(setup: Setup, indices: range) -> list[bytes]:
 
 
 def kept(setup: Setup, count: int) -> range:
-    """The rows that are in the ring of a stream with so many."""
+    """The rows that are in the ring of a stream that has `count` rows."""
     return range(max(count - setup.ring, setup.ring_since) if setup.ring else count, count)

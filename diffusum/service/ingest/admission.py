@@ -17,13 +17,13 @@ _LONGEST_LEAP_S = 15 * 3600  # more than any zone is ahead, since a local time m
 
 
 class Tail(msgspec.Struct, gc=False):
-    """Where a stream ends, with the rows of this batch that have been taken so far."""
+    """Where a stream ends, with the rows of this batch that have been admitted so far."""
 
     count: int
     last_time: float
 
 
-class Taken(msgspec.Struct, gc=False):
+class Admitted(msgspec.Struct, gc=False):
     rows: bytes
     count: int
     duplicates: int
@@ -31,35 +31,35 @@ class Taken(msgspec.Struct, gc=False):
     seconds: list[float] | None = None
     last_time: float = -math.inf
     events: tuple[Event, ...] = ()
-    """Those that their coming caused before they were looked at, such as the end of a silence."""
+    """Events caused by the rows' arrival and not by their values, such as the end of a silence."""
     skipped: int = 0
     ignored: list[str] = []
     quiet_rows: int = 0
     """How many of the first are history, which raises no alarm."""
 
 
-def take(job: Observe, model: Model, tail: Tail, now: float) -> Taken:
+def admit(job: Observe, model: Model, tail: Tail, now: float) -> Admitted:
     """The job's new rows, by which `tail` grows. A refusal leaves it as it was."""
     if job.options and job.options.partial and is_named(job.rows):
-        return _take_partial(job, completed(job.rows, model.manifest), model, tail, now)
+        return _admit_partial(job, completed(job.rows, model.manifest), model, tail, now)
     manifest, rows = model.manifest, job.rows
     row_bytes = VALUE_BYTES * len(manifest.features)
     if type(rows) is not bytes or len(rows) != job.count * row_bytes:
         rows = fitted(rows, job.count, manifest)
     counted = 0 if job.seq is None else min(_counted(job.seq, tail.count), job.count)
-    taken = Taken(rows[counted * row_bytes :], job.count - counted, counted)
+    admitted = Admitted(rows[counted * row_bytes :], job.count - counted, counted)
     if job.time is not None or job.by_time:
-        taken.labels = job.time[counted:] if isinstance(job.time, list) else [job.time] * taken.count
-        taken.seconds = list(map(model.preprocessor.clock.second, taken.labels))
-        keys = list(map(_key, taken.labels, taken.seconds))
+        admitted.labels = job.time[counted:] if isinstance(job.time, list) else [job.time] * admitted.count
+        admitted.seconds = list(map(model.preprocessor.clock.second, admitted.labels))
+        keys = list(map(_key, admitted.labels, admitted.seconds))
         if job.by_time:
-            taken = _after(tail.last_time, taken, _checked(keys, job), row_bytes)
-        taken.last_time = tail.last_time = max([tail.last_time, *keys])  # a NaN is never the larger
-    tail.count += taken.count
-    return taken
+            admitted = _after(tail.last_time, admitted, _checked(keys, job), row_bytes)
+        admitted.last_time = tail.last_time = max([tail.last_time, *keys])  # a NaN is never the larger
+    tail.count += admitted.count
+    return admitted
 
 
-def _take_partial(job: Observe, usable: Completed, model: Model, tail: Tail, now: float) -> Taken:
+def _admit_partial(job: Observe, usable: Completed, model: Model, tail: Tail, now: float) -> Admitted:
     if not usable.kept:
         names = ", ".join(model.manifest.features[:8])
         detail = f"No row has a value of any of the stream's features: {names}. Others need a stream of their own."
@@ -70,9 +70,9 @@ def _take_partial(job: Observe, usable: Completed, model: Model, tail: Tail, now
         count = _before_a_leap(list(map(model.preprocessor.clock.second, labels)), tail.last_time, now)
         time = labels[:count]
     rows = usable.rows[: count * VALUE_BYTES * len(model.manifest.features)]
-    taken = take(replace(job, rows=rows, count=count, time=time), model, tail, now)
-    taken.skipped, taken.ignored = job.count - count, usable.ignored
-    return taken
+    admitted = admit(replace(job, rows=rows, count=count, time=time), model, tail, now)
+    admitted.skipped, admitted.ignored = job.count - count, usable.ignored
+    return admitted
 
 
 def _before_a_leap(seconds: list[float], last_time: float, now: float) -> int:
@@ -107,14 +107,14 @@ def _checked(keys: list[float], job: Observe) -> list[float]:
     return keys
 
 
-def _after(last_time: float, taken: Taken, keys: list[float], row_bytes: int) -> Taken:
+def _after(last_time: float, admitted: Admitted, keys: list[float], row_bytes: int) -> Admitted:
     kept = []
     for row, key in enumerate(keys):
         if key > last_time:
             kept.append(row)
             last_time = key
-    if len(kept) == taken.count or taken.labels is None or taken.seconds is None:
-        return taken
-    rows = b"".join([taken.rows[row * row_bytes : (row + 1) * row_bytes] for row in kept])
-    labels, seconds = [taken.labels[row] for row in kept], [taken.seconds[row] for row in kept]
-    return Taken(rows, len(kept), taken.duplicates + taken.count - len(kept), labels, seconds)
+    if len(kept) == admitted.count or admitted.labels is None or admitted.seconds is None:
+        return admitted
+    rows = b"".join([admitted.rows[row * row_bytes : (row + 1) * row_bytes] for row in kept])
+    labels, seconds = [admitted.labels[row] for row in kept], [admitted.seconds[row] for row in kept]
+    return Admitted(rows, len(kept), admitted.duplicates + admitted.count - len(kept), labels, seconds)

@@ -1,4 +1,4 @@
-"""The rows of one pass through the engine: as they are gathered, and with what the engine made of them."""
+"""One model's batch of rows: as it is gathered, and with the engine's outcome."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -12,7 +12,7 @@ from diffusum.core.segments import Segments
 from diffusum.engine import pipeline
 from diffusum.engine.state_table import StateTable
 from diffusum.events import Time
-from diffusum.service.ingest.admission import Taken
+from diffusum.service.ingest.admission import Admitted
 from diffusum.service.lifecycle.transaction import Transaction
 from diffusum.service.streams.records import Record
 from diffusum.service.streams.rows import as_array
@@ -21,48 +21,47 @@ REPLAY = -1  # in place of a job's position
 
 
 @dataclass
-class Parts:
-    """The rows for one run, in order."""
+class Batch:
+    """The rows for one pass through the engine, in order."""
 
     paused: bool
     items: list[tuple[int, str, Record, bytes, int]] = field(default_factory=list)
     """A job's position, its stream and that one's record, its new rows and their number."""
-    taken: dict[int, Taken] = field(default_factory=dict)
-    """All about the items that aren't routine."""
+    admitted: dict[int, Admitted] = field(default_factory=dict)
+    """By item, for those that didn't take the fast path."""
     timed: dict[int, tuple[Time | None, float]] = field(default_factory=dict)
-    """The time of a routine item's one row, and what it means."""
+    """By item, for those on the fast path: the time of its one row as sent, and in seconds."""
 
     def prepared(self) -> list[Record]:
-        return list({id(record): record for record in (self.items[at][2] for at in self.taken)}.values())
+        return list({id(record): record for record in (self.items[at][2] for at in self.admitted)}.values())
 
-    def follow(self, txn: Transaction, every: bool = True) -> dict[str, Record]:
+    def refresh_records(self, txn: Transaction, every: bool = True) -> dict[str, Record]:
         """A stream's record may have been rewritten since its first item. Each item gets the latest."""
         records = {}
-        for at in range(len(self.items)) if every else self.taken:
+        for at in range(len(self.items)) if every else self.admitted:
             position, stream, record, rows, count = self.items[at]
             records[stream] = txn.current(stream) or record
             self.items[at] = position, stream, records[stream], rows, count
         return records
 
-    def of(self, streams: set[str]) -> "Parts":
+    def of(self, streams: set[str]) -> "Batch":
         kept = [at for at, item in enumerate(self.items) if item[1] in streams]
-        taken, timed = (
-            {new: own[old] for new, old in enumerate(kept) if old in own} for own in (self.taken, self.timed)
-        )
-        return Parts(self.paused, [self.items[at] for at in kept], taken, timed)  # type: ignore[arg-type]
+        admitted = {new: self.admitted[old] for new, old in enumerate(kept) if old in self.admitted}
+        timed = {new: self.timed[old] for new, old in enumerate(kept) if old in self.timed}
+        return Batch(self.paused, [self.items[at] for at in kept], admitted, timed)
 
 
-class Passed:
-    """Making one advances the herd. Its sequences have an entry for each of the parts' items."""
+class ScoredBatch:
+    """Constructing one advances the state table. Its sequences have an entry for each of the batch's items."""
 
-    def __init__(self, model: Model, table: StateTable, parts: Parts) -> None:
-        self.model, self.parts, self.slot_bytes = model, parts, table.slot_bytes
-        self.positions, self.streams, self.records, packed, self.counts = zip(*parts.items, strict=True)
+    def __init__(self, model: Model, table: StateTable, batch: Batch) -> None:
+        self.model, self.batch, self.slot_bytes = model, batch, table.slot_bytes
+        self.positions, self.streams, self.records, packed, self.counts = zip(*batch.items, strict=True)
         self.is_one_row_each = self.counts.count(1) == len(self.counts) and REPLAY not in self.positions
         self.bounds = np.arange(len(packed) + 1) if self.is_one_row_each else np.cumsum((0, *self.counts))
         self.rows, self.labels = self._with_times(as_array(packed, len(model.manifest.features)))
         segments = Segments(self.bounds, np.array([record.slot.number for record in self.records]))
-        step = pipeline.pass_over if parts.paused else pipeline.advance
+        step = pipeline.pass_over if batch.paused else pipeline.advance
         self.outcome = step(model, table.streams, self.rows, segments)
         self.ends = self.outcome.headers[:, word.COUNT].astype(np.int64)
         """Each stream's count after the item."""
@@ -88,14 +87,14 @@ class Passed:
 
     def _with_times(self, values: Floats) -> tuple[pipeline.Rows, list[Time | None]]:
         """Only the sender's times count. With the service's own, a result would depend on when the rows were sent."""
-        parts = self.parts
-        if not parts.timed and not any(taken.seconds for taken in parts.taken.values()):
+        batch = self.batch
+        if not batch.timed and not any(admitted.seconds for admitted in batch.admitted.values()):
             return pipeline.Rows(values), []
         starts, seconds = self.bounds.tolist(), [np.nan] * len(values)
         labels: list[Time | None] = [None] * len(values)
-        for at, (label, second) in parts.timed.items():
+        for at, (label, second) in batch.timed.items():
             labels[starts[at]], seconds[starts[at]] = label, second
-        for at, taken in parts.taken.items():
+        for at, admitted in batch.admitted.items():
             own = slice(starts[at], starts[at + 1])
-            labels[own], seconds[own] = taken.labels or labels[own], taken.seconds or seconds[own]
+            labels[own], seconds[own] = admitted.labels or labels[own], admitted.seconds or seconds[own]
         return pipeline.Rows(values, np.array(seconds)), labels

@@ -1,4 +1,4 @@
-"""From the engine's findings for one stream to its events: sifted by its excuses, and in step with its incidents."""
+"""Turns the engine's findings for one stream into events, applying its suppressions and updating its incidents."""
 
 from collections.abc import Sequence
 
@@ -10,30 +10,31 @@ from diffusum.alerts.suppression import Suppressor, engine_id, residuals
 from diffusum.events import Event, cleared_id
 from diffusum.preprocess.transforms import unfolded
 from diffusum.service.history.descriptions import UndescribedAlarm
-from diffusum.service.ingest.batch import REPLAY, Passed
+from diffusum.service.ingest.batch import REPLAY, ScoredBatch
 from diffusum.service.lifecycle.transaction import Transaction
 from diffusum.service.streams.records import Record, timestamp
 
 
 def raise_events(
-    passed: Passed, at: int, record: Record, findings: Sequence[Finding], txn: Transaction
+    scored: ScoredBatch, at: int, record: Record, findings: Sequence[Finding], txn: Transaction
 ) -> tuple[Record, list[Event]]:
-    """A replay has findings only if it runs otherwise than its rows first did, and then they were never told."""
-    stream, first, taken = passed.streams[at], int(passed.ends[at]) - passed.counts[at], passed.parts.taken.get(at)
+    """A replay has findings only if it differs from the rows' first run, so they have not been reported before."""
+    stream, admitted = scored.streams[at], scored.batch.admitted.get(at)
+    first = int(scored.ends[at]) - scored.counts[at]
     found = [one.event(stream, record.setup.model, record.setup.generation, None) for one in findings]
-    own, quiet = slice(passed.bounds[at], passed.bounds[at + 1]), taken.quiet_rows if taken else 0
-    if passed.positions[at] != REPLAY and (record.setup.held or quiet or record.setup.suppressions):
-        x, expected, setup = passed.rows.values[own], passed.outcome.expected[own], record.setup
+    own, quiet = slice(scored.bounds[at], scored.bounds[at + 1]), admitted.quiet_rows if admitted else 0
+    if scored.positions[at] != REPLAY and (record.setup.held or quiet or record.setup.suppressions):
+        x, expected, setup = scored.rows.values[own], scored.outcome.expected[own], record.setup
         suppressor = Suppressor(setup.suppressions, setup.features, setup.on_alarm, first + quiet)
         suppressor.resume(setup.held, setup.incidents)
         found = suppressor.filter(found, residuals(x, *unfolded(x, expected[:, 0], expected[:, 1])), first)
         record = replace(record, setup=replace(record.setup, held=tuple(suppressor.held)))
     record, events = txn.rewrite(stream, record), []
     for event in found:
-        time = passed.labels[own.start + event.index - first] if passed.labels else None
+        time = scored.labels[own.start + event.index - first] if scored.labels else None
         event.time = timestamp(txn.now) if time is None else time
         if event.type == "alarm":
-            txn.undescribed.append(_undescribed(passed, event, record))
+            txn.undescribed.append(_undescribed(scored, event, record))
         elif opened := [one for one in record.setup.incidents if engine_id(one) == event.incident]:
             event.id, event.incident = cleared_id(opened[0].id), opened[0].id
         else:
@@ -43,16 +44,16 @@ def raise_events(
     return record, events
 
 
-def _undescribed(passed: Passed, alarm: Event, record: Record) -> UndescribedAlarm:
-    """With no more rows than a ring holds, so that its account is the same however they were cut."""
-    wanted = min(rows_wanted(alarm, passed.model.manifest), record.setup.ring + 1)
+def _undescribed(scored: ScoredBatch, alarm: Event, record: Record) -> UndescribedAlarm:
+    """With no more rows than a ring holds, so that the description is the same however they were batched."""
+    wanted = min(rows_wanted(alarm, scored.model.manifest), record.setup.ring + 1)
     first, chosen = alarm.index + 1 - wanted, list[int]()
-    for at in passed.items_of[alarm.stream]:
-        start, stop = passed.bounds[at : at + 2].tolist()
-        offset = stop - int(passed.ends[at])
-        if passed.positions[at] != REPLAY or alarm.index < passed.ends[at]:
+    for at in scored.items_of[alarm.stream]:
+        start, stop = scored.bounds[at : at + 2].tolist()
+        offset = stop - int(scored.ends[at])
+        if scored.positions[at] != REPLAY or alarm.index < scored.ends[at]:
             chosen += range(max(start, first + offset), min(stop, alarm.index + 1 + offset))
-    times = [passed.labels[row] for row in chosen] if passed.labels else [None] * len(chosen)
-    own = Recent(passed.rows.values[chosen], passed.outcome.expected[chosen], times)
+    times = [scored.labels[row] for row in chosen] if scored.labels else [None] * len(chosen)
+    own = Recent(scored.rows.values[chosen], scored.outcome.expected[chosen], times)
     earlier = range(max(first, record.setup.ring_since), alarm.index + 1 - len(chosen))
-    return UndescribedAlarm(alarm, passed.model, record.setup, earlier, own)
+    return UndescribedAlarm(alarm, scored.model, record.setup, earlier, own)

@@ -9,8 +9,8 @@ from diffusum.bundle.model import Model
 from diffusum.engine.state_table import StateTable, table_for
 from diffusum.events import Time
 from diffusum.service.history import entries
-from diffusum.service.ingest.admission import Taken
-from diffusum.service.ingest.batch import REPLAY, Parts, Passed
+from diffusum.service.ingest.admission import Admitted
+from diffusum.service.ingest.batch import REPLAY, Batch, ScoredBatch
 from diffusum.service.ingest.results import finish
 from diffusum.service.lifecycle.transaction import Transaction
 from diffusum.service.problems import Problem
@@ -25,7 +25,7 @@ _FEWEST_IN_A_ROUND = 200  # below which a pass's fixed cost outweighs what the f
 
 
 def in_rounds(jobs: list[Observe]) -> Iterator[list[Observe]]:
-    """A fleet's waiting requests are taken one by one, since only a stream that comes once can be routine."""
+    """Split a fleet's queued requests into rounds, since the fast path needs each stream to appear only once."""
     start, seen = 0, set[str]()
     if len({job.stream for job in jobs}) < len(jobs) and not any(job.followers for job in jobs):
         for at, job in enumerate(jobs):
@@ -36,18 +36,18 @@ def in_rounds(jobs: list[Observe]) -> Iterator[list[Observe]]:
     yield jobs[start:]
 
 
-class _Lane:
+class _Group:
     """One model's rows in a batch."""
 
-    def __init__(self, model: Model, table: StateTable, parts: Parts, txn: Transaction) -> None:
-        self.model, self.table, self.parts = model, table, parts
+    def __init__(self, model: Model, table: StateTable, batch: Batch, txn: Transaction) -> None:
+        self.model, self.table, self.batch = model, table, batch
         self._ring, self._now = txn.retention.recent_rows, txn.now
         self._features, self._row_bytes = model.manifest.features, VALUE_BYTES * len(model.manifest.features)
         self.label: Time | None = None
         self.second = nan
 
-    def routine_rows(self, job: Observe, record: Record) -> bytes | None:
-        """The job's rows, if its stream is seated and needs no rule, and they are whole, its next, and new by time."""
+    def fast_rows(self, job: Observe, record: Record) -> bytes | None:
+        """The job's rows, if the stream has a slot and needs no lifecycle step, and they are complete and new."""
         setup, slot, rows, time, options = record.setup, record.slot, job.rows, job.time, job.options
         if not slot or slot.table is not self.table or setup.ring != self._ring:
             return None
@@ -72,16 +72,16 @@ class _Lane:
         return packed_if_plain(rows[0], self._features) if job.count == 1 else None
 
 
-class Passes:
+class Batches:
     def __init__(self, txn: Transaction, jobs: int) -> None:
         self.results: list[Result] = [None] * jobs
         self._transaction = txn
-        self._passes: dict[tuple[str, int, bool, bool], _Lane] = {}
-        self._latest: dict[object, _Lane] = {}
+        self._groups: dict[tuple[str, int, bool, bool], _Group] = {}
+        self._latest: dict[object, _Group] = {}
         self._replayed: set[str] = set()
 
-    def without_routine(self, jobs: list[Observe]) -> Iterator[tuple[int, Observe]]:
-        """Adds the jobs for which the rules would have nothing to do, as nearly always, and gives the others."""
+    def add_fast_path(self, jobs: list[Observe]) -> Iterator[tuple[int, Observe]]:
+        """Add the ordinary jobs, which skip the lifecycle checks, and yield the others."""
         txn = self._transaction
         if len({job.stream for job in jobs}) < len(jobs):
             yield from enumerate(jobs)
@@ -89,99 +89,97 @@ class Passes:
         records = txn.stored if not txn.written else {**txn.stored, **txn.written}
         for position, job in enumerate(jobs):
             record = records[job.stream]
-            lane = self._latest.get(_lane_key(record.setup)) if record else None
-            if record and lane and (rows := lane.routine_rows(job, record)):
+            group = self._latest.get(_group_key(record.setup)) if record else None
+            if record and group and (rows := group.fast_rows(job, record)):
                 if record.behind:
-                    self._replay(lane.parts, job.stream, record)
+                    self._replay(group.batch, job.stream, record)
                 if job.time is not None:
-                    record.last_time = max(lane.second, record.last_time)
-                    lane.parts.timed[len(lane.parts.items)] = lane.label, lane.second
-                lane.parts.items.append((position, job.stream, record, rows, job.count))
+                    record.last_time = max(group.second, record.last_time)
+                    group.batch.timed[len(group.batch.items)] = group.label, group.second
+                group.batch.items.append((position, job.stream, record, rows, job.count))
             else:
                 yield position, job
 
-    def add(self, position: int, stream: str, record: Record, model: Model, taken: Taken) -> None:
+    def add(self, position: int, stream: str, record: Record, model: Model, admitted: Admitted) -> None:
         key = record.setup.model, id(model), bool(record.setup.learned_features), record.setup.paused
-        if key not in self._passes:
-            self._passes[key] = _Lane(model, table_for(model, key[2]), Parts(key[3]), self._transaction)
-        parts = self._passes[key].parts
-        if not parts.paused:
-            self._latest[_lane_key(record.setup)] = self._passes[key]
-        if record.behind and taken.count and stream not in self._replayed:
-            self._replay(parts, stream, record)
-        parts.taken[len(parts.items)] = taken
-        parts.items.append((position, stream, record, taken.rows, taken.count))
+        if key not in self._groups:
+            self._groups[key] = _Group(model, table_for(model, key[2]), Batch(key[3]), self._transaction)
+        batch = self._groups[key].batch
+        if not batch.paused:
+            self._latest[_group_key(record.setup)] = self._groups[key]
+        if record.behind and admitted.count and stream not in self._replayed:
+            self._replay(batch, stream, record)
+        batch.admitted[len(batch.items)] = admitted
+        batch.items.append((position, stream, record, admitted.rows, admitted.count))
 
     def run(self) -> list[Result]:
-        for lane in self._passes.values():
-            model, table, parts = lane.model, lane.table, lane.parts
-            parts.follow(self._transaction, every=False)
-            if model.manifest.needs_autograd or not _have_slots(table, parts.prepared()):
-                self._run_on_copies(model, parts)
+        for group in self._groups.values():
+            model, table, batch = group.model, group.table, group.batch
+            batch.refresh_records(self._transaction, every=False)
+            if model.manifest.needs_autograd or not _assign_slots(table, batch.prepared()):
+                self._run_on_copies(model, batch)
             else:
-                finish(Passed(model, table, parts), self._transaction, self.results)
+                finish(ScoredBatch(model, table, batch), self._transaction, self.results)
         return self.results
 
-    def _replay(self, parts: Parts, stream: str, record: Record) -> None:
+    def _replay(self, batch: Batch, stream: str, record: Record) -> None:
         """A stream's rows since its checkpoint go ahead of its new ones."""
         rows, seconds = entries.replayed(record.behind, len(record.setup.features))
         self._replayed.add(stream)
-        parts.taken[len(parts.items)] = Taken(rows, len(seconds), 0, None, seconds)
-        parts.items.append((REPLAY, stream, record, rows, len(seconds)))
+        batch.admitted[len(batch.items)] = Admitted(rows, len(seconds), 0, None, seconds)
+        batch.items.append((REPLAY, stream, record, rows, len(seconds)))
 
-    def _run_on_copies(self, model: Model, parts: Parts) -> None:
+    def _run_on_copies(self, model: Model, batch: Batch) -> None:
         """A user's own module may fail on some rows, in any way. Halving finds the streams whose rows they are."""
-        records = parts.follow(self._transaction)
+        records = batch.refresh_records(self._transaction)
         for record in records.values():
             record.release_slot()
         held = [(record.words, record.learned) for record in records.values()]
         table = StateTable(model, bool(held[0][1]), len(records))
-        _have_slots(table, list(records.values()))
+        _assign_slots(table, list(records.values()))
         try:
-            passed = Passed(model, table, parts)
+            scored = ScoredBatch(model, table, batch)
         except Exception:
             for record, (words, learned) in zip(records.values(), held, strict=True):
                 record.slot, record.words, record.learned = None, words, learned
             streams = list(records)
             if len(streams) == 1:
-                return self._refuse(parts)
+                return self._refuse(batch)
             for half in (streams[: len(streams) // 2], streams[len(streams) // 2 :]):
-                self._run_on_copies(model, parts.of(set(half)))
+                self._run_on_copies(model, batch.of(set(half)))
             return None
-        finish(passed, self._transaction, self.results)
+        finish(scored, self._transaction, self.results)
         for stream in records:
             if current := self._transaction.current(stream):
                 current.release_slot()
         return None
 
-    def _refuse(self, parts: Parts) -> None:
-        txn, (_, stream, record, _, _) = self._transaction, parts.items[0]
+    def _refuse(self, batch: Batch) -> None:
+        txn, (_, stream, record, _, _) = self._transaction, batch.items[0]
         if not txn.failed:
             log.exception("model failed", extra={"model": record.setup.model, "stream": stream})
         txn.failed.add(stream)
-        problem = Problem(
-            "internal", f"Model {record.setup.model!r} failed on these rows; see the service's log.", field="x"
-        )
-        for position in (item[0] for item in parts.items if item[0] != REPLAY):
+        detail = f"Model {record.setup.model!r} failed on these rows; see the service's log."
+        problem = Problem("internal", detail, field="x")
+        for position in (item[0] for item in batch.items if item[0] != REPLAY):
             self.results[position] = problem
         if txn.stored[stream] is None and not record.count and not record.setup.arl_chosen:
             del txn.written[stream]  # which these rows had created
             txn.checkpoints.discard(stream)
 
 
-def _lane_key(setup: Setup) -> object:
-    """The built-in model is another for each set of features."""
+def _group_key(setup: Setup) -> object:
+    """There is a separate built-in model for each set of features."""
     return setup.features if setup.model_hash == AUTO_HASH else setup.model
 
 
-def _have_slots(table: StateTable, records: list[Record]) -> bool:
-    """Give each stream a seat in the herd, if it has room."""
-    standing = [record for record in records if not (record.slot and record.slot.table is table)]
-    for record in standing:
+def _assign_slots(table: StateTable, records: list[Record]) -> bool:
+    """Give each stream a slot in the state table, if it has room."""
+    unslotted = [record for record in records if not (record.slot and record.slot.table is table)]
+    for record in unslotted:
         record.release_slot()
-    slots = (
-        table.slot([record.words for record in standing], [record.learned for record in standing]) if standing else []
-    )
-    for record, slot in zip(standing, slots or (), strict=slots is not None):
+    words, learned = [record.words for record in unslotted], [record.learned for record in unslotted]
+    slots = table.allocate(words, learned) if unslotted else []
+    for record, slot in zip(unslotted, slots or (), strict=slots is not None):
         record.slot, record.words, record.learned = slot, b"", b""
     return slots is not None

@@ -6,10 +6,10 @@ from itertools import groupby
 
 from diffusum.bundle.builtin import is_auto
 from diffusum.bundle.model import Model
-from diffusum.service.ingest.admission import Tail, Taken, take
-from diffusum.service.ingest.grouping import Passes, in_rounds
+from diffusum.service.ingest.admission import Admitted, Tail, admit
+from diffusum.service.ingest.grouping import Batches, in_rounds
 from diffusum.service.lifecycle import transitions
-from diffusum.service.lifecycle.commands import manage
+from diffusum.service.lifecycle.commands import apply_command
 from diffusum.service.lifecycle.feedback import resumed_if_due
 from diffusum.service.lifecycle.silence import with_silence_watched
 from diffusum.service.lifecycle.transaction import Transaction
@@ -19,7 +19,7 @@ from diffusum.service.streams.records import NEVER, Record
 
 
 def plan(jobs: Sequence[Job], txn: Transaction) -> list[Result]:
-    """A result for each job, true once `draft` is committed."""
+    """A result for each job, which holds once the transaction is committed."""
     results: list[Result] = []
     for kind, run in groupby(jobs, type):
         if kind is Observe:
@@ -29,29 +29,29 @@ def plan(jobs: Sequence[Job], txn: Transaction) -> list[Result]:
         for job in run:
             assert not isinstance(job, Observe)
             try:
-                results.append(manage(txn, job))
+                results.append(apply_command(txn, job))
             except Problem as problem:
                 results.append(problem)
     return results
 
 
 def _observe(jobs: list[Observe], txn: Transaction) -> list[Result]:
-    passes, tails, refused = Passes(txn, len(jobs)), dict[str, Tail](), dict[int, Problem]()
-    for position, job in passes.without_routine(jobs):
+    batches, tails, refused = Batches(txn, len(jobs)), dict[str, Tail](), dict[int, Problem]()
+    for position, job in batches.add_fast_path(jobs):
         record = txn.current(job.stream)
         tail = tails.setdefault(job.stream, Tail(record.count, record.last_time) if record else Tail(0, NEVER))
         try:
             if id(job) in refused:
                 raise refused[id(job)]
-            passes.add(position, job.stream, *_prepare(job, record, tail, txn))
+            batches.add(position, job.stream, *_prepare(job, record, tail, txn))
         except Problem as problem:
-            passes.results[position] = problem
+            batches.results[position] = problem
             txn.gaps += [(job.stream, problem)] * (problem.reason == "sequence_gap")
             refused.update((id(follower), problem) for follower in job.followers or ())
-    return passes.run()
+    return batches.run()
 
 
-def _prepare(job: Observe, record: Record | None, tail: Tail, txn: Transaction) -> tuple[Record, Model, Taken]:
+def _prepare(job: Observe, record: Record | None, tail: Tail, txn: Transaction) -> tuple[Record, Model, Admitted]:
     """Check the job and those tied to it, and only then make its stream ready: created, on this model, not silent."""
     stream, earlier_events = job.stream, len(txn.events)
     own_model, features = (record.setup.model, record.setup.features) if record else (None, ())
@@ -59,11 +59,11 @@ def _prepare(job: Observe, record: Record | None, tail: Tail, txn: Transaction) 
     if job.followers:
         trial = copy(tail)
         for tied in (job, *job.followers):
-            take(tied, _model_for(tied, name, tuple(model.manifest.features), txn)[1], trial, txn.now)
+            admit(tied, _model_for(tied, name, tuple(model.manifest.features), txn)[1], trial, txn.now)
     outdated = record and (record.setup.model_hash != model.manifest.content_hash or (is_auto(model) and not features))
     if record and outdated:
         transitions.check_version(txn, record.setup, model)
-    taken = take(job, model, tail, txn.now)
+    admitted = admit(job, model, tail, txn.now)
     if record is None:
         record = transitions.start(txn, stream, name, model, None, "latch", "")
     elif outdated:
@@ -71,14 +71,15 @@ def _prepare(job: Observe, record: Record | None, tail: Tail, txn: Transaction) 
     record = transitions.with_ring(txn, stream, record, model)
     if job.options:
         record = with_silence_watched(txn, stream, record, job.options.silent_after_s)
-        taken.quiet_rows = job.options.warm_up * sum(second < record.setup.created for second in taken.seconds or ())
+        if job.options.warm_up:
+            admitted.quiet_rows = sum(second < record.setup.created for second in admitted.seconds or ())
     record = resumed_if_due(txn, stream, record)
-    if taken.count and record.setup.paused:  # no replica may replay these rows
+    if admitted.count and record.setup.paused:  # no replica may replay these rows
         record = txn.rewrite(stream, record)
-    if taken.count and record.setup.incidents:
+    if admitted.count and record.setup.incidents:
         record = txn.end_incidents(record, "silent", "recovered")
-    taken.events = tuple(txn.events[earlier_events:])
-    return record, model, taken
+    admitted.events = tuple(txn.events[earlier_events:])
+    return record, model, admitted
 
 
 def _model_for(job: Observe, own_model: str | None, features: tuple[str, ...], txn: Transaction) -> tuple[str, Model]:

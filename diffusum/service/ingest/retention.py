@@ -12,32 +12,32 @@ from diffusum.events import Event
 from diffusum.service.history import recordings
 from diffusum.service.history.entries import Entries, entries_of
 from diffusum.service.history.ring_buffer import RingRows
-from diffusum.service.ingest.batch import REPLAY, Passed
+from diffusum.service.ingest.batch import REPLAY, ScoredBatch
 from diffusum.service.lifecycle.transaction import Transaction
 
 _RING_FIELDS = attrgetter("setup.ring_tag"), attrgetter("saved"), attrgetter("count")
 _FEWEST_CHECKPOINT_ROWS, _CHECKPOINT_BYTES_A_ROW = 64, 32
 
 
-def retain(passed: Passed, txn: Transaction, raised: Mapping[str, Sequence[Event]]) -> None:
-    streams, records, ring = passed.streams, passed.records, txn.retention.recent_rows
+def retain(scored: ScoredBatch, txn: Transaction, raised: Mapping[str, Sequence[Event]]) -> None:
+    streams, records, ring = scored.streams, scored.records, txn.retention.recent_rows
     if not ring:
-        txn.checkpoints.update(compress(streams, _are_new(passed)))
+        txn.checkpoints.update(compress(streams, _are_new(scored)))
         return
     if txn.checkpoints:  # else no record has been rewritten
         records = tuple(txn.written.get(stream) or record for stream, record in zip(streams, records, strict=True))
     tags, saved, after = (np.fromiter(map(field, records), np.int64, len(records)) for field in _RING_FIELDS)
 
     # Streams that report together are spread over the interval, by their tags.
-    interval = min(max(passed.slot_bytes // _CHECKPOINT_BYTES_A_ROW, _FEWEST_CHECKPOINT_ROWS), ring)
+    interval = min(max(scored.slot_bytes // _CHECKPOINT_BYTES_A_ROW, _FEWEST_CHECKPOINT_ROWS), ring)
     due = after - saved > (after + tags % interval) % interval
-    if passed.is_one_row_each:
-        txn.rows.append(RingRows(streams, passed.bounds[:-1], tags, passed.indices, ring, _entries(passed, None, txn)))
+    if scored.is_one_row_each:
+        txn.rows.append(RingRows(streams, scored.bounds[:-1], tags, scored.indices, ring, _entries(scored, None, txn)))
     else:
-        new, items = np.array(_are_new(passed)), passed.items
-        kept = (new[items] & (passed.indices >= (after - ring)[items])).nonzero()[0]
-        entries = _entries(passed, kept, txn)
-        txn.rows.append(RingRows(streams, items[kept], tags[items[kept]], passed.indices[kept], ring, entries))
+        new, items = np.array(_are_new(scored)), scored.items
+        kept = (new[items] & (scored.indices >= (after - ring)[items])).nonzero()[0]
+        entries = _entries(scored, kept, txn)
+        txn.rows.append(RingRows(streams, items[kept], tags[items[kept]], scored.indices[kept], ring, entries))
         due &= new
     txn.checkpoints.update([streams[at] for at in due.nonzero()[0].tolist()])
 
@@ -47,27 +47,27 @@ def retain(passed: Passed, txn: Transaction, raised: Mapping[str, Sequence[Event
         if record.setup.recordings and recordings.any_due(record.setup, record.count)
     }
     for stream in copying | raised.keys():
-        _record_incidents(passed, txn, stream, raised.get(stream, ()))
+        _record_incidents(scored, txn, stream, raised.get(stream, ()))
 
 
-def _are_new(passed: Passed) -> list[bool]:
-    return [count > 0 and position != REPLAY for position, count in zip(passed.positions, passed.counts, strict=True)]
+def _are_new(scored: ScoredBatch) -> list[bool]:
+    return [count > 0 and position != REPLAY for position, count in zip(scored.positions, scored.counts, strict=True)]
 
 
-def _record_incidents(passed: Passed, txn: Transaction, stream: str, alarms: Sequence[Event]) -> None:
+def _record_incidents(scored: ScoredBatch, txn: Transaction, stream: str, alarms: Sequence[Event]) -> None:
     record = txn.current(stream)
     assert record
-    own = [at for at in passed.items_of[stream] if passed.positions[at] != REPLAY]
-    setup, before = record.setup, record.count - sum(passed.counts[at] for at in own)
+    own = [at for at in scored.items_of[stream] if scored.positions[at] != REPLAY]
+    setup, before = record.setup, record.count - sum(scored.counts[at] for at in own)
     for alarm in alarms:
         setup = recordings.recording(setup, alarm, before - setup.ring, txn.retention)
     if own and recordings.any_due(setup, record.count):
-        rows = np.concatenate([np.arange(passed.bounds[at], passed.bounds[at + 1]) for at in own])
-        setup, copies = recordings.due(stream, setup, record.count, _entries(passed, rows, txn).each())
+        rows = np.concatenate([np.arange(scored.bounds[at], scored.bounds[at + 1]) for at in own])
+        setup, copies = recordings.due(stream, setup, record.count, _entries(scored, rows, txn).each())
         txn.copies += copies
     if setup is not record.setup:
         txn.rewrite(stream, replace(record, setup=setup))
 
 
-def _entries(passed: Passed, chosen: Ints | None, txn: Transaction) -> Entries:
-    return entries_of(chosen, passed.indices, passed.rows, passed.labels, passed.outcome, txn.now)
+def _entries(scored: ScoredBatch, chosen: Ints | None, txn: Transaction) -> Entries:
+    return entries_of(chosen, scored.indices, scored.rows, scored.labels, scored.outcome, txn.now)

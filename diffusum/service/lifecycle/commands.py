@@ -1,4 +1,4 @@
-"""Hands each job that brings no rows to its rule."""
+"""Applies a command, which is any job that brings no rows, to its stream."""
 
 from diffusum.service.lifecycle.feedback import accept, pause, suppress_like
 from diffusum.service.lifecycle.silence import check_silence
@@ -8,7 +8,7 @@ from diffusum.service.streams.jobs import CheckSilence, Command, Configure, Dele
 from diffusum.service.streams.views import StreamState
 
 
-def manage(txn: Transaction, job: Command) -> StreamState | None:
+def apply_command(txn: Transaction, job: Command) -> StreamState | None:
     stream, record = job.stream, txn.current(job.stream)
     if isinstance(job, Configure):
         return configure(txn, job, record).view(stream)

@@ -1,4 +1,4 @@
-"""What an operator's answers do to a stream: a new normal, a false alarm, a pause."""
+"""What an operator's feedback does to a stream: a new normal, a false alarm, a pause."""
 
 from msgspec.structs import replace
 

@@ -30,7 +30,7 @@ class Transaction:
         self.rows: list[RingRows] = []
         self.copies: list[Copy] = []
         self.purges: list[tuple[str, Setup]] = []
-        """Rings that are given up."""
+        """The ring buffers to delete."""
         self.events: list[Event] = []
         self.undescribed: list[UndescribedAlarm] = []
         """The alarms, which have yet to get their values and sentences."""
@@ -38,7 +38,7 @@ class Transaction:
         self.ended: dict[str, Event] = {}
         """The ids of the events that open an incident; and by the id of each `cleared`, the event that it ends."""
         self.deadlines: dict[str, float | None] = {}
-        """When to look whether a stream has fallen silent. It may be early, so rows need not move it."""
+        """When to check whether a stream has fallen silent. A deadline may be early, so rows need not move it."""
         self.gaps: list[tuple[str, Problem]] = []
         """The refusals of rows that lay beyond their stream's count."""
         self.missing: Counter[str] = Counter()

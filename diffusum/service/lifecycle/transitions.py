@@ -1,4 +1,4 @@
-"""The rules of a stream's life: how it begins, takes settings, changes models and ends."""
+"""A stream's lifecycle: how it is created, configured, moved to another model and deleted."""
 
 import random
 import secrets
@@ -58,14 +58,13 @@ def restart(txn: Transaction, stream: str, record: Record, model: Model, reason:
 
 
 def check_version(txn: Transaction, setup: Setup, model: Model) -> None:
-    """A stream moves to a newer model at once, but back only when no replica has the newer: it can't flap."""
+    """A stream moves to a newer model at once, but back only when no replica serves the newer, so it can't flap."""
     manifest = model.manifest
     newer = (setup.model_created, setup.model_hash) > (manifest.created, manifest.content_hash)
     served = f"{setup.model}/{setup.model_hash}" in txn.served
     if newer and served and setup.model_hash != manifest.content_hash:
-        raise Problem(
-            "newer_model", f"This stream is on a newer version of {setup.model!r} than this replica has; retry."
-        )
+        detail = f"This stream is on a newer version of {setup.model!r} than this replica has; retry."
+        raise Problem("newer_model", detail)
 
 
 def configure(txn: Transaction, job: Configure, record: Record | None) -> Record:
@@ -88,22 +87,22 @@ def configure(txn: Transaction, job: Configure, record: Record | None) -> Record
 def delete(txn: Transaction, stream: str, record: Record) -> None:
     for kind in ("alarm", "silent"):
         record = txn.end_incidents(record, kind, "deleted")
-    _give_up_ring(txn, stream, record)
+    _drop_ring(txn, stream, record)
     txn.written[stream] = txn.deadlines[stream] = None
 
 
 def with_ring(txn: Transaction, stream: str, record: Record, model: Model) -> Record:
-    """The stream, with a ring for this model's rows and of the size that is now wanted. Another is given up."""
+    """Give the stream a ring buffer of the configured size for this model's rows, dropping one that differs."""
     features, size = tuple(model.manifest.features), txn.retention.recent_rows
     if (record.setup.features, record.setup.ring) == (features, size):
         return record
     record = caught_up(txn, stream, record, model)
-    _give_up_ring(txn, stream, record)
+    _drop_ring(txn, stream, record)
     ring = {"ring": size, "ring_tag": random.getrandbits(63), "ring_since": record.count, "recordings": ()}
     return txn.rewrite(stream, replace(record, setup=replace(record.setup, features=features, **ring)))
 
 
-def _give_up_ring(txn: Transaction, stream: str, record: Record) -> None:
+def _drop_ring(txn: Transaction, stream: str, record: Record) -> None:
     setup = record.setup
     txn.copies += [
         Copy(stream, one.incident, setup, range(one.next, record.count), (), not one.begun) for one in setup.recordings
@@ -123,7 +122,7 @@ def with_state(
 
 
 def caught_up(txn: Transaction, stream: str, record: Record, model: Model) -> Record:
-    """With the rows since its checkpoint taken in. They raised no event, or there would have been a checkpoint."""
+    """Replay the rows since the checkpoint. They raised no event, or there would have been a checkpoint."""
     record.release_slot()
     if not record.behind:
         return record
@@ -139,13 +138,12 @@ def _replay(
     table = table_of(entries, len(features))
     rows = table["x"][:, [features.index(name) for name in model.manifest.features]]
     streams = pipeline.Streams(state[None], None if learned is None else learned[None])
-    pipeline.advance(
-        model, streams, pipeline.Rows(np.ascontiguousarray(rows), table["seconds"].copy()), Segments.whole(len(rows))
-    )
+    timed = pipeline.Rows(np.ascontiguousarray(rows), table["seconds"].copy())
+    pipeline.advance(model, streams, timed, Segments.whole(len(rows)))
 
 
 def _learned(stream: str, old: Record, model: Model) -> Floats | None:
-    """What a stream knows under a model. Its old one may be gone, so its last rows are replayed under this."""
+    """The stream's baseline under `model`. Its old model may be gone, so its last rows are replayed under this one."""
     setup, wanted = old.setup, model.learned_features
     if not wanted:
         return None
@@ -155,9 +153,8 @@ def _learned(stream: str, old: Record, model: Model) -> Floats | None:
     same_model = setup.model_hash == model.manifest.content_hash
     learned = model.carried(stream, baseline, same_model)
     if learned is not None and old.behind and set(model.manifest.features) <= set(setup.features):
-        state = (
-            unpack([old.words], model.layout)[0] if same_model else model.fresh_state(count=old.count - len(old.behind))
-        )
+        saved = old.count - len(old.behind)
+        state = unpack([old.words], model.layout)[0] if same_model else model.fresh_state(count=saved)
         _replay(model, state, learned, old.behind, setup.features)
     return learned
 

@@ -1,1 +1,1 @@
-"""Tasks and time: the batcher, the models, upkeep, the feed and delivery."""
+"""Tasks and time: the batcher, the model registry, periodic maintenance, the event feed and metrics."""

@@ -34,13 +34,13 @@ _MOST_BYTES = 4 * 2**20
 _INLINE_WORK = 2_000_000
 _INLINE_ROWS = 8192
 _MOST_ATTEMPTS = 40
-_WARY_READS = 50  # that find nothing changed, before the cache is trusted again: a conflict costs many reads
+_VERIFYING_READS = 50  # that find nothing changed, before the cache is trusted again: a conflict costs many reads
 
 
 class _Request(NamedTuple):
     jobs: Sequence[Job]
     size_bytes: int
-    answer: asyncio.Future[list[Result]]
+    future: asyncio.Future[list[Result]]
 
 
 class Batcher:
@@ -50,7 +50,7 @@ class Batcher:
         self._store, self._registry, self._metrics, self._settings = store, registry, metrics, settings
         self._cache = Cache(settings.cache_bytes)
         self._retention = Retention(settings.recent_rows, settings.incident_rows)
-        self._wary_reads = 0
+        self._verifying_reads = 0
         self._queue: deque[_Request] = deque()
         self._queued_bytes = 0
         self._arrived = asyncio.Event()
@@ -62,11 +62,11 @@ class Batcher:
         full = len(self._queue) >= limits.max_queued_requests or queued_bytes > limits.max_queued_bytes
         if full and self._queue:
             raise Problem("overloaded", "The service has more waiting than its queue holds; retry shortly.")
-        answer: asyncio.Future[list[Result]] = asyncio.get_running_loop().create_future()
-        self._queue.append(_Request(jobs, size_bytes, answer))
+        future: asyncio.Future[list[Result]] = asyncio.get_running_loop().create_future()
+        self._queue.append(_Request(jobs, size_bytes, future))
         self._queued_bytes += size_bytes
         self._arrived.set()
-        return answer
+        return future
 
     async def run(self) -> None:
         """While Redis commits a large batch, the next is computed if it shares no stream with it."""
@@ -84,21 +84,21 @@ class Batcher:
                 if earlier and not busy.isdisjoint(streams):
                     await earlier
                 if not is_large:
-                    await self._answer(requests, jobs)
+                    await self._respond(requests, jobs)
                     current = None
                 else:
                     alone = not (self._queue or (earlier and not earlier.done()))
-                    current = group.create_task(self._answer(requests, jobs, alone and len(streams) == len(jobs) > 1))
+                    current = group.create_task(self._respond(requests, jobs, alone and len(streams) == len(jobs) > 1))
                 if earlier:
                     await earlier
                 earlier, busy = current, streams
 
-    async def _answer(self, requests: list[_Request], jobs: list[Job], halves: bool = False) -> None:
-        results = await (self._settle_in_halves(jobs) if halves else self._settle(jobs))
+    async def _respond(self, requests: list[_Request], jobs: list[Job], halves: bool = False) -> None:
+        results = await (self._process_in_halves(jobs) if halves else self._process(jobs))
         start = 0
         for request in requests:
-            if not request.answer.done():
-                request.answer.set_result(results[start : start + len(request.jobs)])
+            if not request.future.done():
+                request.future.set_result(results[start : start + len(request.jobs)])
             start += len(request.jobs)
 
     def _take(self) -> list[_Request]:
@@ -118,13 +118,13 @@ class Batcher:
         self._queued_bytes -= size_bytes
         return requests
 
-    async def _settle_in_halves(self, jobs: list[Job]) -> list[Result]:
+    async def _process_in_halves(self, jobs: list[Job]) -> list[Result]:
         """With no other batch to overlap, one half is computed while the other is committed. They share no stream."""
         middle = len(jobs) // 2
-        first, second = await asyncio.gather(self._settle(jobs[:middle]), self._settle(jobs[middle:]))
+        first, second = await asyncio.gather(self._process(jobs[:middle]), self._process(jobs[middle:]))
         return first + second
 
-    async def _settle(self, jobs: list[Job]) -> list[Result]:
+    async def _process(self, jobs: list[Job]) -> list[Result]:
         """Compute and commit; where another replica wrote first, reload and compute again."""
         results: list[Result] = [Problem("overloaded", "Other replicas keep writing to this stream; retry.")]
         results *= len(jobs)
@@ -155,44 +155,40 @@ class Batcher:
 
     async def _attempt(self, jobs: list[Job]) -> tuple[list[Result], dict[str, Problem]]:
         stored, failures = await self._load(jobs)
-        models = self._registry.catalogue
-        txn = Transaction(
-            stored, models, await self._registry.versions_for(stored.values()), self._retention, self._store.clock.now()
-        )
+        models, served = self._registry.catalogue, await self._registry.versions_for(stored.values())
+        txn = Transaction(stored, models, served, self._retention, self._store.clock.now())
         ready = [job for job in jobs if job.stream in stored] if failures else jobs
         rows = sum([job.count for job in ready if type(job) is Observe])
 
         started = time.perf_counter()
-        if rows > _INLINE_ROWS or (
-            rows * self._registry.most_members > _INLINE_WORK and _work(ready, txn) > _INLINE_WORK
-        ):
+        may_be_heavy = rows * self._registry.most_members > _INLINE_WORK
+        if rows > _INLINE_ROWS or (may_be_heavy and _work(ready, txn) > _INLINE_WORK):
             results = await asyncio.to_thread(plan, ready, txn)
         else:
             results = plan(ready, txn)
         scored = time.perf_counter()
         if txn.events:
-            await self._tell(txn)
+            await self._describe_events(txn)
         refusals = await self._store.commits.commit(txn)
         self._metrics.record_batch(txn, results, refusals, rows, scored - started, time.perf_counter() - scored)
 
         self._cache.update(txn.written)
         self._cache.update(dict.fromkeys(refusals.keys() | txn.failed))
         if CONFLICT in refusals.values():
-            self._wary_reads = _WARY_READS
+            self._verifying_reads = _VERIFYING_READS
         if txn.gaps:
             refusals |= await self._explain_gaps(txn)
         if failures:
-            answers = iter(results)
-            results = [next(answers) if job.stream in stored else None for job in jobs]
+            planned = iter(results)
+            results = [next(planned) if job.stream in stored else None for job in jobs]
         return results, failures | refusals
 
-    async def _tell(self, txn: Transaction) -> None:
+    async def _describe_events(self, txn: Transaction) -> None:
         """If the earlier rows can't be read, the commit will fail too; or else the alarm goes out without them."""
         stored: list[list[bytes]] = [[]] * len(txn.undescribed)
         with suppress(Problem):
-            stored = await self._store.records.entries(
-                [(one.alarm.stream, one.setup, one.earlier) for one in txn.undescribed]
-            )
+            wanted = [(one.alarm.stream, one.setup, one.earlier) for one in txn.undescribed]
+            stored = await self._store.records.entries(wanted)
         for undescribed, entries in zip(txn.undescribed, stored, strict=True):
             try:
                 descriptions.describe_alarm(undescribed, entries, txn.rows, txn.now)
@@ -217,14 +213,14 @@ class Batcher:
     async def _load(self, jobs: list[Job]) -> tuple[dict[str, Record | None], dict[str, Problem]]:
         """While other replicas write to the same streams, reading first is cheaper than computing twice."""
         cached = self._cache.get([job.stream for job in jobs])
-        wanted = [stream for stream, record in cached.items() if record is None or self._wary_reads]
+        wanted = [stream for stream, record in cached.items() if record is None or self._verifying_reads]
         if not wanted:
             return cached, {}
         loaded, failures = await self._store.records.load(wanted, cached)
         compared = [(cached[stream], record) for stream, record in loaded.items() if cached[stream]]
         if compared:
             is_fresh = all(old and new and old.version == new.version for old, new in compared)
-            self._wary_reads = self._wary_reads - 1 if is_fresh else _WARY_READS
+            self._verifying_reads = self._verifying_reads - 1 if is_fresh else _VERIFYING_READS
         for stream in failures:
             del cached[stream]
         return cached | loaded, failures

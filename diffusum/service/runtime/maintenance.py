@@ -29,7 +29,7 @@ class Maintenance:
         self._probing: asyncio.Task[Problem | None] | None = None
 
     async def run(self) -> None:
-        chores = [
+        tasks = [
             every(1, self._watch_store),
             every(1, self._registry.refresh),
             every(1, self._registry.renew),
@@ -37,8 +37,8 @@ class Maintenance:
             every(0.25, self._find_silence),
         ]
         if self._expiry_s:
-            chores.append(every(min(self._expiry_s / 8, 5), partial(self._expire, self._expiry_s)))
-        await asyncio.gather(*chores)
+            tasks.append(every(min(self._expiry_s / 8, 5), partial(self._expire, self._expiry_s)))
+        await asyncio.gather(*tasks)
 
     async def check_store(self) -> None:
         """Callers share one probe, since anyone may ask."""
@@ -77,7 +77,7 @@ class Maintenance:
             return
         while ids := await store.streams.page(after, _STREAMS_AT_ONCE, alerting=True):
             records, after = (await store.records.load(ids))[0].values(), ids[-1]
-            await store.open.mend(missing=[Member.of(one) for own in records if own for one in own.setup.incidents])
+            await store.open.repair(missing=[Member.of(one) for own in records if own for one in own.setup.incidents])
 
     async def _find_silence(self) -> None:
         """Every replica looks; the compare-and-set lets one of them raise the event."""

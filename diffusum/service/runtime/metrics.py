@@ -64,7 +64,7 @@ class Metrics:
         self.promise_alarms = gauge("promise_alarms", "Alarms that a model has raised, on all replicas.", "model")
         self.promise_marked_false = gauge("promise_marked_false", "Those that were marked as false.", "model")
         self.promise_due = gauge("promise_false_alarms_due", "False alarms that its streams' ARLs allowed.", "model")
-        self._tallies: dict[tuple[str, str], float] = defaultdict(float)
+        self._counts: dict[tuple[str, str], float] = defaultdict(float)
         for reason in get_args(Reason):
             self.refusals.labels(reason)
 
@@ -73,10 +73,10 @@ class Metrics:
         for counter in (self.observations, self.duplicates, self.missing, self.model_moves, *self.events.values()):
             counter.labels(name)
 
-    def take_tallies(self) -> Mapping[tuple[str, str], float]:
+    def drain_counts(self) -> Mapping[tuple[str, str], float]:
         """What has been counted for each model since the last call."""
-        taken, self._tallies = self._tallies, defaultdict(float)
-        return taken
+        counts, self._counts = self._counts, defaultdict(float)
+        return counts
 
     def record_batch(
         self,
@@ -99,15 +99,15 @@ class Metrics:
                     self.duplicates.labels(result.model).inc(result.duplicates)
         for (model, arl), count in accepted.items():
             self.observations.labels(model).inc(count)
-            self._tallies[model, "rows"] += count
-            self._tallies[model, "due"] += count / arl
+            self._counts[model, "rows"] += count
+            self._counts[model, "due"] += count / arl
         for stream, added in txn.missing.items():
             if added and stream not in refusals and (record := txn.written.get(stream)):
                 self.missing.labels(record.setup.model).inc(added)
         for event in txn.events:
             if event.stream not in refusals:
                 self.events[event.type].labels(event.model).inc()
-                self._tallies[event.model, "alarms"] += event.type == "alarm"
+                self._counts[event.model, "alarms"] += event.type == "alarm"
         for stream, model in txn.moved:
             if stream not in refusals:
                 self.model_moves.labels(model).inc()

@@ -6,9 +6,9 @@ from diffusum.service.store.counters import Counters
 
 
 async def records_in_service(counters: Counters, metrics: Metrics) -> dict[str, InService]:
-    """With what this replica has counted since it last told the store."""
-    if undescribed := metrics.take_tallies():
-        await counters.add(undescribed)
+    """Add this replica's latest counts to the store's, and return the totals."""
+    if counts := metrics.drain_counts():
+        await counters.add(counts)
     records = await counters.read()
     for model, record in records.items():
         metrics.promise_alarms.labels(model).set(record.alarms)

@@ -61,7 +61,7 @@ class Registry:
         await self.renew()
 
     async def renew(self) -> None:
-        """A chore of its own, so that the leases hold however long a reload takes."""
+        """A periodic task of its own, so that the leases hold however long a reload takes."""
         if self._leases:
             await self._leases.renew(_versions(self.models))
 
@@ -82,15 +82,15 @@ class Registry:
 
     async def versions_for(self, records: Iterable[Record | None]) -> Set[str]:
         """The versions that replicas serve now. The store is asked only if a stream is on another than ours."""
-        strange = {
+        others = {
             f"{record.setup.model}/{record.setup.model_hash}"
             for record in records
             if record and self._hashes.get(record.setup.model, record.setup.model_hash) != record.setup.model_hash
         }
         try:
-            return await self._leases.live() if strange and self._leases else strange
+            return await self._leases.live() if others and self._leases else others
         except Problem:
-            return strange
+            return others
 
     def _loading(self) -> list[str]:
         """Bundles that the last scan didn't see. The folder is listed only when a request names an unknown model."""
@@ -140,9 +140,8 @@ class Registry:
                 try:
                     models[name] = _try_out(storage.load(folder, self._device))
                 except Exception as error:  # a bundle is code, and may fail in any way
-                    refused[name] = (
-                        str(error) if isinstance(error, DiffusumError) else f"{folder} failed to run: {error!r}."
-                    )
+                    is_ours = isinstance(error, DiffusumError)
+                    refused[name] = str(error) if is_ours else f"{folder} failed to run: {error!r}."
                     log.error("model refused", extra={"model": name, "cause": refused[name]})
             elif name in self.refused:
                 refused[name] = self.refused[name]

@@ -10,7 +10,7 @@ from diffusum.service.streams.uptime import Uptime
 _OUTAGE_S = 2
 _MOST_OUTAGES = 200
 # The list is the last beat, and then the end and the start of each outage, the latest first. Before the first beat,
-# and before the oldest outage that is remembered, nobody is known to have listened. A full Redis refuses the script.
+# and before the oldest outage that is remembered, nobody is known to have been up. A full Redis refuses the script.
 _BEAT = Script("""#!lua
 local clock = redis.call('TIME')
 local now = string.format('%d.%06d', clock[1], clock[2])
@@ -43,7 +43,7 @@ class SharedClock:
         self._ahead_s = int(seconds) + int(microseconds) / 1e6 - time.monotonic()
 
     async def beat(self) -> Uptime:
-        """Tell the store that a replica is listening."""
+        """Tell the store that a replica is up."""
         asked = time.monotonic()
         now, moments = await self._connection.run(_BEAT, [self._key], _OUTAGE_S, _MOST_OUTAGES)
         # A slow reply, or a process that was paused, tells the time too roughly.

@@ -54,7 +54,7 @@ class Commits:
         }
 
     async def commit(self, txn: Transaction) -> dict[str, Problem]:
-        """Write the draft, and check that the streams it only read are unchanged. Returns those refused.
+        """Write the transaction, and check that the streams it only read are unchanged. Returns those refused.
 
         Written records get their new version, and events their cursor.
         """
@@ -159,11 +159,8 @@ def _lists(txn: Transaction, positions: Mapping[str, int]) -> list[Any]:
     changed = [
         (stream, record) for stream, record in saved if not (old := txn.stored[stream]) or old.lineage != record.lineage
     ]
-    purges = [
-        (stream, b"".join(ring_buffer.places_of(setup, range(setup.ring))))
-        for stream, setup in txn.purges
-        if setup.ring
-    ]
+    rings = [(stream, ring_buffer.places_of(setup, range(setup.ring))) for stream, setup in txn.purges]
+    purges = [(stream, b"".join(places)) for stream, places in rings if places]
     return [
         *_listed([_copy(copy, txn) for copy in txn.copies if copy.stream in positions], positions),
         *_ring_rows(txn.rows, positions),

@@ -89,7 +89,7 @@ class Connection:
         """Run a call that is safe to repeat. While `place` keeps failing it gets one try, so a 503 comes quickly."""
         deadline, tries = time.monotonic() + _RETRY_WINDOW_S, 0
         while True:
-            heed_cancellation()
+            raise_if_cancelled()
             try:
                 result = await call()
             except FAILURES as error:
@@ -100,9 +100,8 @@ class Connection:
                 if full or place in self._failing or (tries > 1 and time.monotonic() > deadline):
                     self._failing.add(place)
                     cause = "is out of memory" if full else f"is unavailable ({type(error).__name__})"
-                    raise Problem(
-                        "store_unavailable", f"Redis {cause}; retry, with seq if you are sending rows."
-                    ) from error
+                    detail = f"Redis {cause}; retry, with seq if you are sending rows."
+                    raise Problem("store_unavailable", detail) from error
                 await asyncio.sleep(min(0.01 * (tries - 1) ** 2, 0.2))
             else:
                 self._failing.discard(place)
@@ -196,7 +195,7 @@ class Connection:
         return self._sentinel.master_for(name, **options)
 
 
-def heed_cancellation() -> None:
+def raise_if_cancelled() -> None:
     """A cancellation that lands just as a reply does can be lost, and its task would then hold up shutdown."""
     if (task := asyncio.current_task()) and task.cancelling():
         raise asyncio.CancelledError

@@ -28,8 +28,6 @@ class Counters:
                 model, _, what = field.decode().rpartition("/")
                 sums[model][what] += float(amount)
         return {
-            model: InService(
-                int(own["rows"]), int(own["alarms"]), int(own["false_alarm"]), int(own["fault"]), own["due"]
-            )
-            for model, own in sums.items()
+            model: InService(int(n["rows"]), int(n["alarms"]), int(n["false_alarm"]), int(n["fault"]), n["due"])
+            for model, n in sums.items()
         }

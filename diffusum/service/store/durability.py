@@ -27,7 +27,7 @@ class Durability:
         """
         if not self._replicas and not self._waits_for_aof:
             return
-        pipeline: Any = self._connection.server_of(receipt_key).pipeline(txn=False)
+        pipeline: Any = self._connection.server_of(receipt_key).pipeline(transaction=False)
         pipeline.getex(receipt_key, ex=3600)
         pipeline.execute_command("WAIT", self._replicas, _WAIT_MS)
         if self._waits_for_aof:

@@ -55,9 +55,8 @@ class Cursor(tuple[Mark, ...]):
                 return cls(marks)
         except (ValueError, msgspec.DecodeError):
             pass
-        raise Problem(
-            "invalid", "That is not a cursor of this store; pass one from an event or a page, or none.", field="after"
-        )
+        detail = "That is not a cursor of this store; pass one from an event or a page, or none."
+        raise Problem("invalid", detail, field="after")
 
     def encode(self) -> str:
         return base64.urlsafe_b64encode(msgspec.msgpack.encode((_CURSOR_FORMAT, list(self)))).rstrip(b"=").decode()

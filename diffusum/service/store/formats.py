@@ -63,11 +63,8 @@ def checkpoint_of(record: Record) -> bytes:
 def from_head(stream: str, head: bytes) -> Record:
     """A record whose setup is UNREAD; or from format 1 a whole one, of lineage 0."""
     if head[VERSION_BYTES] > FORMAT:
-        raise Problem(
-            "newer_format",
-            f"Stream {stream!r} is stored in format {head[VERSION_BYTES]} and this diffusum reads up to {FORMAT}; "
-            "upgrade this replica.",
-        )
+        found = f"Stream {stream!r} is stored in format {head[VERSION_BYTES]}"
+        raise Problem("newer_format", f"{found} and this diffusum reads up to {FORMAT}; upgrade this replica.")
     if head[VERSION_BYTES] == 1:
         return _from_format_1(head)
     version, _, count, statistic, missing, learning, last_seen, last_time, digest, since, lineage = _HEAD.unpack(head)

@@ -63,7 +63,7 @@ return redis.call('XACK', KEYS[1], ARGV[1], ARGV[2])
 """)
 
 
-class Taken(NamedTuple):
+class Pending(NamedTuple):
     position: int
     event: Event
     committed: float
@@ -99,35 +99,35 @@ class Group:
     async def lag(self) -> int:
         return int(await self._run(_LAG, self._name))
 
-    async def read(self) -> tuple[list[Taken], int]:
+    async def read(self) -> tuple[list[Pending], int]:
         """New events, and how many were trimmed undelivered. If there are none, it waits up to a second for some."""
         entries, lost, end = await self._run(_READ, self._name, self._consumer, _EVENTS_AT_ONCE)
         if not entries:
             wait = ("XREAD", "COUNT", 1, "BLOCK", BLOCK_MS, "STREAMS", self._key, end)
             await self._connection.attempt(partial(self._connection.exchange, self._key, wait), self._key)
-        return self._taken([(key, dict(zip(flat[::2], flat[1::2], strict=True))) for key, flat in entries]), lost
+        return self._pending([(key, dict(zip(flat[::2], flat[1::2], strict=True))) for key, flat in entries]), lost
 
-    async def claim(self) -> tuple[list[Taken], int]:
+    async def claim(self) -> tuple[list[Pending], int]:
         """The next events that a consumer has left. A call looks at a part of those pending, so it keeps its place."""
         self._claim_from, entries, trimmed = await self._call(
             "xautoclaim", self._name, self._consumer, self._takeover_ms, self._claim_from, _EVENTS_AT_ONCE
         )
-        return self._taken(entries), len(trimmed)
+        return self._pending(entries), len(trimmed)
 
-    def _taken(self, entries: list[Any]) -> list[Taken]:
+    def _pending(self, entries: list[Any]) -> list[Pending]:
         found = []
         for mark, event, committed in (decode_entry(*entry) for entry in entries):
             assert event
             event.cursor = self._cursor(mark).encode()
-            found.append(Taken(mark.position, event, committed))
+            found.append(Pending(mark.position, event, committed))
         return found
 
     async def hold(self, positions: list[int]) -> None:
         """Show that these are still being worked on, so that no other replica takes them over."""
         await self._call("xclaim", self._name, self._consumer, 0, [f"0-{at}" for at in positions], justid=True)
 
-    async def acknowledge(self, taken: Taken) -> None:
-        await self._run(_ACKNOWLEDGE, self._name, f"0-{taken.position}", taken.event.id)
+    async def acknowledge(self, pending: Pending) -> None:
+        await self._run(_ACKNOWLEDGE, self._name, f"0-{pending.position}", pending.event.id)
 
     async def _run(self, script: Script, *arguments: Any) -> Any:
         return await self._connection.run(script, [self._key], *arguments)

@@ -1,7 +1,7 @@
 """What is kept of an incident, as fields of one hash:
 
     ID              its rows: frames, each with its length as a uint32; a description in MessagePack, and then entries
-    ID/alarm        its events, and what operators said of it, as JSON
+    ID/alarm        its events, and operators' feedback, as JSON
     ID/cleared
     ID/feedback
     ID/accepted
@@ -23,12 +23,12 @@ from diffusum.service.streams.views import Feedback, Incident, Signature
 _LENGTH = struct.Struct("<I")
 _PARTS = {"alarm": Event, "cleared": Event, "feedback": Feedback, "accepted": Signature}
 # An incident from before its alarm was kept here gets that now. A verdict of '' withdraws the last. Gives 0 if full.
-_SAY = Script("""#!lua
+_ANNOTATE = Script("""#!lua
 local incidents, order, faults, tallies = unpack(KEYS)
-local id, alarm, part, said, stream, model, most_faults = unpack(ARGV)
+local id, alarm, part, value, stream, model, most_faults = unpack(ARGV)
 local field = id .. '/' .. part
 local stored = redis.call('HGET', incidents, field)
-local old, new = stored and cjson.decode(stored) or {}, said ~= '' and cjson.decode(said) or {}
+local old, new = stored and cjson.decode(stored) or {}, value ~= '' and cjson.decode(value) or {}
 if stored and old.verdict == new.verdict and old.name == new.name and old.note == new.note then return 1 end
 if new.verdict == 'fault' and old.verdict ~= 'fault' and redis.call('HLEN', faults) >= tonumber(most_faults) then
   return 0
@@ -36,7 +36,7 @@ end
 if redis.call('HSETNX', incidents, id .. '/alarm', alarm) == 1 or old.verdict == 'fault' then
   redis.call('RPUSH', order, '0:' .. id .. '/alarm', '0:' .. id .. '/cleared', '0:' .. id)
 end
-if said == '' then redis.call('HDEL', incidents, field) else redis.call('HSET', incidents, field, said) end
+if value == '' then redis.call('HDEL', incidents, field) else redis.call('HSET', incidents, field, value) end
 if old.verdict then redis.call('HINCRBY', tallies, model .. '/' .. old.verdict, -1) end
 if new.verdict then redis.call('HINCRBY', tallies, model .. '/' .. new.verdict, 1) end
 if old.verdict == 'fault' then redis.call('HDEL', faults, id) end
@@ -84,13 +84,13 @@ class Incidents:
         parts = [one and msgspec.json.decode(one, type=kind) for one, kind in zip(stored, _PARTS.values(), strict=True)]
         return Incident(*parts) if parts[0] and parts[0].stream == stream else None
 
-    async def say(self, alarm: Event, part: str, said: Feedback | Signature | None) -> None:
-        """The same again changes nothing, not even who said it and when."""
+    async def annotate(self, alarm: Event, part: str, value: Feedback | Signature | None) -> None:
+        """Store feedback or an acceptance. Repeating it changes nothing, not even its author and time."""
         keys, encode = self._keys.of(alarm.stream), msgspec.json.encode
         share = -(-self._most_faults // len(self._keys.shards))
         touched = [keys.incidents, keys.incident_order, keys.faults, keys.counters]
-        arguments = alarm.id, encode(alarm), part, encode(said) if said else b"", alarm.stream, alarm.model, share
-        if not await self._connection.run(_SAY, touched, *arguments):
+        arguments = alarm.id, encode(alarm), part, encode(value) if value else b"", alarm.stream, alarm.model, share
+        if not await self._connection.run(_ANNOTATE, touched, *arguments):
             where = " in this stream's shard" * (len(self._keys.shards) > 1)
             detail = f"{share:,} named faults are kept{where}; withdraw some, or raise DIFFUSUM_MAX_FAULTS."
             raise Problem("too_many_faults", detail)

@@ -52,9 +52,9 @@ class Keys:
         names = [f"receipt:{writer}" if name == "receipt" else name for name in ShardKeys._fields]
         self.shards = [ShardKeys(*(f"{prefix}:{{{_tag(i, shards)}}}:{name}" for name in names)) for i in range(shards)]
 
-    def turn(self, chore: str) -> str:
-        """String: exists while it is too soon for any replica to do this chore again."""
-        return f"{self._prefix}:turn:{chore}"
+    def turn(self, task: str) -> str:
+        """String: exists while it is too soon for any replica to run this periodic task again."""
+        return f"{self._prefix}:turn:{task}"
 
     def rejected(self, sink: str) -> tuple[str, str]:
         """Hash: event id → a rejection. Sorted set: event id → when to try it again."""

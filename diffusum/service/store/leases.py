@@ -1,4 +1,4 @@
-"""What replicas agree on for a while: which versions of models are being served, and whose turn a chore is."""
+"""What replicas agree on for a while: which versions of models are being served, and who runs a periodic task."""
 
 from collections.abc import Sequence
 
@@ -27,12 +27,12 @@ class Leases:
         live = await self._connection.run(_RENEW, [self._key], _LEASE_S, *versions)
         return {version.decode() for version in live}
 
-    async def take_turn(self, chore: str, interval_s: float) -> bool:
-        key, interval_ms = self._keys.turn(chore), max(round(1000 * interval_s), 1)
+    async def take_turn(self, task: str, interval_s: float) -> bool:
+        key, interval_ms = self._keys.turn(task), max(round(1000 * interval_s), 1)
         return bool(await self._connection.run(_TAKE_TURN, [key], interval_ms))
 
-    async def is_taken(self, chore: str) -> bool:
-        return bool(await self._connection.command("EXISTS", self._keys.turn(chore)))
+    async def is_taken(self, task: str) -> bool:
+        return bool(await self._connection.command("EXISTS", self._keys.turn(task)))
 
     async def live(self) -> set[str]:
         return await self.renew([])

@@ -62,8 +62,8 @@ class OpenIncidents:
     async def count(self) -> int:
         return sum(await together(self._connection.command("ZCARD", keys.open) for keys in self._keys.shards))
 
-    async def mend(self, missing: Iterable[Member] = (), stale: Iterable[Member] = ()) -> None:
-        """Commits keep the set, but those of store format 1 did not."""
+    async def repair(self, missing: Iterable[Member] = (), stale: Iterable[Member] = ()) -> None:
+        """Commits keep the set up to date, but those of store format 1 did not."""
         for member in missing:
             await self._connection.command("ZADD", self._keys.of(member.stream).open, 0, member.encode())
         for member in stale:

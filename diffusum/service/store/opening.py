@@ -99,7 +99,7 @@ async def _open_when_up(connection: Connection, settings: Settings) -> Store:
         await asyncio.sleep(0.05)
 
 
-async def patiently(step: Callable[[], Awaitable[None]]) -> None:
+async def with_retries(step: Callable[[], Awaitable[None]]) -> None:
     """A step of starting up, which a brief outage should delay and not fail."""
     deadline = time.monotonic() + _CONNECT_WITHIN_S
     while True:

@@ -25,7 +25,7 @@ class Records:
     async def load(self, streams: Sequence[str], known: Mapping[str, Record | None] | None = None) -> Found:
         """Each stream's record or None, and a refusal for each that can't be read.
 
-        With `known`, the records that the caller has of them, they come with their state; else without.
+        The engine's state is read only if `known` is given: the records that the caller already has.
         """
         found: Found = {}, {}
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from diffusum.service.store.connection import Connection, Script
 from diffusum.service.store.keys import Keys
 
-# A sink's field holds when a replica last had it, and a further field says that it has an heir.
+# A sink's field holds when a replica last had it, and a further field names its successor (`:heir`).
 _ABSENCES = Script("""#!lua flags=allow-oom
 local now, absences = tonumber(redis.call('TIME')[1]), {}
 for i = 2, #ARGV do
@@ -19,7 +19,7 @@ for i = 2, #ARGV do
 end
 return absences
 """)
-_BEQUEATH = Script("#!lua flags=allow-oom\nreturn redis.call('HSET', KEYS[1], ARGV[1] .. ':heir', ARGV[2])")
+_SET_SUCCESSOR = Script("#!lua flags=allow-oom\nreturn redis.call('HSET', KEYS[1], ARGV[1] .. ':heir', ARGV[2])")
 
 
 class Sinks:
@@ -27,12 +27,12 @@ class Sinks:
         self._connection, self._key = connection, keys.sinks
 
     async def absences(self, ours: Sequence[str], others: Sequence[str]) -> list[tuple[int, str | None]]:
-        """Renew `ours`. For each of the `others`: for how many seconds no replica has had it, and its heir."""
+        """Renew `ours`. For each of the `others`: for how many seconds no replica has had it, and its successor."""
         found = await self._connection.run(_ABSENCES, [self._key], len(ours), *ours, *others)
-        return [(seconds, heir and heir.decode()) for seconds, heir in found]
+        return [(seconds, successor and successor.decode()) for seconds, successor in found]
 
-    async def bequeath(self, sink: str, heir: str) -> None:
-        await self._connection.run(_BEQUEATH, [self._key], sink, heir)
+    async def set_successor(self, sink: str, successor: str) -> None:
+        await self._connection.run(_SET_SUCCESSOR, [self._key], sink, successor)
 
     async def forget(self, sink: str) -> None:
         await self._connection.command("HDEL", self._key, sink, f"{sink}:heir")

@@ -1,4 +1,4 @@
-"""What can be asked of a stream. All of it goes through the batcher, in order."""
+"""The jobs that a stream can be given: rows and commands. All go through the batcher, in order."""
 
 import msgspec
 
@@ -11,7 +11,7 @@ from diffusum.service.streams.views import StreamOptions, StreamState
 
 
 class IngestOptions(msgspec.Struct, frozen=True, gc=False):
-    """What a sender asks for that passes on rows whose shape and streams it doesn't know."""
+    """Options for a sender, such as a connector, that forwards rows without knowing their streams or features."""
 
     partial: bool = False
     model_if_new: str | None = None
@@ -29,7 +29,7 @@ class Observe(msgspec.Struct, gc=False):
     by_time: bool = False
     """Whether rows at or before the stream's last time are duplicates."""
     followers: "list[Observe] | None" = None
-    """The request's later entries for this stream, which are taken or refused along with this one."""
+    """The request's later entries for this stream, which are accepted or refused along with this one."""
     refusal: Problem | None = None
     options: IngestOptions | None = None
 
@@ -56,7 +56,7 @@ class Suppress(msgspec.Struct):
     stream: str
     incident: str
     suppression: Suppression | None
-    """None withdraws the incident's."""
+    """None withdraws the incident's suppression."""
 
 
 class Delete(msgspec.Struct):
@@ -69,7 +69,7 @@ class CheckSilence(msgspec.Struct):
     stream: str
     uptime: Uptime
     known_until: float
-    """When `listening` was true. The job may have waited since, through an outage."""
+    """When `uptime` was read. The job may have waited since, through an outage."""
 
 
 Command = Configure | Reset | Accept | Pause | Suppress | Delete | CheckSilence

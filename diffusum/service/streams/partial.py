@@ -1,4 +1,4 @@
-"""Named rows from sources that don't send every feature every time, and that no refusal would reach."""
+"""Completes named rows from sources that don't send every feature every time, and would never see a refusal."""
 
 from contextlib import suppress
 from typing import Any, NamedTuple, TypeGuard

@@ -27,7 +27,7 @@ class Recording(msgspec.Struct, array_like=True, frozen=True, gc=False):
 
 
 class Setup(msgspec.Struct, array_like=True, frozen=True, gc=False):
-    """What most rows don't change. Store format 1 has the fields up to `incidents`."""
+    """The part of a record that most rows don't change. Store format 1 has the fields up to `incidents`."""
 
     generation: str
     created: float
@@ -85,10 +85,10 @@ class Record(msgspec.Struct, gc=False):
     """The engine's state, packed. Empty where only the stream's head was read."""
     learned: bytes = b""
     behind: tuple[bytes, ...] = ()
-    """The entries of the last rows, which those two have yet to take in."""
+    """The history entries since the checkpoint, which have yet to be replayed into `words` and `learned`."""
     version: bytes = ABSENT
     slot: Slot | None = None
-    """Where the words and what was learned are instead, while the stream is busy."""
+    """While the stream is busy, its state is in this slot of a state table, and not in `words` and `learned`."""
 
     def release_slot(self) -> None:
         if self.slot:
@@ -111,10 +111,10 @@ class Record(msgspec.Struct, gc=False):
         return timestamp(self.last_seen) if self.last_seen else None
 
     def view(self, stream: str) -> StreamState:
-        answer = msgspec.structs.astuple(self.answer(stream, self.seen, 0, 0, ()))
-        return StreamState(*answer[: len(StreamState.__struct_fields__)])
+        result = msgspec.structs.astuple(self.result(stream, self.seen, 0, 0, ()))
+        return StreamState(*result[: len(StreamState.__struct_fields__)])
 
-    def answer(
+    def result(
         self, stream: str, seen: str | None, accepted: int, duplicates: int, events: tuple[Event, ...]
     ) -> Accepted:
         setup = self.setup

@@ -165,9 +165,8 @@ def clean_row(row: Any, position: int) -> Any:
     if isinstance(row, dict):
         return {key: value if isinstance(value, str) else _number(value, position, key) for key, value in row.items()}
     if not isinstance(row, list):
-        raise Problem(
-            "invalid", f"Row {position} is {_shown(row)}; a row is a list or an object.", row=position, field="x"
-        )
+        detail = f"Row {position} is {_shown(row)}; a row is a list or an object."
+        raise Problem("invalid", detail, row=position, field="x")
     return [value if isinstance(value, str) else _number(value, position, f"x[{j}]") for j, value in enumerate(row)]
 
 

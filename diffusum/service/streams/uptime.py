@@ -1,4 +1,4 @@
-"""The time during which the deployment was listening. While it wasn't, a stream's silence is not the stream's doing."""
+"""The time during which the deployment could take rows. An outage doesn't count towards a stream's silence."""
 
 from typing import NamedTuple
 
@@ -8,9 +8,9 @@ class Uptime(NamedTuple):
     """When no replica could write to the store, the oldest first."""
 
     def after(self, start: float, seconds: float) -> float:
-        """The moment by which it has listened for so long since `start`.
+        """The moment at which `seconds` of uptime have passed since `start`.
 
-        >>> Listening(((10, 15),)).after(8, 4)
+        >>> Uptime(((10, 15),)).after(8, 4)
         17
         """
         end = start + seconds

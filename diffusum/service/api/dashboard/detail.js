@@ -1,6 +1,6 @@
 // The page of a stream, and that of one of its incidents, which outlasts the stream's rows and the stream itself.
 
-import { showAnswers } from "./answers.js";
+import { showFeedback } from "./feedback.js";
 import { request, streamPath, unlessAbsent } from "./api.js";
 import { $, badge, count, eventLine, facts, html, sentence, show, statusBadge, streamLink, when } from "./dom.js";
 import { showSignals } from "./signals.js";
@@ -28,7 +28,7 @@ export async function refreshDetail(stream, incidentId, recentEvents, refresh) {
   $("stream-body").hidden = !subject;
   $("stream-note").textContent = subject ? "" : incidentId ? "There is no such incident. It may have expired." : "There is no such stream. It may have been deleted.";
   show($("stream-status"), subject && (incident ? badge(incident.open ? incident.alarm.type : "ended") : statusBadge(history.state)));
-  showAnswers(stream, subject && history?.state, incident, refresh);
+  showFeedback(stream, subject && history?.state, incident, refresh);
   if (!subject) return;
 
   const events = incident ? [incident.alarm, incident.cleared].filter(Boolean) : eventsOf(history, recentEvents);

@@ -17,6 +17,8 @@ from diffusum.service.store.events import Cursor
 
 _GAP = "Some events after your cursor are no longer kept; this continues from the oldest that is."
 _CLOSE_WITHIN_S = 60
+After = Annotated[str, Query(description="A cursor. Without one, the page starts at the oldest event kept.")]
+Last = Annotated[int, Query(ge=0, le=10_000, description="Without `after`: start this many events from the end.")]
 
 
 def alarm_routes(feed: Feed, metrics: Metrics, settings: Settings) -> APIRouter:
@@ -26,14 +28,7 @@ def alarm_routes(feed: Feed, metrics: Metrics, settings: Settings) -> APIRouter:
 
     @router.get("", **bodies(wire.EventPage))
     async def list_events(
-        after: Annotated[
-            str, Query(description="A cursor. Without one, the page starts at the oldest event kept.")
-        ] = "",
-        stream: str = "",
-        limit: Annotated[int, Query(ge=1, le=10_000)] = 1000,
-        last: Annotated[
-            int, Query(ge=0, le=10_000, description="Without `after`: start this many events from the end.")
-        ] = 0,
+        after: After = "", stream: str = "", limit: Annotated[int, Query(ge=1, le=10_000)] = 1000, last: Last = 0
     ) -> Response:
         """A page shorter than `limit` is the end of the log for now."""
         if after:

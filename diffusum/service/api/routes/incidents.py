@@ -1,4 +1,4 @@
-"""Incidents: those that are open, each one's own account, and what operators answer to them."""
+"""Incidents: those that are open, each one's details, and operators' feedback on them."""
 
 from typing import Annotated
 
@@ -11,7 +11,7 @@ from diffusum.service.api.access import WHO
 from diffusum.service.api.decoding import decode
 from diffusum.service.api.responses import json_response, read_body
 from diffusum.service.api.routes.openapi import bodies
-from diffusum.service.api.routes.streams import MOST_OPTIONS_BYTES, StreamId, done, incident_rows
+from diffusum.service.api.routes.streams import MOST_OPTIONS_BYTES, StreamId, incident_rows, run_job
 from diffusum.service.problems import Problem
 from diffusum.service.runtime.batcher import Batcher
 from diffusum.service.store.open_incidents import Member
@@ -32,14 +32,14 @@ def incident_routes(store: Store, batcher: Batcher) -> APIRouter:
         return views.Signature(request.scope.get(WHO, "anyone"), timestamp(store.clock.now()))
 
     async def found(stream: str, incident: str) -> views.Incident:
-        """An open or excused incident is known to its stream, even if nothing else of it is still kept."""
+        """An open or suppressed incident is known to its stream, even if nothing else of it is still kept."""
         kept, record = await store.incidents.get(stream, incident), await store.records.get(stream)
         opened = [one for one in record.setup.incidents if one.id == incident] if record else []
-        excused = [one.alarm for one in record.setup.suppressions if one.alarm.id == incident] if record else []
-        if not (kept or opened or excused):
+        suppressed = [one.alarm for one in record.setup.suppressions if one.alarm.id == incident] if record else []
+        if not (kept or opened or suppressed):
             raise Problem("unknown_incident", f"Stream {stream!r} has no incident {incident!r}, or it has expired.")
-        kept = kept or views.Incident([*opened, *excused][0])
-        kept.open, kept.excused = bool(opened), bool(excused)
+        kept = kept or views.Incident([*opened, *suppressed][0])
+        kept.open, kept.excused = bool(opened), bool(suppressed)
         return kept
 
     @router.get("/incidents", **bodies(wire.OpenIncidents))
@@ -72,36 +72,36 @@ def incident_routes(store: Store, batcher: Batcher) -> APIRouter:
     @router.post("/streams/{stream}/feedback", **bodies(views.Incident, wire.FeedbackRequest))
     async def give_feedback(stream: StreamId, request: Request) -> Response:
         """After `false_alarm`, the stream passes over excursions of that kind and size. A `fault` becomes samples."""
-        said = decode(await read_body(request.scope, request.receive, MOST_OPTIONS_BYTES), wire.FeedbackRequest)
-        incident, signed = await found(stream, said.incident), signature(request)
-        name = _checked_name(said, incident.alarm)
-        feedback = views.Feedback(signed.by, signed.at, said.verdict, name, said.note or None)
-        await store.incidents.say(incident.alarm, "feedback", feedback)
-        record = await store.records.get(stream) if said.verdict == "false_alarm" else None
+        given = decode(await read_body(request.scope, request.receive, MOST_OPTIONS_BYTES), wire.FeedbackRequest)
+        incident, signed = await found(stream, given.incident), signature(request)
+        name = _checked_name(given, incident.alarm)
+        feedback = views.Feedback(signed.by, signed.at, given.verdict, name, given.note or None)
+        await store.incidents.annotate(incident.alarm, "feedback", feedback)
+        record = await store.records.get(stream) if given.verdict == "false_alarm" else None
         suppression = await _suppression(store, incident, record) if record else None
-        await done(batcher, Suppress(stream, said.incident, suppression))
-        return json_response(await found(stream, said.incident))
+        await run_job(batcher, Suppress(stream, given.incident, suppression))
+        return json_response(await found(stream, given.incident))
 
     @router.delete("/streams/{stream}/feedback/{incident}", status_code=204, **bodies(None))
     async def withdraw_feedback(stream: StreamId, incident: IncidentId) -> Response:
         """Undo a `false_alarm` or a `fault`."""
-        await store.incidents.say((await found(stream, incident)).alarm, "feedback", None)
-        return await done(batcher, Suppress(stream, incident, None))
+        await store.incidents.annotate((await found(stream, incident)).alarm, "feedback", None)
+        return await run_job(batcher, Suppress(stream, incident, None))
 
     @router.post("/streams/{stream}/accept", **bodies(views.StreamState))
     async def accept_stream(stream: StreamId, request: Request) -> Response:
         """Make what the stream does now its normal, as after a repair or a deployment, and clear its alarms."""
         record = await store.records.get(stream)
-        answer = await done(batcher, Accept(stream))
+        answer = await run_job(batcher, Accept(stream))
         for alarm in (one for one in (record.setup.incidents if record else ()) if one.type == "alarm"):
-            await store.incidents.say(alarm, "accepted", signature(request))
+            await store.incidents.annotate(alarm, "accepted", signature(request))
         return answer
 
     @router.post("/streams/{stream}/pause", **bodies(views.StreamState, wire.PauseRequest))
     async def pause_stream(stream: StreamId, request: Request) -> Response:
         """For maintenance: rows are counted, but neither judged nor learned, and silence is no event. 0 ends it."""
         body = await read_body(request.scope, request.receive, MOST_OPTIONS_BYTES)
-        return await done(batcher, Pause(stream, decode(body, wire.PauseRequest).for_s))
+        return await run_job(batcher, Pause(stream, decode(body, wire.PauseRequest).for_s))
 
     return router
 
@@ -109,15 +109,15 @@ def incident_routes(store: Store, batcher: Batcher) -> APIRouter:
 async def _events_of(store: Store, members: list[Member]) -> dict[str, Event]:
     records, failures = await store.records.load(list({member.stream for member in members}))
     opened = {event.id: event for record in records.values() if record for event in record.setup.incidents}
-    await store.open.mend(stale=[one for one in members if one.incident not in opened and one.stream not in failures])
+    await store.open.repair(stale=[one for one in members if one.incident not in opened and one.stream not in failures])
     return opened
 
 
-def _checked_name(said: wire.FeedbackRequest, alarm: Event) -> str | None:
-    name = " ".join((said.name or "").split()) or None
+def _checked_name(given: wire.FeedbackRequest, alarm: Event) -> str | None:
+    name = " ".join((given.name or "").split()) or None
     if alarm.type == "silent":
         raise Problem("invalid", "A silence takes no feedback; pause the stream, or raise its silent_after_s.")
-    if name and said.verdict == "false_alarm":
+    if name and given.verdict == "false_alarm":
         raise Problem("invalid", "Only a fault has a name; a remark goes in `note`.", field="name")
     if name and (name in BUILT_IN_CHANGES or not name.isprintable()):
         detail = f"A fault's name must be printable, and none of {', '.join(BUILT_IN_CHANGES)}."

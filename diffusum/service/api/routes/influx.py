@@ -37,7 +37,7 @@ def influx_routes(batcher: Batcher, clock: SharedClock, metrics: Metrics, settin
         return jobs, faults, len(body)
 
     def passed_over(jobs: list[Observe], results: list[Result]) -> list[tuple[int, str]]:
-        """How many rows, and why. What a retry would mend is raised."""
+        """How many rows, and why. What a retry would fix is raised."""
         faults = []
         for job, result in zip(jobs, results, strict=True):
             if isinstance(result, Problem):

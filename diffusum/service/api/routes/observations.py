@@ -1,4 +1,4 @@
-"""The four ways in for rows: plain ASGI, ahead of FastAPI's router, which would cost more than the detection."""
+"""The four ingest routes: plain ASGI, ahead of FastAPI's router, which would cost more than the detection."""
 
 import asyncio
 import re
@@ -8,7 +8,7 @@ from contextlib import suppress
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from diffusum.service.api.decoding import check_stream_id
-from diffusum.service.api.ingest import Defaults, Ingest, Slots
+from diffusum.service.api.ingest import Defaults, Ingest, Refusals
 from diffusum.service.api.responses import encode, problem_response, read_body, send_json, send_problem
 from diffusum.service.problems import Problem, ProblemDocument
 from diffusum.service.runtime.metrics import Metrics
@@ -19,7 +19,7 @@ _PATHS = {
     "websocket": re.compile(r"/v1/(?:streams/([^/]*)|observations)/ws").fullmatch,
 }
 _MOST_UNANSWERED = 512
-_Submitted = tuple[list[Observe], Slots | None, asyncio.Future[list[Result]]]
+_Submitted = tuple[list[Observe], Refusals | None, asyncio.Future[list[Result]]]
 
 
 class Observations:
@@ -39,16 +39,18 @@ class Observations:
             stream = None if match[1] is None else check_stream_id(match[1])
             defaults = Defaults.parse(scope["query_string"])
             if scope["type"] == "websocket":
-                return await self._converse(stream, Defaults(defaults.model), receive, send)
+                return await self._serve_socket(stream, Defaults(defaults.model), receive, send)
             body = await read_body(scope, receive, self._max_body_bytes)
-            jobs, slots, future = await self._ingest.submit(stream, body, defaults)
-            await send_json(send, self._answer(stream, jobs, slots, await future))
+            jobs, refusals, future = await self._ingest.submit(stream, body, defaults)
+            await send_json(send, self._answer(stream, jobs, refusals, await future))
         except Problem as problem:
             self._metrics.refusals.labels(problem.reason).inc()
             await send_problem(scope, send, problem)
         return self._metrics.request_seconds.observe(time.perf_counter() - started)
 
-    def _answer(self, stream: str | None, jobs: list[Observe], slots: Slots | None, results: list[Result]) -> object:
+    def _answer(
+        self, stream: str | None, jobs: list[Observe], refusals: Refusals | None, results: list[Result]
+    ) -> object:
         if stream is not None:
             if isinstance(results[0], Problem):
                 raise results[0].with_traceback(None)
@@ -57,16 +59,16 @@ class Observations:
             self._refusal(job.stream, result) if isinstance(result, Problem) else result
             for job, result in zip(jobs, results, strict=True)
         ]
-        if slots:
+        if refusals:
             taken = iter(answers)
-            answers = [self._refusal(*slot) if slot else next(taken) for slot in slots]
+            answers = [self._refusal(*refusal) if refusal else next(taken) for refusal in refusals]
         return {"results": answers}
 
     def _refusal(self, stream: str | None, problem: Problem) -> ProblemDocument:
         self._metrics.refusals.labels(problem.reason).inc()
         return problem.document(stream)
 
-    async def _converse(self, stream: str | None, defaults: Defaults, receive: Receive, send: Send) -> None:
+    async def _serve_socket(self, stream: str | None, defaults: Defaults, receive: Receive, send: Send) -> None:
         """Messages are queued as they come and answered in order. A sender that gets far ahead is no longer read."""
         await receive()
         await send({"type": "websocket.accept"})

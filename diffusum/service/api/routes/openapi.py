@@ -69,9 +69,8 @@ def document(app: FastAPI) -> dict[str, Any]:
 
 def _ingest_path(summary: str, request: type, answer: type, parameters: list[Any], binary: str) -> dict[str, Any]:
     described = bodies(answer, request)
-    described["openapi_extra"]["requestBody"]["content"]["application/x-npy"] = {
-        "schema": {"type": "string", "format": "binary"}
-    }
+    content = described["openapi_extra"]["requestBody"]["content"]
+    content["application/x-npy"] = {"schema": {"type": "string", "format": "binary"}}
     operation = {
         "tags": ["observations"],
         "summary": summary,

@@ -28,9 +28,10 @@ async def _stream_id(stream: Annotated[str, Path(json_schema_extra=dict(STREAM_I
 
 
 StreamId = Annotated[str, Depends(_stream_id)]
+OfIncident = Annotated[str | None, Query(max_length=200, description="This alarm's rows, and not the latest.")]
 
 
-async def done(batcher: Batcher, job: Job) -> Response:
+async def run_job(batcher: Batcher, job: Job) -> Response:
     (result,) = await batcher.submit([job])
     if isinstance(result, Problem):
         raise result
@@ -58,9 +59,8 @@ def stream_routes(store: Store, batcher: Batcher) -> APIRouter:
         if failures:
             raise next(iter(failures.values()))
         states = [record.view(stream) for stream in ids[:limit] if (record := records[stream])]
-        return json_response(
-            wire.StreamPage(states, ids[limit - 1] if len(ids) > limit else None, *await store.streams.counts())
-        )
+        cursor = ids[limit - 1] if len(ids) > limit else None
+        return json_response(wire.StreamPage(states, cursor, *await store.streams.counts()))
 
     @router.get("/{stream}", **bodies(views.StreamState))
     async def get_stream(stream: StreamId) -> Response:
@@ -73,16 +73,14 @@ def stream_routes(store: Store, batcher: Batcher) -> APIRouter:
         rows, spans = (recent_statistic(_traced(record), coarse) for coarse in (False, True))
         incidents, prefix = list(record.setup.incidents), record.setup.generation
         state, features = (record.view(stream), list(record.setup.features))
-        excused = [one.alarm for one in record.setup.suppressions]
-        return json_response(wire.History(state, rows, spans, TRACE_SPAN_ROWS, incidents, prefix, features, excused))
+        suppressed = [one.alarm for one in record.setup.suppressions]
+        return json_response(wire.History(state, rows, spans, TRACE_SPAN_ROWS, incidents, prefix, features, suppressed))
 
     @router.get("/{stream}/rows", **bodies(views.RecentRows))
     async def get_rows(
         stream: StreamId,
         last: Annotated[int | None, Query(ge=1, description="Only so many. Default: all that are kept.")] = None,
-        incident: Annotated[
-            str | None, Query(max_length=200, description="This alarm's rows, and not the latest.")
-        ] = None,
+        incident: OfIncident = None,
     ) -> Response:
         """The stream's recent rows, with what was expected of them. An incident's rows outlast the stream."""
         if incident is not None:
@@ -96,17 +94,17 @@ def stream_routes(store: Store, batcher: Batcher) -> APIRouter:
     async def put_stream(stream: StreamId, request: Request) -> Response:
         """Create or change a stream. Another model, `arl` or `on_alarm` zeroes its sums and keeps its count."""
         body = await read_body(request.scope, request.receive, MOST_OPTIONS_BYTES)
-        return await done(batcher, Configure(stream, decode(body, views.StreamOptions)))
+        return await run_job(batcher, Configure(stream, decode(body, views.StreamOptions)))
 
     @router.post("/{stream}/reset", **bodies(views.StreamState))
     async def reset_stream(stream: StreamId) -> Response:
         """Zero the sums and end any incident. The count stays, and so does what the stream has learned."""
-        return await done(batcher, Reset(stream))
+        return await run_job(batcher, Reset(stream))
 
     @router.delete("/{stream}", status_code=204, **bodies(None))
     async def delete_stream(stream: StreamId) -> Response:
         """Forget the stream. Its events stay in the log."""
-        return await done(batcher, Delete(stream))
+        return await run_job(batcher, Delete(stream))
 
     return router
 

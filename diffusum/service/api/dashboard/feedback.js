@@ -3,7 +3,7 @@
 import { request, streamPath } from "./api.js";
 import { $, html, show, when } from "./dom.js";
 
-export function showAnswers(stream, state, incident, refresh) {
+export function showFeedback(stream, state, incident, refresh) {
   const path = streamPath(stream);
   const act = async (route, body, method = "POST") => {
     $("refusal").textContent = await request(route ? `${path}/${route}` : path, {}, method, body).then(() => "", (error) => `Not done. ${error.message}`);

@@ -30,7 +30,7 @@ def secret(variable: str) -> str | None:
     return os.environ.get(name) or None
 
 
-class Vitals:
+class Health:
     def __init__(self) -> None:
         self.registry = registry = CollectorRegistry()
         self.rows = Counter("diffusum_connector_rows", "Rows that the service counted.", registry=registry)
@@ -45,7 +45,7 @@ class Vitals:
     def is_ready(self) -> bool:
         return bool(self._answers["source"]) and self._answers["service"] is not False
 
-    def pass_over(self, where: str, cause: object, count: int = 1) -> None:
+    def skip(self, where: str, cause: object, count: int = 1) -> None:
         self._bad.inc(count)
         self.warn("passed over", where=where[:200], cause=str(cause)[:400])
 
@@ -58,32 +58,32 @@ class Vitals:
         self._up.labels(end).set(failure is None)
 
 
-def run(work: Callable[[Vitals], Coroutine[Any, Any, None]], listen: str | None) -> None:
+def run(work: Callable[[Health], Coroutine[Any, Any, None]], listen: str | None) -> None:
     """Until it ends or a signal comes. Nothing needs finishing then: what is unsent stays with the source."""
     configure_logging("auto", "info")
-    vitals = Vitals()
+    health = Health()
 
     async def until_a_signal() -> None:
-        task = asyncio.create_task(work(vitals))
+        task = asyncio.create_task(work(health))
         for number in (signal.SIGINT, signal.SIGTERM):
             with suppress(NotImplementedError):  # on Windows
                 asyncio.get_running_loop().add_signal_handler(number, task.cancel)
         with suppress(asyncio.CancelledError):
             await task
 
-    with _serving(vitals, listen):
+    with _serving(health, listen):
         asyncio.run(until_a_signal())
 
 
 @contextmanager
-def _serving(vitals: Vitals, listen: str | None) -> Iterator[None]:
+def _serving(health: Health, listen: str | None) -> Iterator[None]:
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self) -> None:
-            statuses = {"/metrics": 200, "/healthz": 200, "/readyz": 200 if vitals.is_ready else 503}
+            statuses = {"/metrics": 200, "/healthz": 200, "/readyz": 200 if health.is_ready else 503}
             self.send_response(statuses.get(self.path, 404))
             self.send_header("content-type", CONTENT_TYPE_PLAIN_0_0_4)
             self.end_headers()
-            self.wfile.write(generate_latest(vitals.registry) if self.path == "/metrics" else b"")
+            self.wfile.write(generate_latest(health.registry) if self.path == "/metrics" else b"")
 
         def log_message(self, *_: object) -> None:
             pass
