@@ -17,7 +17,7 @@ lint: install-dev
 	$(BIN)/lint-imports
 
 bench: install
-	$(BIN)/python -m benchmarks.speed $(BENCH_FLAGS)
+	$(BIN)/python -m benchmarks speed $(BENCH_FLAGS)
 
 # alibi-detect needs numpy 1 and isn't open source; river's fastest release needs numpy 2.
 peers:

@@ -1,1 +1,1 @@
-"""Benchmarks. Run each from the repository's root, as `python -m benchmarks.NAME`."""
+"""Benchmarks. From the repository's root, `python -m benchmarks` lists them."""

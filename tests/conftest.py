@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
-from benchmarks.processes import Redis, clean_environment
+from benchmarks.support.processes import Redis, clean_environment
 from diffusum import Detector
 from diffusum.models import ConstantMatrix, DiffusionStatistic, Gaussian
 from diffusum.training import fit_gaussian

@@ -11,7 +11,7 @@ import httpx
 import pytest
 import yaml
 
-from benchmarks.processes import Alertmanager, Process, Redis, Replica, clean_environment, free_port, wait_until
+from benchmarks.support.processes import Alertmanager, Process, Redis, Replica, clean_environment, free_port, wait_until
 from diffusum.service.api.access import Keyring
 from diffusum.service.settings import Settings
 from tests.support import needs

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from benchmarks.processes import Process, Prometheus, clean_environment, free_port, wait_until
+from benchmarks.support.processes import Process, Prometheus, clean_environment, free_port, wait_until
 from diffusum.service.runtime.metrics import Metrics
 from diffusum.service.settings import Settings
 from tests.support import needs

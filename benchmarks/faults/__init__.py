@@ -1,1 +1,1 @@
-"""The fault run: python -m benchmarks.faults"""
+"""Fault injection: the service's guarantees while replicas, the store and the sinks fail."""

@@ -1,4 +1,4 @@
-"""Replicas behind HAProxy, with a webhook and an Alertmanager, and what can befall them."""
+"""Replicas behind HAProxy, with a webhook and an Alertmanager, and the faults to inject into them."""
 
 import shutil
 import signal
@@ -7,8 +7,8 @@ from contextlib import ExitStack
 
 import httpx
 
-from benchmarks.processes import Alertmanager, Process, Replica, free_port, wait_until
-from benchmarks.receiver import SECRET, Receiver
+from benchmarks.support.processes import Alertmanager, Process, Replica, free_port, wait_until
+from benchmarks.support.receiver import SECRET, Receiver
 
 ROLLED = "rolled"
 _GATEWAY = """defaults
@@ -29,7 +29,7 @@ class Sink(Receiver):
         super().__init__(answer=passed_on)
         self._passed_on = passed_on
 
-    def suffer(self, answer, rng):
+    def answer_briefly_with(self, answer, rng):
         self.answer = answer
         time.sleep(rng.uniform(0.3, 1.2))
         self.answer = self._passed_on
@@ -111,11 +111,11 @@ class Deployment(ExitStack):
 
     def slow_a_sink(self, rng):
         sink = rng.choice([self.webhook, self.alerts])
-        sink.suffer(sink.slow, rng)
+        sink.answer_briefly_with(sink.slow, rng)
 
     def take_a_sink_down(self, rng):
         status = rng.choice([None, 503])
-        rng.choice([self.webhook, self.alerts]).suffer(lambda _: status, rng)
+        rng.choice([self.webhook, self.alerts]).answer_briefly_with(lambda _: status, rng)
 
     def have_a_sink_reject(self, rng):
-        rng.choice([self.webhook, self.alerts]).suffer(lambda _: 422, rng)
+        rng.choice([self.webhook, self.alerts]).answer_briefly_with(lambda _: 422, rng)

@@ -1,4 +1,4 @@
-"""Each kind of store, with every server behind a lossy proxy, and what can befall it. Replication is never awaited."""
+"""Each kind of store, with every server behind a lossy proxy, and its faults. Replication is never awaited."""
 
 import contextlib
 import time
@@ -6,7 +6,7 @@ from contextlib import ExitStack
 
 from redis import RedisError
 
-from benchmarks.processes import LossyProxy, Redis, wait_until
+from benchmarks.support.processes import LossyProxy, Redis, wait_until
 
 _QUICK = ("--repl-diskless-sync-delay", 0, "--repl-ping-replica-period", 1)
 
@@ -41,7 +41,7 @@ class Store(ExitStack):
         with contextlib.suppress(RedisError):
             return 2 * len(self.masters()) == len(self.servers) and all(map(self.follower_of, self.masters()))
 
-    def await_order(self):
+    def wait_until_settled(self):
         wait_until(self.settled, 90, "the store to be whole")
 
     def drop_replies(self, rng):
@@ -61,9 +61,9 @@ class Store(ExitStack):
 
 
 class Pair(Store):
-    def await_order(self):
+    def wait_until_settled(self):
         """Each must restart in its present role, which a slow restart under Sentinel changes unasked."""
-        super().await_order()
+        super().wait_until_settled()
         for server in self.servers:
             role, *master = server.client.role()
             _restart_following(server, None if role == b"master" else master[1])
@@ -82,7 +82,7 @@ class Single(Pair):
         master = self._add()
         self._add("--replicaof", "127.0.0.1", master.port)
         self.url, self.settings = self.proxies[0].url, {}
-        self.await_order()
+        self.wait_until_settled()
         return self
 
     def fail_over(self, rng):
@@ -105,7 +105,7 @@ class Sentinel(Pair):
         config.write_text("".join(f"sentinel {rule}\n" for rule in [*rules, "failover-timeout main 2000"]))
         self._watcher = self.enter_context(Redis(self.folder / "sentinel", config=config))
         self.url, self.settings = f"redis+sentinel://127.0.0.1:{self._watcher.port}/main", {}
-        self.await_order()
+        self.wait_until_settled()
         return self
 
     def _elected(self):
@@ -129,20 +129,20 @@ class Cluster(Store):
         options += ["--cluster-announce-port", "{proxy}", "--cluster-announce-bus-port", "{bus}"]
         nodes = [self._add(*options) for _ in range(6)]
         for i, node in enumerate(nodes):
-            _tell(node, "SET-CONFIG-EPOCH", i + 1)
+            _cluster_command(node, "SET-CONFIG-EPOCH", i + 1)
         for i, node in enumerate(nodes[:3]):
-            _tell(node, "ADDSLOTSRANGE", 16384 * i // 3, 16384 * (i + 1) // 3 - 1)
+            _cluster_command(node, "ADDSLOTSRANGE", 16384 * i // 3, 16384 * (i + 1) // 3 - 1)
         for node in nodes[1:]:
-            _tell(node, "MEET", "127.0.0.1", self.proxies[0].port, nodes[0].port + 10_000)
+            _cluster_command(node, "MEET", "127.0.0.1", self.proxies[0].port, nodes[0].port + 10_000)
         wait_until(self._agreed)
         for master, follower in zip(nodes[:3], nodes[3:], strict=True):
-            _tell(follower, "REPLICATE", _tell(master, "MYID"))
+            _cluster_command(follower, "REPLICATE", _cluster_command(master, "MYID"))
         self.url, self.settings = self.proxies[0].url, {"shards": 3}
-        self.await_order()
+        self.wait_until_settled()
         return self
 
     def _agreed(self):
-        return all(b"cluster_state:ok" in _tell(node, "INFO") for node in self.servers)
+        return all(b"cluster_state:ok" in _cluster_command(node, "INFO") for node in self.servers)
 
     def settled(self):
         return super().settled() and self._agreed()
@@ -150,11 +150,11 @@ class Cluster(Store):
     def fail_over(self, rng):
         """Without the master's consent, so what it takes until it hears of that is lost."""
         old = rng.choice(self.masters())
-        _tell(self.follower_of(old), "FAILOVER", "TAKEOVER")
+        _cluster_command(self.follower_of(old), "FAILOVER", "TAKEOVER")
         wait_until(lambda: old not in self.masters())
 
 
-def _tell(node, *words):
+def _cluster_command(node, *words):
     return node.client.execute_command("CLUSTER", *words)
 
 

@@ -1,4 +1,4 @@
-"""What goes on meanwhile: the project's own client sends and listens, and a few streams keep falling silent."""
+"""The load during the faults: the project's own client sends and listens, and a few streams keep falling silent."""
 
 import asyncio
 import contextlib

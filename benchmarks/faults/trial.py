@@ -1,4 +1,4 @@
-"""One run: faults befall the replicas, the store and the sinks at the same time, while rows stream in."""
+"""One run: faults are injected into the replicas, the store and the sinks at the same time, while rows stream in."""
 
 import asyncio
 import random
@@ -10,22 +10,22 @@ from dataclasses import dataclass
 import httpx
 import numpy as np
 
+from benchmarks.faults.checks import Violations, check
 from benchmarks.faults.deployment import ROLLED, Deployment
 from benchmarks.faults.stores import STORES
 from benchmarks.faults.traffic import Traffic
-from benchmarks.faults.verdict import Wrongs, judge
-from benchmarks.processes import wait_until
+from benchmarks.support.processes import wait_until
 from diffusum.client import Client
 
-# Each lane's faults come one after another. Their shares of a run follow what they cost in time.
-LANES = {
+# Each target's faults come one after another. Their shares of a run follow what they cost in time.
+FAULT_WEIGHTS = {
     "replicas": {"kill": 5, "restart_in_turn": 1, "pause": 7, "skew": 8},
     "store": {"kill": 4, "fill": 6, "fail_over": 5, "drop_replies": 14},
     "sinks": {"slow_a_sink": 12, "take_a_sink_down": 12, "have_a_sink_reject": 12},
     "models": {"roll_out": 3},
     "senders": {"double": 11},
 }
-KINDS = [(lane, kind) for lane, kinds in LANES.items() for kind in kinds]
+KINDS = [(target, kind) for target, kinds in FAULT_WEIGHTS.items() for kind in kinds]
 
 
 @dataclass
@@ -35,13 +35,13 @@ class Report:
     events: int
     happened: Counter
     silence_waits_s: list[float]
-    wrongs: Wrongs
+    violations: Violations
 
 
 def schedule(faults, seed):
     """Every kind once, and the rest by their shares."""
     rng = random.Random(seed)
-    chosen = KINDS + rng.choices(KINDS, [LANES[lane][kind] for lane, kind in KINDS], k=faults - len(KINDS))
+    chosen = KINDS + rng.choices(KINDS, [FAULT_WEIGHTS[target][kind] for target, kind in KINDS], k=faults - len(KINDS))
     rng.shuffle(chosen)
     return chosen
 
@@ -49,40 +49,40 @@ def schedule(faults, seed):
 class _Trial:
     def __init__(self, deployment, traffic, faults, hashes, seed):
         self.deployment, self.traffic, self.faults, self.hashes, self.seed = deployment, traffic, faults, hashes, seed
-        self.done, self.outages = dict.fromkeys(LANES, 0.0), []
+        self.done, self.outages = dict.fromkeys(FAULT_WEIGHTS, 0.0), []
 
-    async def _lane(self, lane):
-        """No lane runs far ahead of the others, and the rows keep pace with the slowest."""
-        rng, kinds = random.Random(f"{self.seed} {lane}"), [kind for own, kind in self.faults if own == lane]
+    async def _run_target(self, target):
+        """No target runs far ahead of the others, and the rows keep pace with the slowest."""
+        rng, kinds = random.Random(f"{self.seed} {target}"), [kind for own, kind in self.faults if own == target]
         for number, kind in enumerate(kinds):
-            await _until(lambda: self.done[lane] <= self.traffic.share + 0.02)
-            await getattr(self, f"_upset_{lane}")(kind, rng)
-            self.done[lane] = (number + 1) / len(kinds)
+            await _until(lambda: self.done[target] <= self.traffic.share + 0.02)
+            await getattr(self, f"_inject_{target}")(kind, rng)
+            self.done[target] = (number + 1) / len(kinds)
 
     async def _pace(self):
-        """Rows must flow through every fault, so their share creeps on, towards the slowest lane's next step."""
-        steps = {lane: 1 / sum(own == lane for own, _ in self.faults) for lane in LANES}
+        """Rows must flow through every fault, so their share creeps on, towards the slowest target's next step."""
+        steps = {target: 1 / sum(own == target for own, _ in self.faults) for target in FAULT_WEIGHTS}
         while min(self.done.values()) < 1:
-            goal = min(min(self.done[lane] + 1.5 * steps[lane] for lane in LANES), 1)
+            goal = min(min(self.done[target] + 1.5 * steps[target] for target in FAULT_WEIGHTS), 1)
             self.traffic.share += 0.02 * (goal - self.traffic.share)
             await asyncio.sleep(0.05)
 
-    async def _upset_replicas(self, kind, rng):
+    async def _inject_replicas(self, kind, rng):
         await asyncio.to_thread(getattr(self.deployment, kind), rng)
 
-    _upset_sinks = _upset_replicas
+    _inject_sinks = _inject_replicas
 
-    async def _upset_store(self, kind, rng):
+    async def _inject_store(self, kind, rng):
         store, began = self.deployment.store, time.time()
-        await asyncio.to_thread(lambda: (getattr(store, kind)(rng), store.await_order()))
+        await asyncio.to_thread(lambda: (getattr(store, kind)(rng), store.wait_until_settled()))
         self.outages += [(began, time.time())] * (kind != "drop_replies")
         await asyncio.sleep(rng.uniform(0.1, 1))
 
-    async def _upset_models(self, kind, rng):
+    async def _inject_models(self, kind, rng):
         await asyncio.to_thread(self.deployment.roll_out, rng)
         await self.traffic.await_version(self.hashes[self.deployment.version])
 
-    async def _upset_senders(self, kind, rng):
+    async def _inject_senders(self, kind, rng):
         self.traffic.to_double += 10
 
     async def run(self, quiet):
@@ -94,7 +94,7 @@ class _Trial:
             senders += [traffic.send_one_by_one(names[i::4]) for i in (2, 3)]
             senders = list(map(group.create_task, senders + [traffic.fall_silent(*stream) for stream in quiet]))
             await asyncio.sleep(1)  # a stream's settings go with it if it is lost whole, so they reach the follower
-            await asyncio.gather(self._pace(), *map(self._lane, LANES))
+            await asyncio.gather(self._pace(), *map(self._run_target, FAULT_WEIGHTS))
             traffic.calm = True
             await asyncio.gather(*senders)
             log = await asyncio.to_thread(self._settled_log, [name for name, *_ in quiet])
@@ -116,7 +116,7 @@ class _Trial:
                 ]
                 return all(line.endswith(" 0.0") for line in lines if "_events{" in line)
 
-            with suppress(TimeoutError):  # the verdict says what is missing
+            with suppress(TimeoutError):  # the checks say what is missing
                 wait_until(lambda: all_delivered() and all_delivered(), 60)
             log = []
             while page := client.history(after=log[-1].cursor if log else None):
@@ -146,7 +146,7 @@ def run(folder, store, models, train, source, faults, streams, replicas=3, silen
         log = asyncio.run(trial.run(quiet))
         with Client(deployment.url) as client:
             finals = {name: (client.state(name), client.rows(name, last=1)) for name in sources}
-        wrongs = judge(deployment, traffic, log, finals, trial.outages)
+        violations = check(deployment, traffic, log, finals, trial.outages)
     happened = traffic.tally + Counter({"replies dropped": sum(proxy.dropped for proxy in servers.proxies)})
     waits = sorted(round(silence.reported - silence.last_row, 1) for silence in traffic.silences)
-    return Report(Counter(map(": ".join, faults)), sum(traffic.sent.values()), len(log), happened, waits, wrongs)
+    return Report(Counter(map(": ".join, faults)), sum(traffic.sent.values()), len(log), happened, waits, violations)

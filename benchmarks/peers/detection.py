@@ -1,13 +1,13 @@
 """The peers as asked for, and tuned on the test rows to diffusum's count of false alarms.
 
-.venv-river/bin/python -m benchmarks.peers.detection river tep=1 wine=236 skab=5 services=52 ar
+.venv-river/bin/python -m benchmarks peers river tep=1 wine=236 skab=5 services=52 ar
 """
 
-import sys
+import argparse
 
 import numpy as np
 
-from benchmarks import pages, protocols
+from benchmarks.detection import incidents, protocols
 from benchmarks.peers.methods import METHODS
 
 _LOOSEST, _STRICTEST, _HALVINGS = -5.0, 6.0, 6
@@ -24,10 +24,10 @@ def as_pager(method):
 
 
 def protocol_named(name):
-    if name not in pages.SETS:
+    if name not in incidents.SETS:
         return getattr(protocols, name)
-    chosen = list(pages.recordings(name))
-    return lambda method: pages.summary(pages.counts(as_pager(method), chosen))
+    chosen = list(incidents.recordings(name))
+    return lambda method: incidents.summary(incidents.counts(as_pager(method), chosen))
 
 
 def tuned(family, protocol, most_false_alarms):
@@ -43,9 +43,13 @@ def tuned(family, protocol, most_false_alarms):
     return best or protocol(family(_STRICTEST))
 
 
-def main(library, *arguments):
-    for name, _, ours in (argument.partition("=") for argument in arguments):
-        for peer, family in METHODS[library].items():
+def main():
+    parser = argparse.ArgumentParser(description="Run it with the Python of the peer's environment: see `make peers`.")
+    parser.add_argument("library", choices=METHODS)
+    parser.add_argument("protocols", nargs="+", help="`ar`, or a protocol and diffusum's false alarms on it, as tep=1")
+    options = parser.parse_args()
+    for name, _, ours in (argument.partition("=") for argument in options.protocols):
+        for peer, family in METHODS[options.library].items():
             if name == "ar":
                 arls = {
                     rho: round(
@@ -58,7 +62,3 @@ def main(library, *arguments):
                 protocol = protocol_named(name)
                 print(f"{name}, {peer}, as asked:", protocol(family(0)), flush=True)
                 print(f"{name}, {peer}, tuned:", tuned(family, protocol, int(ours)), flush=True)
-
-
-if __name__ == "__main__":
-    main(*sys.argv[1:])

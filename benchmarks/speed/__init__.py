@@ -1,1 +1,1 @@
-"""Speed, as ratios measured in one run: python -m benchmarks.speed --help"""
+"""Throughput, latency and memory, mostly as ratios measured in one run."""

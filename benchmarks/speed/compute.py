@@ -5,9 +5,9 @@ from functools import partial
 
 import torch
 
-from benchmarks.speed import subjects
-from benchmarks.speed.load import alone, compare
-from benchmarks.speed.rivals import by_autograd, eager_member
+from benchmarks.speed import workloads
+from benchmarks.speed.reference_services import by_autograd, eager_member
+from benchmarks.speed.report import alone, compare
 from diffusum import Detector
 from diffusum.models import DiffusionStatistic, Gaussian, NetworkMatrix, torchscript
 from diffusum.models.fused import fastest_form
@@ -26,7 +26,7 @@ def _rate(work, rows, seconds=0.4):
 
 
 def statistic(bench):
-    folder = subjects.ensure(bench.models, "paper")
+    folder = workloads.ensure(bench.models, "paper")
     eager = eager_member(folder).statistic
     eager.matrix.w2.normal_(0, 0.05)  # training may have left the network at its constant start
     x = torch.randn(1024, 8, dtype=torch.float64)
@@ -59,8 +59,8 @@ def _exported(statistic, place):
 
 def offline(bench):
     for name in ("paper", "bank8", "bank64", "bank512"):
-        detector = Detector.load(subjects.ensure(bench.models, name), device=bench.device)
-        x = subjects.rows(name, 800_000 // len(detector.features))
+        detector = Detector.load(workloads.ensure(bench.models, name), device=bench.device)
+        x = workloads.rows(name, 800_000 // len(detector.features))
         what = f"offline, {name} (K = {detector.card.members:,}, {detector.card.baseline.kind})"
         ours = _rate(partial(detector.update_many, x), len(x))
         if name == "bank8" and (adwin := bench.peer("river")):

@@ -4,9 +4,9 @@ import itertools
 
 import numpy as np
 
-from benchmarks.contexts import stamps
-from benchmarks.speed import subjects
+from benchmarks.speed import workloads
 from benchmarks.speed.load import as_json, as_npy
+from benchmarks.support.synthetic import stamps
 
 STREAMS, FLEETS = 1000, 4
 _ROUNDS = 30
@@ -17,7 +17,7 @@ class Fleets:
 
     def __init__(self, model, name, fleets=FLEETS, timed=False):
         self._names, self._timed = [f"{name}-{i}" for i in range(fleets * STREAMS)], timed
-        rows = subjects.rows(model, _ROUNDS * len(self._names)).round(6)
+        rows = workloads.rows(model, _ROUNDS * len(self._names)).round(6)
         self._rows = rows.reshape(len(self._names), _ROUNDS, -1).swapaxes(0, 1)
         self._texts = np.array([[as_json(row) for row in turn] for turn in self._rows.tolist()], object)
         self._deals = itertools.count()

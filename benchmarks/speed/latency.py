@@ -13,7 +13,8 @@ import uvloop
 from websockets.client import ClientProtocol
 from websockets.uri import parse_uri
 
-from benchmarks.speed.load import CONNECTIONS, as_json, compare, requests_a_second
+from benchmarks.speed.load import CONNECTIONS, as_json, requests_a_second
+from benchmarks.speed.report import compare
 from benchmarks.speed.serving import STREAMS, one_row_bodies, path
 from diffusum.training.paper.pairs import MEAN_BEFORE
 
@@ -89,11 +90,11 @@ def _background(*arguments):
 
 
 def alarm_latency(bench):
-    ours, rival, bodies = bench.replica.port, bench.rival.port, one_row_bodies("paper")
+    ours, reference, bodies = bench.replica.port, bench.reference.port, one_row_bodies("paper")
     options = {"model": "paper", "on_alarm": "restart"}
     httpx.put(f"{bench.replica.url}/v1/streams/probe", json=options, trust_env=False).raise_for_status()
     route = "/v1/streams/probe/observations"
-    sides = [(ours, "", True), (rival, "/empty", False)]
+    sides = [(ours, "", True), (reference, "/empty", False)]
 
     def report(what, measure):
         own, other = (partial(measure, *side) for side in sides)

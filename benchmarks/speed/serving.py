@@ -7,9 +7,10 @@ import httpx
 import numpy as np
 from websockets.sync.client import connect
 
-from benchmarks.speed import subjects
+from benchmarks.speed import workloads
 from benchmarks.speed.fleet import FLEETS, STREAMS, Fleets
-from benchmarks.speed.load import CONNECTIONS, alone, as_json, as_npy, compare, requests_a_second
+from benchmarks.speed.load import CONNECTIONS, as_json, as_npy, requests_a_second
+from benchmarks.speed.report import alone, compare
 
 _BULK_ROWS = 1000
 _AHEAD = 8
@@ -20,18 +21,18 @@ def path(model, prefix=""):
 
 
 def one_row_bodies(model):
-    return [as_json({"x": row}) for row in subjects.rows(model, 997).round(6).tolist()]
+    return [as_json({"x": row}) for row in workloads.rows(model, 997).round(6).tolist()]
 
 
 def json_bodies(model, rows):
     return [
         as_json({"x": part.tolist()})
-        for part in subjects.rows(model, 20_000).round(6).reshape(-1, rows, subjects.width(model))
+        for part in workloads.rows(model, 20_000).round(6).reshape(-1, rows, workloads.width(model))
     ]
 
 
 def binary_bodies(model):
-    return [as_npy(part) for part in np.split(subjects.rows(model, 20 * _BULK_ROWS), 20)]
+    return [as_npy(part) for part in np.split(workloads.rows(model, 20 * _BULK_ROWS), 20)]
 
 
 def _posting(bench, server, route, bodies, rows, **options):
@@ -76,12 +77,12 @@ def one_stream_a_request(bench, model):
 
     ours = partial(_posting, bench, bench.replica, path(model))
     one, hundred, binary = one_row_bodies(model), json_bodies(model, 100), binary_bodies(model)
-    empty = _posting(bench, bench.rival, path(model, "/empty"), one, 1)
+    empty = _posting(bench, bench.reference, path(model, "/empty"), one, 1)
     report("one row a POST", ours(one, 1), "empty route", empty, "≥ 1.0×")
     if model == "paper":
-        obvious = _posting(bench, bench.rival, path(model, "/obvious"), one, 1)
+        obvious = _posting(bench, bench.reference, path(model, "/obvious"), one, 1)
         report("one row a POST", ours(one, 1), "obvious service", obvious, "≥ 20×")
-    empty = _posting(bench, bench.rival, path(model, "/empty-rows"), hundred, 100)
+    empty = _posting(bench, bench.reference, path(model, "/empty-rows"), hundred, 100)
     report("100 rows a POST, JSON", ours(hundred, 100), "empty route", empty, "≥ 0.7×")
     mmd = model == "paper" and bench.peer("alibi")
     report("1,000 rows a POST, binary", ours(binary, _BULK_ROWS), "online MMD", mmd, "≥ 150×")

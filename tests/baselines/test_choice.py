@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from benchmarks import baselines, pages
+from benchmarks.detection import incidents, real_servers
 from diffusum import Detector
 from tests.support import needs
 from tests.support.fleet import table, unit
@@ -35,11 +35,11 @@ def test_files_of_different_units_are_told_apart_without_a_column():
 
 def test_real_servers_page_seldom_and_for_their_incidents():
     needs.data()
-    found = pages.paged(baselines.trained, "servers")
+    found = incidents.paged(real_servers.trained, "servers")
     assert (found["caught"] >= 9, found["false_alarms"] <= 12, found["in_alarm"] < 0.05) == (True, True, True)
 
 
 @pytest.mark.parametrize(("alarms", "expected"), [([(0, 300)], [0, 1]), ([(96, 99), (120, 121), (200, 210)], [1, 1])])
 def test_the_protocol_credits_only_a_new_alarm(alarms, expected):
     incident = (np.arange(300) >= 100) & (np.arange(300) < 110)
-    assert pages.count(alarms, incident)[[0, 2]].tolist() == expected
+    assert incidents.count(alarms, incident)[[0, 2]].tolist() == expected

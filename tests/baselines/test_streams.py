@@ -5,8 +5,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from benchmarks import baselines
-from benchmarks.contexts import DAY, WEEK, alarms, delay, stamps, traffic
+from benchmarks.detection import fleets, untrained
+from benchmarks.detection.alarms import alarms, delay
+from benchmarks.support.synthetic import DAY, WEEK, stamps, traffic
 from diffusum import Detector, InputError
 from tests.support.fleet import KINDS, LEAK, stepped, story, unit
 from tests.support.plant import decisions, plant
@@ -143,13 +144,13 @@ def test_the_batch_test_works_on_every_model(opened, kind):
 
 
 def test_unseen_units_keep_the_promise():
-    found = baselines.unseen_units(seed=0, offset_sd=3, units=30)
+    found = fleets.unseen_units(seed=0, offset_sd=3, units=30)
     assert (found["baseline"], 1400 < found["arl"] < 4000, found["delays"][1] <= 24) == ("own", True, True)
 
 
 @pytest.mark.parametrize(("rho", "noise"), [(0, "t"), (0.99, "gaussian")])
 def test_the_built_in_model_keeps_the_promise(rho, noise):
-    assert 1300 < baselines.untrained_arl(rho, noise, width=2, rows=100_000, streams=1) < 6000
+    assert 1300 < untrained.untrained_arl(rho, noise, width=2, rows=100_000, streams=1) < 6000
 
 
 def test_the_built_in_model_learns_the_day_where_there_are_times(rng):

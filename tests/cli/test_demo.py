@@ -3,7 +3,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from benchmarks.processes import clean_environment
+from benchmarks.support.processes import clean_environment
 
 ROOT = Path(__file__).parents[2]
 

@@ -1,6 +1,6 @@
 import pytest
 
-from benchmarks.processes import Replica
+from benchmarks.support.processes import Replica
 from tests.support.web import client
 
 

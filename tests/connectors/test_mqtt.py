@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from benchmarks.processes import Connector, free_port, wait_until
+from benchmarks.support.processes import Connector, free_port, wait_until
 from diffusum import InputError
 from diffusum.connectors.mqtt.gathering import Gatherer
 from diffusum.connectors.mqtt.messages import Layout

@@ -10,7 +10,7 @@ import numpy as np
 import pandas
 import pytest
 
-from benchmarks.processes import Connector, Process, Prometheus, free_port, wait_until
+from benchmarks.support.processes import Connector, Process, Prometheus, free_port, wait_until
 from tests.support import needs
 from tests.support.fleet import stepped
 from tests.support.plant import FEATURES, offline, plant

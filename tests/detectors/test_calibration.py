@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from benchmarks.protocols import autoregressive
+from benchmarks.support.synthetic import autoregressive
 from diffusum import InputError
 from diffusum.detectors.batch_test import NullTable
 from diffusum.detectors.dependence import block_lengths, dependence

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from benchmarks.protocols import correlated
+from benchmarks.support.synthetic import correlated
 from diffusum import Detector
 from diffusum.bundle import storage
 from diffusum.models import ConstantMatrix, DiffusionStatistic, Gaussian, NetworkMatrix, Quartic, torchscript

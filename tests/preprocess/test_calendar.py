@@ -4,9 +4,9 @@ import numpy as np
 import pandas
 import pytest
 
-from benchmarks import contexts
-from benchmarks.baselines import columns
-from benchmarks.contexts import DAY, WEEK, alarms, noise, stamps, traffic
+from benchmarks.detection import contexts
+from benchmarks.detection.alarms import alarms
+from benchmarks.support.synthetic import DAY, WEEK, columns, noise, stamps, traffic
 from diffusum import Detector
 from tests.support.plant import decisions
 

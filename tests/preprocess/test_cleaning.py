@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from benchmarks import contexts
-from benchmarks.contexts import alarms, noise
-from benchmarks.protocols import autoregressive
+from benchmarks.detection.alarms import alarms
+from benchmarks.detection.contamination import delay_after_contamination
+from benchmarks.support.synthetic import autoregressive, machine, noise
 from diffusum import Detector
 from diffusum.training.preprocess import cleaning
 from diffusum.training.samples import Run, Samples
@@ -13,12 +13,12 @@ from diffusum.training.samples import Run, Samples
 
 @pytest.fixture(scope="module")
 def clean_delay():
-    return contexts.after_dirt(0, 0, False, trials=25)
+    return delay_after_contamination(0, 0, False, trials=25)
 
 
 @pytest.mark.parametrize(("size", "scattered"), [(3, False), (1e9, False), (10, True), (-1e4, True)])
 def test_bad_rows_cost_little_delay(clean_delay, size, scattered):
-    assert contexts.after_dirt(0, size, scattered, trials=25) <= 1.5 * clean_delay
+    assert delay_after_contamination(0, size, scattered, trials=25) <= 1.5 * clean_delay
 
 
 def test_they_are_listed_by_row_and_column_and_can_be_kept(rng):
@@ -77,7 +77,7 @@ def test_what_kept_coming_raises_no_alarm_when_it_comes_again_but_does_when_it_s
         lambda rng: autoregressive(rng, 5000, 10, 0.99).round(),
         lambda rng: rng.lognormal(size=(5000, 10)),
         lambda rng: rng.normal(size=(5000, 10)).cumsum(0),
-        lambda rng: contexts.machine(rng, 5000)[0],
+        lambda rng: machine(rng, 5000)[0],
         lambda rng: rng.normal(size=(5000, 3)) + 500 * (np.arange(5000) % 400 < 5)[:, None],
     ],
 )

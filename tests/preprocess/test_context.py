@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import torch
 
-from benchmarks import contexts
-from benchmarks.baselines import columns
-from benchmarks.contexts import alarms, machine, noise
+from benchmarks.detection import contexts
+from benchmarks.detection.alarms import alarms
+from benchmarks.support.synthetic import columns, machine, noise
 from diffusum import Detector, InputError
 from diffusum.bundle import storage
 from diffusum.models.modes import Mixture

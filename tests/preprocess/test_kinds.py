@@ -3,9 +3,8 @@
 import numpy as np
 import pytest
 
-from benchmarks.baselines import columns
-from benchmarks.contexts import alarms, noise, stamps
-from benchmarks.protocols import autoregressive
+from benchmarks.detection.alarms import alarms
+from benchmarks.support.synthetic import autoregressive, columns, noise, stamps
 from diffusum import Detector
 from diffusum.training.preprocess import kinds
 

@@ -3,7 +3,7 @@ import itertools
 import httpx
 import pytest
 
-from benchmarks.processes import Replica
+from benchmarks.support.processes import Replica
 
 _numbers = itertools.count()
 

@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pytest
 
-from benchmarks.processes import Replica, clean_environment, free_port
+from benchmarks.support.processes import Replica, clean_environment, free_port
 from diffusum import InputError
 from diffusum.client import AsyncClient, Client, ServiceError
 from diffusum.client.memory import Memory, Piece

@@ -6,7 +6,7 @@ import subprocess
 import numpy as np
 import pytest
 
-from benchmarks.processes import Replica
+from benchmarks.support.processes import Replica
 from tests.support import needs
 from tests.support.plant import decisions
 from tests.support.web import client, metric, post, receive, socket

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 from paho.mqtt import client as paho
 
-from benchmarks.processes import Process, free_port
+from benchmarks.support.processes import Process, free_port
 from tests.support import needs
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks.processes import released
+from benchmarks.support.processes import released
 
 
 def _lacking(reason):

@@ -3,7 +3,7 @@
 import msgspec
 import numpy as np
 
-from benchmarks.protocols import autoregressive
+from benchmarks.support.synthetic import autoregressive
 from diffusum import Detector
 
 FEATURES = ("flow", "pressure", "temp")

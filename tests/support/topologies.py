@@ -8,7 +8,7 @@ from types import SimpleNamespace
 
 from redis import RedisError
 
-from benchmarks.processes import Redis, wait_until
+from benchmarks.support.processes import Redis, wait_until
 from diffusum.service.store.embedded import server_binary
 from tests.support import needs
 

@@ -5,7 +5,7 @@ import pytest
 import torch
 from torch import nn
 
-from benchmarks.protocols import autoregressive
+from benchmarks.support.synthetic import autoregressive
 from diffusum import Detector, InputError, TrainingError
 from diffusum.bundle import storage
 from diffusum.models import DiffusionStatistic, Gaussian, ModuleScore

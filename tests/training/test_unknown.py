@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 
-from benchmarks import protocols
-from benchmarks.detection import diffusum, explanation
-from benchmarks.protocols import autoregressive
+from benchmarks.detection import protocols
+from benchmarks.detection.alarms import diffusum
+from benchmarks.detection.attribution import attribution
+from benchmarks.support.synthetic import autoregressive
 from diffusum import Detector
 from tests.support import needs
 
@@ -66,7 +67,7 @@ def test_a_lost_correlation_is_found(detector, rng):
 
 
 def test_a_step_among_correlated_features_is_placed_and_named():
-    found = explanation(0.5, models=1, runs=60)
+    found = attribution(0.5, models=1, runs=60)
     assert found["named_first"] >= 0.95
     assert found["onset_error"] <= 2
 

@@ -4,7 +4,7 @@ import re
 import pytest
 from websockets import ConnectionClosed, InvalidStatus
 
-from benchmarks.processes import Replica
+from benchmarks.support.processes import Replica
 from diffusum import InputError
 from diffusum.client import Client
 from diffusum.service.api.access import Keyring

@@ -9,7 +9,7 @@ from hypothesis.stateful import RuleBasedStateMachine, invariant, rule, run_stat
 from schemathesis.checks import not_a_server_error
 from schemathesis.specs.openapi.checks import content_type_conformance, response_schema_conformance
 
-from benchmarks.processes import Replica
+from benchmarks.support.processes import Replica
 from diffusum import Detector
 from tests.support.plant import decisions, eventful
 from tests.support.web import post

@@ -6,7 +6,7 @@ from urllib.parse import quote
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from benchmarks.processes import Replica
+from benchmarks.support.processes import Replica
 from tests.support import needs
 from tests.support.plant import eventful, plant
 from tests.support.web import client, post

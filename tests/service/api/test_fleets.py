@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from benchmarks.processes import Replica
+from benchmarks.support.processes import Replica
 from diffusum import Detector
 from tests.support.plant import FEATURES, decisions, eventful, listed, offline, plant
 from tests.support.web import client, metric, npy, receive, socket

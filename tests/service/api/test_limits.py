@@ -4,7 +4,7 @@ import socket as sockets
 import pytest
 from websockets import ConnectionClosed, InvalidStatus
 
-from benchmarks.processes import Replica, wait_until
+from benchmarks.support.processes import Replica, wait_until
 from tests.support.plant import plant
 from tests.support.web import client, metric, post, receive, socket
 

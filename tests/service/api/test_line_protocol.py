@@ -9,7 +9,7 @@ from influxdb_client import InfluxDBClient, Point
 from influxdb_client.client.write_api import SYNCHRONOUS
 from influxdb_client.rest import ApiException
 
-from benchmarks.processes import Replica
+from benchmarks.support.processes import Replica
 from diffusum.core.stream_ids import stream_id
 from diffusum.service.api.lines import jobs_of
 from tests.support.plant import FEATURES, decisions, eventful, listed, offline

@@ -4,8 +4,8 @@ import time
 
 import pytest
 
-from benchmarks.processes import Alertmanager, Replica, wait_until
-from benchmarks.receiver import Receiver
+from benchmarks.support.processes import Alertmanager, Replica, wait_until
+from benchmarks.support.receiver import Receiver
 from tests.support import needs
 from tests.support.plant import eventful
 from tests.support.web import client, metric, post

@@ -5,8 +5,8 @@ import time
 import pytest
 from standardwebhooks import Webhook
 
-from benchmarks.processes import Replica, wait_until
-from benchmarks.receiver import SECRET, Receiver
+from benchmarks.support.processes import Replica, wait_until
+from benchmarks.support.receiver import SECRET, Receiver
 from tests.support.plant import eventful, plant
 from tests.support.web import client, metric, post
 

@@ -5,9 +5,8 @@ import shutil
 import numpy as np
 import pytest
 
-from benchmarks.baselines import columns
-from benchmarks.contexts import WEEK, stamps, traffic
-from benchmarks.processes import Redis, Replica, wait_until
+from benchmarks.support.processes import Redis, Replica, wait_until
+from benchmarks.support.synthetic import WEEK, columns, stamps, traffic
 from diffusum import Detector
 from diffusum.client import Client
 from tests.support import needs

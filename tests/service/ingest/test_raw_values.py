@@ -6,8 +6,8 @@ import numpy as np
 import pandas
 import pytest
 
-from benchmarks.contexts import noise
-from benchmarks.processes import wait_until
+from benchmarks.support.processes import wait_until
+from benchmarks.support.synthetic import noise
 from diffusum.client import Client
 from tests.support.plant import decisions, plant
 from tests.support.web import post

@@ -7,7 +7,7 @@ import numpy as np
 import pandas
 import pytest
 
-from benchmarks.processes import Redis, Replica, wait_until
+from benchmarks.support.processes import Redis, Replica, wait_until
 from diffusum import Detector
 from diffusum.client import Client
 from tests.support import needs

@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import msgspec
 import pytest
 
-from benchmarks.processes import Redis, Replica, wait_until
+from benchmarks.support.processes import Redis, Replica, wait_until
 from diffusum import Detector
 from diffusum.alerts.suppression import _is_alike
 from diffusum.client import Client, ServiceError

@@ -6,7 +6,7 @@ import signal
 import time
 from datetime import datetime
 
-from benchmarks.processes import Replica, wait_until
+from benchmarks.support.processes import Replica, wait_until
 from diffusum import Detector
 from tests.support.plant import eventful, named, plant
 from tests.support.web import client, metric, post

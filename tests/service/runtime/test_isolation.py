@@ -5,7 +5,7 @@ import shutil
 import numpy as np
 import torch
 
-from benchmarks.processes import Replica
+from benchmarks.support.processes import Replica
 from diffusum import Detector
 from diffusum.models import DiffusionStatistic, ModuleScore
 from diffusum.service.settings import Settings

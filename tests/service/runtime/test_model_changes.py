@@ -2,7 +2,7 @@ import shutil
 
 import pytest
 
-from benchmarks.processes import Replica, wait_until
+from benchmarks.support.processes import Replica, wait_until
 from diffusum import Detector
 from tests.support.plant import decisions, eventful, named, offline, plant
 from tests.support.web import client, metric, post

@@ -14,8 +14,8 @@ import redis
 from websockets import ConnectionClosed
 
 from benchmarks.faults.stores import Single
-from benchmarks.processes import LossyProxy, Redis, Replica, wait_until
-from benchmarks.receiver import SECRET, Receiver
+from benchmarks.support.processes import LossyProxy, Redis, Replica, wait_until
+from benchmarks.support.receiver import SECRET, Receiver
 from diffusum.client import Client
 from diffusum.service.store.embedded import server_binary
 from tests.support import needs

@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from benchmarks.processes import Replica
+from benchmarks.support.processes import Replica
 from diffusum.client import Client
 from tests.support import topologies
 from tests.support.plant import decisions, eventful, listed, offline, plant

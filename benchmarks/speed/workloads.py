@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from benchmarks.protocols import correlated
+from benchmarks.support.synthetic import correlated
 from diffusum import Detector
 from diffusum.training import paper_pair
 

@@ -1,6 +1,6 @@
 """What the service is measured beside: an empty FastAPI route, and the service that one would write first.
 
-python -m benchmarks.speed.rivals PORT MODEL REDIS_URL
+python -m benchmarks.speed.reference_services PORT MODEL REDIS_URL
 """
 
 import sys

@@ -1,4 +1,4 @@
-"""Whether one Prometheus connector keeps up with 10,000 series at a 15 s step: python -m benchmarks.connectors"""
+"""Whether one Prometheus connector keeps up with 10,000 series at a 15 s step."""
 
 import tempfile
 import time
@@ -7,14 +7,16 @@ from pathlib import Path
 import httpx
 import numpy as np
 
-from benchmarks.processes import Connector, Prometheus, Replica, wait_until
 from benchmarks.speed.serving import metric
+from benchmarks.support.arguments import take_no_arguments
+from benchmarks.support.processes import Connector, Prometheus, Replica, wait_until
 
 SERIES, STEP_S, PAST_STEPS, LIVE_STEPS = 10_000, 15, 40, 4
 
 
 def main():
     """Its samples are backfilled some way into the future, so that no scraping takes the machine's time."""
+    take_no_arguments(__doc__)
     for features in (5, 1):
         rng, streams, now = np.random.default_rng(0), SERIES // features, int(time.time())
         seconds = range(now - STEP_S * (PAST_STEPS + 2), now + 600, STEP_S)
@@ -51,7 +53,3 @@ def main():
             f"a step is committed {behind} s after it is due; at most {int(peak) // 1024} MiB",
             flush=True,
         )
-
-
-if __name__ == "__main__":
-    main()

@@ -1,3 +1,5 @@
+"""The speed suite: its sections, its options, and the servers that they share."""
+
 import argparse
 import subprocess
 import sys
@@ -9,14 +11,14 @@ from pathlib import Path
 import torch
 from threadpoolctl import threadpool_limits
 
-from benchmarks.processes import Process, Redis, Replica, free_port, wait_until
-from benchmarks.speed import compute, latency, serving, subjects
-from benchmarks.speed.load import telling_of_steal
+from benchmarks.speed import compute, latency, serving, workloads
+from benchmarks.speed.report import reporting_cpu_steal
+from benchmarks.support.processes import Process, Redis, Replica, free_port, wait_until
 from diffusum import InputError
 from diffusum.models.devices import resolve_device
 
 SERVED = ("paper", "bank8", "bank52")
-PARTS = {
+SECTIONS = {
     "statistic": compute.statistic,
     "offline": compute.offline,
     **{model: partial(serving.one_stream_a_request, model=model) for model in SERVED},
@@ -27,11 +29,12 @@ PARTS = {
 }
 
 
-class Rival(Process):
+class ReferenceService(Process):
     def __init__(self, folder, model, redis_url):
         self.port = free_port()
         super().__init__(
-            [sys.executable, "-m", "benchmarks.speed.rivals", self.port, model, redis_url], folder / "rival.log"
+            [sys.executable, "-m", "benchmarks.speed.reference_services", self.port, model, redis_url],
+            folder / "reference.log",
         )
 
     def is_ready(self):
@@ -39,7 +42,7 @@ class Rival(Process):
 
 
 class Bench:
-    """The options, and the servers, each started when a part first needs it."""
+    """The options, and the servers, each started when a section first needs it."""
 
     def __init__(self, options, stack):
         self._stack = stack
@@ -54,14 +57,16 @@ class Bench:
     @cached_property
     def replica(self):
         for model in SERVED:
-            subjects.ensure(self.models, model)
+            workloads.ensure(self.models, model)
         return self._stack.enter_context(
             Replica(self._scratch, self.models, redis_url=self.redis.url, device=self.device)
         )
 
     @cached_property
-    def rival(self):
-        return self._stack.enter_context(Rival(self._scratch, subjects.ensure(self.models, "paper"), self.redis.url))
+    def reference(self):
+        return self._stack.enter_context(
+            ReferenceService(self._scratch, workloads.ensure(self.models, "paper"), self.redis.url)
+        )
 
     def peer(self, library):
         """A measure of the peer's rows a second, or None if its environment hasn't been made."""
@@ -88,7 +93,7 @@ def main():
     parser = argparse.ArgumentParser(
         description="Needs redis-server and wrk. Each figure is a median of alternating repeats."
     )
-    parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)}; by default all but the ten-minute soak")
+    parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)}; by default all but the ten-minute soak")
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--seconds", type=int, default=1, help="of load for each measure")
     parser.add_argument("--repeats", type=int, default=7)
@@ -102,9 +107,6 @@ def main():
     threadpool_limits(1)
     with ExitStack() as stack:
         bench = Bench(options, stack)
-        for part in options.parts or list(PARTS)[:-1]:
-            with telling_of_steal(part):
-                PARTS[part](bench)
-
-
-main()
+        for section in options.sections or list(SECTIONS)[:-1]:
+            with reporting_cpu_steal(section):
+                SECTIONS[section](bench)

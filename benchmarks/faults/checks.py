@@ -1,4 +1,4 @@
-"""Holds what the service did beside one offline pass."""
+"""Checks what the service did against one offline pass, and counts the violations."""
 
 from collections import Counter
 from dataclasses import dataclass, fields
@@ -21,7 +21,7 @@ GRACE_S = 3  # for a silence: the store's own 2 s before it counts an outage, a 
 
 
 @dataclass
-class Wrongs:
+class Violations:
     counts: int
     baselines: int
     """Streams whose statistic, or whose expectation of their last row, is not the offline one."""
@@ -62,8 +62,8 @@ def _overlap(start, stop, spans):
     return 0.05 * sum(any(began <= moment <= ended for began, ended in spans) for moment in moments)
 
 
-def judge(deployment, traffic, log, finals, outages):
-    """`finals` has each stream's state and last row, and `outages` when the store was being upset."""
+def check(deployment, traffic, log, finals, outages):
+    """`finals` has each stream's state and last row, and `outages` when a fault was being injected into the store."""
     load, expected, wrong_baselines = cache(storage.load), Counter(), 0
     versions = {load(folder).manifest.content_hash[:12]: load(folder) for folder in deployment.versions}
     for name, (model, x) in traffic.sources.items():
@@ -81,8 +81,8 @@ def judge(deployment, traffic, log, finals, outages):
     opened = {event.id for event in log if event.type != "cleared"}
     fired = {alert["labels"]["incident"] for alerts in deployment.alerts.taken for alert in alerts if _fires(alert)}
     waits = [silence.reported - silence.last_row for silence in traffic.silences]
-    excused = [_overlap(*silence, outages + traffic.unanswered) for silence in traffic.silences]
-    return Wrongs(
+    unavailable = [_overlap(*silence, outages + traffic.unanswered) for silence in traffic.silences]
+    return Violations(
         counts=sum(finals[name][0]["count"] != len(x) for name, (_, x) in traffic.sources.items()),
         baselines=wrong_baselines,
         lost=(expected - stored).total(),
@@ -91,7 +91,7 @@ def judge(deployment, traffic, log, finals, outages):
         not_at_the_webhook=len(logged.keys() - {event["id"] for event in deployment.webhook.taken}),
         not_at_alertmanager=len(opened - fired),
         silences_early=sum(wait < traffic.silent_after_s - 0.1 for wait in waits),
-        silences_late=int((np.subtract(waits, excused) > traffic.silent_after_s + GRACE_S).sum()),
+        silences_late=int((np.subtract(waits, unavailable) > traffic.silent_after_s + GRACE_S).sum()),
     )
 
 

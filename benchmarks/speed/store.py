@@ -1,4 +1,4 @@
-"""This version beside the release in one run, and what a stream costs Redis: python -m benchmarks.store [PART...]"""
+"""This version beside a release in one run, and what a stream costs Redis."""
 
 import argparse
 import itertools
@@ -18,15 +18,18 @@ import httpx
 import numpy as np
 from websockets.sync.client import connect
 
-from benchmarks.baselines import columns
-from benchmarks.contexts import DAY, WEEK, stamps
-from benchmarks.processes import Redis, Replica, released, wait_until
-from benchmarks.speed import serving, subjects
+from benchmarks.speed import serving, workloads
 from benchmarks.speed.fleet import FLEETS, STREAMS, Fleets
-from benchmarks.speed.load import as_json, as_npy, compare, requests_a_second, show, telling_of_steal
+from benchmarks.speed.load import as_json, as_npy, requests_a_second
+from benchmarks.speed.report import compare, reporting_cpu_steal, show
+from benchmarks.support.processes import Redis, Replica, released, wait_until
+from benchmarks.support.synthetic import DAY, WEEK, columns, stamps
 from diffusum import Detector
 
-SAME_BUNDLES = {"bank8": "≥ 2×", "bank52": "≥ 3×", "paper": "≥ 1.3×"}
+RELEASE = "d518528"
+SAME_BUNDLES = ("bank8", "bank52", "paper")
+# The gains asked of fleets hold only over the release that rewrote a stream's whole state at each commit.
+_FLEET_TARGETS = {"0ed8c60": {"bank8": "≥ 2×", "bank52": "≥ 3×", "paper": "≥ 1.3×", "appended": "≤ 0.25×"}}
 BASELINES = ("shared", "own", "moving")
 _LINE_TURNS = 200
 
@@ -36,9 +39,9 @@ class Bench:
         self.stack, self.seconds, self.repeats = stack, options.seconds, options.repeats
         self.scratch = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         self.kept = options.keep or self.scratch
-        self.source = (
-            self.kept / "release" if (self.kept / "release").exists() else released(self.kept / "release", "0ed8c60")
-        )
+        self.release, self.source = options.release, self.kept / f"release-{options.release}"
+        if not (self.source / "diffusum").exists():
+            released(self.source, self.release)
         self.side = cache(self._side)
 
     def _side(self, name, replicas=1, **settings):
@@ -51,8 +54,8 @@ class Bench:
         return SimpleNamespace(redis=redis, replicas=[self.stack.enter_context(replica) for replica in started])
 
     def _trained_by_the_release(self):
-        folder, root = self.kept / "format-1", Path(__file__).parents[1]
-        program = "import sys, pathlib; from benchmarks.speed.subjects import ensure\n"
+        folder, root = self.kept / f"trained-by-{self.release}", Path(__file__).parents[2]
+        program = "import sys, pathlib; from benchmarks.speed.workloads import ensure\n"
         program += "for name in sys.argv[2:]: ensure(pathlib.Path(sys.argv[1]), name)"
         if not all((folder / name).exists() for name in SAME_BUNDLES):
             env = os.environ | {"PYTHONPATH": f"{self.source}{os.pathsep}{root}"}
@@ -63,9 +66,9 @@ class Bench:
         folder = self.kept / "baselines"
         for kind in (kind for kind in BASELINES if not (folder / kind).exists()):
             swing = np.sin(2 * np.pi * np.arange(4 * WEEK) / DAY)[:, None] * (kind != "shared")
-            table = columns(subjects.rows("bank8", 4 * WEEK, 0) + 3 * swing, np.tile(stamps(WEEK), 4))
+            table = columns(workloads.rows("bank8", 4 * WEEK, 0) + 3 * swing, np.tile(stamps(WEEK), 4))
             units = {"unit": np.repeat(list("abcd"), WEEK)}
-            Detector(arl=subjects.ARL, baseline=kind).fit(table | units, by="unit").save(folder / kind)
+            Detector(arl=workloads.ARL, baseline=kind).fit(table | units, by="unit").save(folder / kind)
         return folder
 
     def posting(self, replica, route, bodies, rows, **options):
@@ -78,14 +81,17 @@ class Bench:
 
 def fleets(bench):
     new, old = bench.side("new"), bench.side("old")
-    for model, target in SAME_BUNDLES.items():
+    targets = _FLEET_TARGETS.get(bench.release, {})
+    for model in SAME_BUNDLES:
+        target = targets.get(model)
         ours, theirs = (bench.fleets(side.replicas[0], model, Fleets(model, model).as_json) for side in (new, old))
         measure = ours
         ours(), theirs()  # so that the streams exist
         compare(f"{model}: fleets, no commit shared", ours, "the release", theirs, bench.repeats, target)
         if model == "bank8":
             ours, theirs = partial(_appended, new, ours), partial(_appended, old, theirs)
-            compare("bank8: appended to Redis's file for a row", ours, "the release", theirs, 3, "≤ 0.25×", "bytes")
+            target = targets.get("appended")
+            compare("bank8: appended to Redis's file for a row", ours, "the release", theirs, 3, target, "bytes")
         spent = partial(serving.redis_time, SimpleNamespace(redis=new.redis, replica=new.replicas[0]))
         show(f"{model}: Redis time for one stream's commit", spent(measure), "µs")
         if model == "paper":
@@ -158,7 +164,7 @@ def spread(bench):
     )
 
 
-def others(bench):
+def single_streams(bench):
     sides = [bench.side(name).replicas[0] for name in ("new", "old")]
     for model in ("paper", "bank8"):
         for what, bodies, rows, target in (
@@ -175,7 +181,7 @@ def others(bench):
 
 def _alarms_a_second(replica):
     """One over the median time from a row's POST to a subscriber's receipt of its alarm."""
-    times, normal = [], as_npy(subjects.rows("bank8", 200))
+    times, normal = [], as_npy(workloads.rows("bank8", 200))
     with (
         httpx.Client(base_url=replica.url, trust_env=False) as http,
         connect(replica.url.replace("http", "ws") + "/v1/alarms/ws", proxy=None) as subscriber,
@@ -193,7 +199,7 @@ def _alarms_a_second(replica):
 def lines(bench):
     """One request at a time, each with a new time. A stream that got the same row again and again would alarm."""
     replica, seconds = bench.side("new").replicas[0], itertools.count(1_700_000_000)
-    by_stream = subjects.rows("bank8", STREAMS * _LINE_TURNS).round(6).reshape(STREAMS, _LINE_TURNS, -1)
+    by_stream = workloads.rows("bank8", STREAMS * _LINE_TURNS).round(6).reshape(STREAMS, _LINE_TURNS, -1)
     turns = by_stream.swapaxes(0, 1).tolist()
     named = [[{f"x{j + 1}": value for j, value in enumerate(row)} for row in turn] for turn in turns]
     http = bench.stack.enter_context(httpx.Client(base_url=replica.url, trust_env=False, timeout=60))
@@ -227,7 +233,7 @@ def _check_all_normal(replica):
 
 def memory(bench, streams=100_000):
     """Each stream has 8 features and 130 timed rows, so its ring is full."""
-    x, times = subjects.rows("bank8", 130).round(6).tolist(), stamps(130).tolist()
+    x, times = workloads.rows("bank8", 130).round(6).tolist(), stamps(130).tolist()
     for recent_rows in (128, 0):
         side = bench.side("baselines", recent_rows=recent_rows, cache_bytes=1)
         side.redis.client.config_set("appendonly", "no")
@@ -246,17 +252,14 @@ def memory(bench, streams=100_000):
 
 
 def main():
-    parts = {part.__name__: part for part in (fleets, baselines, spread, others, lines, memory)}
+    sections = {section.__name__: section for section in (fleets, baselines, spread, single_streams, lines, memory)}
     parser = argparse.ArgumentParser(description="Needs redis-server, wrk, and this clone's history.")
-    parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; by default all")
+    parser.add_argument("sections", nargs="*", help=f"of {', '.join(sections)}; by default all")
+    parser.add_argument("--release", default=RELEASE, help="the commit to compare with; by default %(default)s")
     parser.add_argument("--seconds", type=int, default=1, help="of load for each measure")
     parser.add_argument("--repeats", type=int, default=7)
     parser.add_argument("--keep", type=Path, help="keep the release and the trained models here between runs")
     options = parser.parse_args()
-    for name in options.parts or parts:
-        with ExitStack() as stack, telling_of_steal(name):
-            parts[name](Bench(options, stack))
-
-
-if __name__ == "__main__":
-    main()
+    for name in options.sections or sections:
+        with ExitStack() as stack, reporting_cpu_steal(name):
+            sections[name](Bench(options, stack))

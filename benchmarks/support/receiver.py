@@ -4,7 +4,7 @@ import json
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
-from benchmarks.processes import wait_until
+from benchmarks.support.processes import wait_until
 
 SECRET = "whsec_" + "A" * 44
 

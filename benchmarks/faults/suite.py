@@ -1,13 +1,14 @@
+"""A fault run on each kind of store. It exits with 1 if any guarantee was violated."""
+
 import argparse
 import tempfile
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.baselines import columns
 from benchmarks.faults import trial
 from benchmarks.faults.stores import STORES
-from benchmarks.protocols import correlated
+from benchmarks.support.synthetic import columns, correlated
 from diffusum import Detector
 
 _ROWS = 2000
@@ -46,9 +47,5 @@ def main():
                 seed=3 * options.seed + list(STORES).index(store),
             )
             print(store, report, flush=True)
-            failed |= bool(report.wrongs)
+            failed |= bool(report.violations)
     raise SystemExit(failed)
-
-
-if __name__ == "__main__":
-    main()

@@ -9,6 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.support.synthetic import autoregressive
+
 TEP_FAULTS = (1, 4, 6, 7, 10, 12, 13, 16, 18, 19)
 TEP_FILES = (*TEP_FAULTS, 3, 9, 15, 21)
 TEP_ONSET = 160
@@ -19,15 +21,6 @@ def data(*parts):
     if "DIFFUSUM_DATA" not in os.environ:
         raise SystemExit("Set DIFFUSUM_DATA to the folder of public data that docs/benchmarks.md describes.")
     return Path(os.environ["DIFFUSUM_DATA"], *parts)
-
-
-def autoregressive(rng, rows, columns, rho, noise="gaussian"):
-    warm_up = 1000
-    shape = (rows + warm_up, columns)
-    x = rng.standard_normal(shape) if noise == "gaussian" else rng.standard_t(3, shape)
-    for t in range(1, len(x)):
-        x[t] += rho * x[t - 1]
-    return x[warm_up:]
 
 
 def realised_arl(method, rho, noise, seed, rows=100_000):
@@ -79,11 +72,3 @@ def skab(method):
         false_alarms.append(sum(row < onset for row in alarms))
         caught += any(row >= onset for row in alarms)
     return {"caught": caught, "false_alarms": sum(false_alarms), "by_file": false_alarms}
-
-
-def correlated(rng, features, rho):
-    """A source of rows of unit variance: three common factors, and AR(1) in time."""
-    loadings = rng.standard_normal((3, features))
-    mixing = np.vstack([loadings, 1.5 * np.eye(features)])
-    mixing /= np.linalg.norm(mixing, axis=0)
-    return lambda rows: np.sqrt(1 - rho**2) * autoregressive(rng, rows, features + 3, rho) @ mixing

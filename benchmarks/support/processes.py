@@ -50,7 +50,7 @@ def clean_environment(**settings):
 def released(folder, commit):
     """The package as it was at a release, from this clone's history."""
     Path(folder).mkdir(parents=True, exist_ok=True)
-    root = Path(__file__).parents[1]
+    root = Path(__file__).parents[2]
     archive = subprocess.run(["git", "archive", commit, "diffusum"], cwd=root, check=True, capture_output=True)
     subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
     return Path(folder)

@@ -1,4 +1,4 @@
-"""What naming a fault gains, through a real service: python -m benchmarks.named_faults
+"""What naming a fault gains, through a real service.
 
 The fault moves 8 correlated features by 0.5σ each, some up and some down. Three incidents of 300 rows are named.
 """
@@ -9,8 +9,9 @@ from pathlib import Path
 import numpy as np
 from scipy.signal import lfilter
 
-from benchmarks.baselines import fleet_table
-from benchmarks.processes import Replica
+from benchmarks.support.arguments import take_no_arguments
+from benchmarks.support.processes import Replica
+from benchmarks.support.synthetic import fleet_table
 from diffusum import Detector
 from diffusum.client import Client
 
@@ -57,6 +58,7 @@ def on_unseen_units(detector, seed):
 
 
 def main():
+    take_no_arguments(__doc__)
     for seed in range(5):
         rng = np.random.default_rng(seed)
         normal = fleet_table([unit(rng, 500) for _ in range(20)])
@@ -68,7 +70,3 @@ def main():
                 after = Detector(arl=ARL, on_alarm="restart").fit(normal, by="unit", changed_from=replica.url)
         rows = [change.rows for change in after.card.changes]
         print("before", on_unseen_units(before, seed), "after", on_unseen_units(after, seed), "rows", rows, flush=True)
-
-
-if __name__ == "__main__":
-    main()

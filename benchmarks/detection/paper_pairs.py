@@ -1,11 +1,10 @@
-"""Learned detectors on the paper's pairs, beside the likelihood ratio: python -m benchmarks.learning [PAIR...]
+"""Learned detectors on the paper's pairs, beside the likelihood ratio.
 
 Each delay is over the LLR CUSUM's, both at a realised ARL of 1000, on 500,000 fresh rows of each
 side. Every seed draws new samples, and new weights for the GB-RBM. NaN means that `train` refused
 the samples as too alike.
 """
 
-import sys
 import time
 from collections import defaultdict
 
@@ -13,6 +12,7 @@ import numpy as np
 import torch
 from torch import nn
 
+from benchmarks.support.arguments import chosen_sections
 from diffusum import Detector, TrainingError
 from diffusum.models import DiffusionStatistic
 from diffusum.training import Recipe, Schedule, fit_matrix, paper_pair
@@ -76,8 +76,8 @@ def measure(name, seed):
             yield "  power less Neyman-Pearson's", power - roc(*optimal, 10, 200_000, seed).power
 
 
-def main(names):
-    for name in names or NAMES:
+def main():
+    for name in chosen_sections(NAMES, __doc__):
         table = defaultdict(list)
         for seed in SEEDS:
             for label, value in measure(name, seed):
@@ -88,7 +88,3 @@ def main(names):
                 f"  {label:32} {np.nanmean(values):8.3f}   ({', '.join(f'{value:.3f}' for value in values)})",
                 flush=True,
             )
-
-
-if __name__ == "__main__":
-    main(sys.argv[1:])
