@@ -110,7 +110,8 @@ def test_the_examples_run(name, expected):
     run = subprocess.run(
         [sys.executable, "-W", "error", ROOT / "examples" / f"{name}.py"], capture_output=True, text=True
     )
-    assert (run.stderr, expected in run.stdout) == ("", True)
+    assert run.stderr == ""
+    assert expected in run.stdout
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

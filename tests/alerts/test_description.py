@@ -27,8 +27,10 @@ def test_a_shift_has_its_value_its_expectation_and_its_onset(detector):
     x[302:, 1] -= 2.5
     alarm = first_alarm(detector, x, TIMES)
     lead = alarm.features[0]
-    assert (lead.name, lead.value) == ("pressure", pytest.approx(x[alarm.onset : alarm.index + 1, 1].mean()))
-    assert (lead.expected, lead.spread) == (pytest.approx(20, abs=0.1), pytest.approx(1, abs=0.1))
+    assert lead.name == "pressure"
+    assert lead.value == pytest.approx(x[alarm.onset : alarm.index + 1, 1].mean())
+    assert lead.expected == pytest.approx(20, abs=0.1)
+    assert lead.spread == pytest.approx(1, abs=0.1)
     assert alarm.onset_time == TIMES[alarm.onset].isoformat()
     assert re.fullmatch(r"pump-4: pressure 1\d\.\d+, expected 20\.\d+ ± [01]\.\d+.*, since 14:02", alarm.summary)
     faint = first_alarm(detector, plant(2, 600) + np.outer(np.arange(600) >= 302, [0, 0, 1]), TIMES)
@@ -87,7 +89,8 @@ def test_an_onset_from_before_the_rows_of_the_account_is_timed_by_their_spacing(
     x[100:, 2] = np.nan
     alarm = first_alarm(Detector().fit(rows), x, list(map(as_sent, TIMES)))
     assert str(alarm.onset_time) == str(as_sent(TIMES[100]))
-    assert (alarm.index - alarm.onset > 100, "since 10:40" in alarm.summary) == (True, True)
+    assert alarm.index - alarm.onset > 100
+    assert "since 10:40" in alarm.summary
 
 
 @pytest.mark.parametrize(("usual", "last"), [(0, 1e308), (0, 2**63 - 1), ("9999-12-31T23:59:59.9999999",) * 2])
@@ -95,4 +98,5 @@ def test_absurd_times_cost_an_alarm_only_its_onset_time(usual, last):
     rows, x = plant(0, 4000), plant(2, 250)
     rows[1000:1050, 2] = x[100:, 2] = np.nan
     alarm = first_alarm(Detector(baseline="shared").fit(rows), x, [usual] * 249 + [last])
-    assert (alarm.index, alarm.sentence) == (249, "x3 has had no value, since row 100 (150 rows)")
+    assert alarm.index == 249
+    assert alarm.sentence == "x3 has had no value, since row 100 (150 rows)"

@@ -18,14 +18,17 @@ def test_one_steady_source_shares_a_normal_and_so_do_identical_units(models):
 
 def test_units_that_differ_get_their_own(fleet_models):
     baseline = Detector.load(fleet_models / "own").card.baseline
-    assert (baseline.kind, baseline.known_sources, "one pump differs" in baseline.reason) == ("own", 6, True)
+    assert baseline.kind == "own"
+    assert baseline.known_sources == 6
+    assert "one pump differs" in baseline.reason
 
 
 def test_a_normal_that_keeps_moving_is_followed(rng):
     levels = np.repeat(rng.normal(0, 6, (5, 3)), 800, axis=0)
     levels[:2400] = 0
     baseline = Detector().fit(plant(0, 4000) + levels).card.baseline
-    assert (baseline.kind, "'own' gave" in baseline.reason) == ("moving", True)
+    assert baseline.kind == "moving"
+    assert "'own' gave" in baseline.reason
 
 
 def test_files_of_different_units_are_told_apart_without_a_column():
@@ -36,7 +39,9 @@ def test_files_of_different_units_are_told_apart_without_a_column():
 def test_real_servers_page_seldom_and_for_their_incidents():
     needs.data()
     found = incidents.paged(real_servers.trained, "servers")
-    assert (found["caught"] >= 9, found["false_alarms"] <= 12, found["in_alarm"] < 0.05) == (True, True, True)
+    assert found["caught"] >= 9
+    assert found["false_alarms"] <= 12
+    assert found["in_alarm"] < 0.05
 
 
 @pytest.mark.parametrize(("alarms", "expected"), [([(0, 300)], [0, 1]), ([(96, 99), (120, 121), (200, 210)], [1, 1])])

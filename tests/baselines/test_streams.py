@@ -64,7 +64,8 @@ def test_a_moving_stream_alarms_once_and_says_how_it_ended(opened, kind, stop, r
 def test_an_open_incident_hides_no_change_in_another_feature(opened, kind):
     events = opened(kind).update_many(unit(1, 2, 1500, stepped(1500, (0, 4, 100, 1200), (2, -3, 500, 800))))
     assert story(events) == ["flow", "temp", "recovered", "recovered"]
-    assert (500 <= events[1].index < 540, events[2].incident) == (True, events[1].id)
+    assert 500 <= events[1].index < 540
+    assert events[2].incident == events[1].id
 
 
 @pytest.mark.parametrize("kind", ["moving", "auto"])
@@ -123,7 +124,8 @@ def test_a_fault_sampled_on_one_unit_is_named_on_others(opened, kind):
 def test_a_new_stream_says_that_it_is_learning_and_still_catches_the_gross(opened, kind):
     assert not opened(kind).learning
     detector = opened(kind, "new", 10_000)
-    assert (detector.update_many(unit(9, 0, 60)), detector.learning) == ([], True)
+    assert detector.update_many(unit(9, 0, 60)) == []
+    assert detector.learning
     assert story(detector.update_many(unit(9, 1, 15, [0, 0, 60])))[:1] == ["temp"]
     detector = opened(kind, "new")
     detector.update_many(unit(9, 0, 300))
@@ -140,12 +142,15 @@ def test_a_glitch_in_the_first_rows_does_not_blind_a_stream(opened):
 def test_the_batch_test_works_on_every_model(opened, kind):
     x = unit(1, 2, 20_100, stepped(20_100, (0, 10, 20_000, 20_100)))
     *normal, changed = opened(kind).test(x, batch_size=100)
-    assert (np.mean([result.reject for result in normal]) < 0.1, changed.reject) == (True, True)
+    assert np.mean([result.reject for result in normal]) < 0.1
+    assert changed.reject
 
 
 def test_unseen_units_keep_the_promise():
     found = fleets.unseen_units(seed=0, offset_sd=3, units=30)
-    assert (found["baseline"], 1400 < found["arl"] < 4000, found["delays"][1] <= 24) == ("own", True, True)
+    assert found["baseline"] == "own"
+    assert 1400 < found["arl"] < 4000
+    assert found["delays"][1] <= 24
 
 
 @pytest.mark.parametrize(("rho", "noise"), [(0, "t"), (0.99, "gaussian")])
@@ -160,7 +165,8 @@ def test_the_built_in_model_learns_the_day_where_there_are_times(rng):
     load[288 * 14 + 144 :] = 0
     x = load + 0.5 * rng.normal(size=len(times))
     timed, untimed = (Detector.load("auto").update_many(x, time=time) for time in (times, None))
-    assert (288 * 14 + 144 < timed[0].index < 288 * 14 + 216, untimed) == (True, [])
+    assert 288 * 14 + 144 < timed[0].index < 288 * 14 + 216
+    assert untimed == []
 
 
 def test_the_built_in_model_tells_a_quiet_wednesday_from_a_weekend(rng):
@@ -173,7 +179,9 @@ def test_the_built_in_model_sees_a_sensor_stick_within_its_range():
     x = plant(1, 700)
     x[600:, 1] = 20
     alarm = Detector.load("auto").update_many(x)[0]
-    assert (alarm.index, alarm.change, alarm.features[0].name) == (616, "stuck", "x2")
+    assert alarm.index == 616
+    assert alarm.change == "stuck"
+    assert alarm.features[0].name == "x2"
 
 
 def test_the_built_in_model_finds_a_lasting_step_that_no_single_row_shows():
@@ -203,7 +211,8 @@ def test_the_built_in_model_dates_a_jump_to_its_row_at_any_hour(rng):
 
 def test_the_built_in_model_holds_a_stream_to_its_first_features():
     detector = Detector.load("auto")
-    assert (detector.features, detector.learning) == ([], True)
+    assert detector.features == []
+    assert detector.learning
     detector.update({"cpu": 1, "memory": 2, "host": "a"})
     for row, cause in [({"cpu": 1}, "no column 'memory'"), ({"cpu": 1, "memory": 2, "disk": 3}, "'disk'")]:
         with pytest.raises(InputError, match=cause):

@@ -82,7 +82,9 @@ def test_no_device_dtype_or_batch_size_is_frozen_in(models, with_network, dtype)
         statistic = model.statistic.to("meta", dtype)
         for rows in (1, 7, 1000):
             z = statistic.conditioned(torch.empty(rows, 4, len(model.manifest.features), device="meta", dtype=dtype))
-            assert (z.shape, z.device.type, z.dtype) == ((rows, len(model.members)), "meta", dtype)
+            assert z.shape == (rows, len(model.members))
+            assert z.device.type == "meta"
+            assert z.dtype == dtype
 
 
 def test_a_batch_makes_one_transfer_each_way(models):

@@ -41,7 +41,8 @@ def test_train_says_what_it_used_and_what_to_expect(cli, tmp_path):
 def test_detect_prints_events_and_nothing_else(cli, models, rows):
     status, out, _ = cli("detect", models / "plant", rows, "--json", "--arl", 100, "--on-alarm", "restart")
     assert decisions(lines(out)) == offline(models / "plant", eventful(1), arl=100, on_alarm="restart")
-    assert (status, {event["time"][:10] for event in lines(out)}) == (0, {"2026-01-01"})
+    assert status == 0
+    assert {event["time"][:10] for event in lines(out)} == {"2026-01-01"}
     assert "flow 15.9, expected 10.0 ± 1.0, since 01:40" in cli("detect", models / "plant", rows)[1]
 
 
@@ -67,9 +68,13 @@ def test_evaluate_with_and_without_labels(cli, models, rows, tmp_path):
         cli("evaluate", models / "plant", rows, "--label", "fault", "--json", "--report", tmp_path / "r.html")[1]
     )
     first = offline(models / "plant", eventful(1))[0]["index"]
-    assert (score["false_alarms"], score["caught"], score["incidents"][0]["delay"]) == (0, 1, first - 99)
+    assert score["false_alarms"] == 0
+    assert score["caught"] == 1
+    assert score["incidents"][0]["delay"] == first - 99
     report = (tmp_path / "r.html").read_text()
-    assert (report.count('src="data:image/svg'), "http" in report, "1 of 1 caught" in report) == (2, False, True)
+    assert report.count('src="data:image/svg') == 2
+    assert "http" not in report
+    assert "1 of 1 caught" in report
     assert "more than chance allows" in cli("evaluate", models / "plant", rows, "--report", tmp_path / "r.html")[1]
 
 
@@ -103,7 +108,9 @@ def test_bad_input_is_status_2_and_one_line(cli, models, rows, tmp_path, words, 
     np.savetxt(tmp_path / "narrow.txt", plant(0, 9)[:, :2])
     np.savetxt(tmp_path / "turned.txt", plant(0, 9).T)
     status, out, err = cli(*(word.format(models=models, tmp=tmp_path, rows=rows) for word in words.split()))
-    assert (status, out, err.count("diffusum: ")) == (2, "", 1)
+    assert status == 2
+    assert out == ""
+    assert err.count("diffusum: ") == 1
     assert cause in err.splitlines()[-1]
     assert not (tmp_path / "m").exists()
 

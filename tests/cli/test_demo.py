@@ -20,7 +20,8 @@ def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path):
     command = [sys.executable, "-m", "diffusum", "demo", "--exit", "--port", "0"]
     printed = subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, text=True, check=True).stdout
     assert "SIMULATED" in printed
-    assert (printed.count("caught in"), printed.count("this is a false alarm")) == (6, 0)
+    assert printed.count("caught in") == 6
+    assert printed.count("this is a false alarm") == 0
     assert "pump-02  cleared at row 399: accepted as the new normal" in re.sub(r" \(.*?\)", "", printed)
     assert "Baseline: own" in printed
     said = dict(re.findall(r"pump-(\d+)  ALARM at row \d+ \(.*?\): (.*)", printed))

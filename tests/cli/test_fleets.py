@@ -21,7 +21,9 @@ def rows(tmp_path):
 def test_train_says_which_baseline_why_and_what_follows(cli, tmp_path):
     table({f"p{number}": unit(number, 0, 300) for number in range(4)}).to_csv(tmp_path / "fleet.csv", index=False)
     status, out, _ = cli("train", tmp_path / "fleet.csv", "--by", "pump", "--out", tmp_path / "m")
-    assert (status, "Baseline: own, since one pump differs" in out, "stays in alarm" in out) == (0, True, True)
+    assert status == 0
+    assert "Baseline: own, since one pump differs" in out
+    assert "stays in alarm" in out
 
 
 @pytest.mark.parametrize("kind", ["own", "moving", "auto"])
@@ -29,14 +31,19 @@ def test_each_source_is_a_stream_with_its_own_count(cli, fleet_models, rows, kin
     model = "auto" if kind == "auto" else fleet_models / kind
     status, out, _ = cli("detect", model, rows, "--by", "pump", "--ignore", "fault", "--json")
     events = [json.loads(line) for line in out.splitlines()]
-    assert (status, events[0]["stream"], events[0]["index"]) == (0, "p2", 700)
+    assert status == 0
+    assert events[0]["stream"] == "p2"
+    assert events[0]["index"] == 700
     assert decisions(events) == decisions(Detector.load(model, stream="p2").update_many(named(RUNS["p2"])))
 
 
 def test_evaluate_counts_by_stream(cli, fleet_models, rows, tmp_path):
     arguments = ["evaluate", fleet_models / "own", rows, "--label", "fault", "--report", tmp_path / "r.html"]
     score = json.loads(cli(*arguments, "--json")[1])
-    assert (score["caught"], score["false_alarms"], score["time_in_alarm"], score["normal_rows"]) == (1, 0, 0, 2495)
+    assert score["caught"] == 1
+    assert score["false_alarms"] == 0
+    assert score["time_in_alarm"] == 0
+    assert score["normal_rows"] == 2495
     assert "p2, rows 700 to 899: delay 1" in cli(*arguments)[1]
 
 
@@ -57,4 +64,7 @@ def test_a_column_of_sources_is_pointed_out(cli, rows):
 def test_bad_input_gets_a_message_and_changes_nothing(cli, fleet_models, rows, tmp_path, words, cause):
     table(RUNS | {"tiny": unit(3, 0, 3)}).to_csv(tmp_path / "short.csv", index=False)
     status, out, err = cli(*(word.format(models=fleet_models, tmp=tmp_path, rows=rows) for word in words.split()))
-    assert (status, out, cause in err.splitlines()[-1], (tmp_path / "m").exists()) == (2, "", True, False)
+    assert status == 2
+    assert out == ""
+    assert cause in err.splitlines()[-1]
+    assert not (tmp_path / "m").exists()

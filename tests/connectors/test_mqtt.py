@@ -77,7 +77,8 @@ def test_a_topic_a_sensor_is_gathered_over_tls_and_events_come_back(broker, serv
         listener.subscribe(f"{site}/events", 1)
         broker.publish(messages)
         wait_until(lambda: service.count(f"{site}.pump") == len(x) and len(heard) == 2)
-    assert (decisions(heard), "s3cret" in one.log.read_text()) == (offline(models / "plant", x), False)
+    assert decisions(heard) == offline(models / "plant", x)
+    assert "s3cret" not in one.log.read_text()
 
 
 def test_what_no_retry_would_mend_is_one_sentence(broker, command):
@@ -90,7 +91,9 @@ def test_what_no_retry_would_mend_is_one_sentence(broker, command):
     }
     for cause, options in cases.items():
         ended = command("connect", "mqtt", *options, env={"url": f"http://127.0.0.1:{free_port()}"}, timeout=60)
-        assert (ended.returncode, cause in ended.stderr, "wr0ng" in ended.stderr) == (2, True, False)
+        assert ended.returncode == 2
+        assert cause in ended.stderr
+        assert "wr0ng" not in ended.stderr
 
 
 @pytest.mark.parametrize(
@@ -135,4 +138,5 @@ def test_a_slow_sensor_is_a_feature_from_the_first_row_and_missing_between():
         gatherer.add(layout.read(f"pump/{sensor}", b"%d" % ticket, START), ticket, second)
     assert list(gatherer.ended(4, hurry=False)) == []
     rows = [list(row.reading.values.values()) for row in gatherer.ended(6.5, hurry=False)]
-    assert (rows, [row.tickets for row in gatherer.ended(7, hurry=False)]) == ([[0, None], [1, None], [2, 3]], [[4]])
+    assert rows == [[0, None], [1, None], [2, 3]]
+    assert [row.tickets for row in gatherer.ended(7, hurry=False)] == [[4]]

@@ -60,7 +60,9 @@ def test_history_is_written_whole_for_training(source, cli, tmp_path):
     )
     table = pandas.read_csv(out).query("pump == 'a'")
     x = source.rows["a"][: len(table)]
-    assert (status, "--by pump" in said, len(table) > ROWS - 610) == (0, True, True)
+    assert status == 0
+    assert "--by pump" in said
+    assert len(table) > ROWS - 610
     np.testing.assert_allclose(table[list(FEATURES)], np.where(np.isinf(x), np.nan, x), 1e-14)
     assert pandas.Timestamp(table.time.iloc[0]).timestamp() == source.first
     assert "Columns used (3)" in cli("train", out, "--by", "pump", "--baseline", "own", "--out", tmp_path / "m")[1]
@@ -72,9 +74,12 @@ def test_history_warms_a_stream_and_only_what_is_still_wrong_pages(source, servi
         (alarm,) = wait_until(lambda: service.events("a"))
     x = source.rows["a"]
     expected = offline(models / "plant", np.where(np.isinf(x), np.nan, x))
-    assert (alarm["onset"], alarm["features"][0]["name"], len(expected) > 2) == (expected[-1]["onset"], "temp", True)
+    assert alarm["onset"] == expected[-1]["onset"]
+    assert alarm["features"][0]["name"] == "temp"
+    assert len(expected) > 2
     states = [service.http.get(f"/v1/streams/{name}").json() for name in ("a", "gone")]
-    assert ([state["silent_after_s"] for state in states], states[0]["missing"]) == ([120, None], 5)
+    assert [state["silent_after_s"] for state in states] == [120, None]
+    assert states[0]["missing"] == 5
     assert states[0]["count"] == states[0]["last_time"] - source.first + 1
 
 
@@ -107,7 +112,8 @@ def test_no_row_is_lost_or_doubled_when_each_part_is_killed(live, service, cli, 
             wait_until(lambda: own.get("/readyz").status_code == 503)
             part.start()
         moves_on()
-        assert (metric(own, "diffusum_connector_rows_total") > 10, connector.stop()) == (True, 0)
+        assert metric(own, "diffusum_connector_rows_total") > 10
+        assert connector.stop() == 0
     served = service.http.get(f"/v1/streams/{source.exporter}/rows").json()
     assert set(np.diff(served["time"])) == {0.25}
     cli("connect", *options, "--since", "5m", "--out", tmp_path / "all.csv")
@@ -130,7 +136,9 @@ def test_no_row_is_lost_or_doubled_when_each_part_is_killed(live, service, cli, 
 )
 def test_a_wrong_query_is_explained_and_writes_nothing(source, cli, tmp_path, options, cause):
     status, _, said = cli("connect", "prometheus", source.url, *options, "--out", tmp_path / "out.csv")
-    assert (status, cause in said, list(tmp_path.iterdir())) == (2, True, [])
+    assert status == 2
+    assert cause in said
+    assert list(tmp_path.iterdir()) == []
 
 
 def test_a_private_authority_and_a_password(tmp_path, cli, monkeypatch):
@@ -181,4 +189,5 @@ def test_a_token_is_sent_and_a_partial_answer_is_asked_for_again(source, tmp_pat
         options = ["--query", "one=vector(1)", "--since", "3h", "--out", tmp_path / "o.csv"]
         said = cli("connect", "prometheus", f"http://127.0.0.1:{gateway.server_port}", *options)[1]
         gateway.shutdown()
-    assert ("Wrote 181 rows" in said, set(asked)) == (True, {"Bearer t0ken"})
+    assert "Wrote 181 rows" in said
+    assert set(asked) == {"Bearer t0ken"}

@@ -34,7 +34,8 @@ def test_the_table_says_where_it_is_extrapolated(rng):
 
 def test_a_statistic_that_never_rises_gets_the_theorems_bound(rng):
     table = calibrate(rng.normal(-40, 5, (1000, 2)).astype(np.float32), np.ones(2))
-    assert (reach(table), threshold_for(table, 500)) == (0, pytest.approx(np.log(1000)))
+    assert reach(table) == 0
+    assert threshold_for(table, 500) == pytest.approx(np.log(1000))
 
 
 @pytest.mark.parametrize("rho", [0, 0.5, 0.9])

@@ -27,7 +27,9 @@ def fallen(rng, rows, at, **options):
 @pytest.mark.parametrize("timed", [True, False])
 def test_a_small_fall_in_all_traffic_is_found_at_the_promised_rate(timed):
     arl, fall, rise = contexts.on_traffic(4, timed)
-    assert (1400 < arl < 4000, fall <= 12, rise <= 14) == (True, True, True)
+    assert 1400 < arl < 4000
+    assert fall <= 12
+    assert rise <= 14
 
 
 def test_no_pattern_is_found_in_noise_or_in_a_random_walk(rng):
@@ -73,7 +75,8 @@ def test_a_nightly_job_is_normal_at_night_and_only_then(rng):
         return noise(rng, count) + np.outer(np.isin(np.arange(count) % DAY, at + np.arange(4)), [30, 0, 0, 0, 0])
 
     detector = Detector(arl=1e5).fit(columns(rows(2 * WEEK, 24), stamps(2 * WEEK)))
-    assert (detector.card.training.left_out, alarms(detector, rows(WEEK, 24), stamps(WEEK))) == ([], [])
+    assert detector.card.training.left_out == []
+    assert alarms(detector, rows(WEEK, 24), stamps(WEEK)) == []
     assert alarms(detector, rows(DAY, 10), stamps(DAY))[0] == 10
 
 

@@ -46,7 +46,8 @@ def test_a_sensor_that_once_stuck_is_left_out_and_does_not_decide_the_baseline(r
     x[3300:3500, 1] = x[3300, 1]
     card = Detector().fit(x).card
     found = [(one.first, one.last, one.columns, one.why) for one in card.training.left_out]
-    assert (card.baseline.kind, found) == ("shared", [(3301, 3499, ["x2"], "stuck")])
+    assert card.baseline.kind == "shared"
+    assert found == [(3301, 3499, ["x2"], "stuck")]
 
 
 @pytest.mark.parametrize("baseline", ["shared", "moving"])

@@ -16,7 +16,8 @@ from tests.support.plant import decisions
 @pytest.mark.parametrize(("with_load", "most"), [(True, 12), (False, 16)])
 def test_a_small_fault_on_a_machine_is_found_at_the_promised_rate(with_load, most):
     arl, delay = contexts.on_machine(0, with_load, trials=31, rows=60_000)
-    assert (1400 < arl < 4000, delay <= most) == (True, True)
+    assert 1400 < arl < 4000
+    assert delay <= most
 
 
 def recipes(rng, rows, names=("white", "rye")):
@@ -68,11 +69,9 @@ def test_units_of_a_fleet_answer_to_the_load_in_their_own_way(rng):
     detector, new = Detector(arl=1e5).fit(table, by="pump", context="load"), unit(4, 5000)
     new["m3"][4500:] += 4 * 3
     raised = alarms(detector, new)
-    assert (detector.card.baseline.kind, len(raised) <= 4, any(4500 <= row < 4510 for row in raised)) == (
-        "own",
-        True,
-        True,
-    )
+    assert detector.card.baseline.kind == "own"
+    assert len(raised) <= 4
+    assert any(4500 <= row < 4510 for row in raised)
 
 
 @pytest.mark.parametrize(
@@ -95,7 +94,8 @@ def test_modes_are_exported_as_torchscript_and_only_where_they_help(rng, tmp_pat
     storage.re_export(tmp_path)
     x = machine(rng, 3000)[0]
     assert decisions(Detector.load(tmp_path).update_many(x)) == decisions(detector.update_many(x)) != []
-    assert (detector.card.modes > 1, Detector.load(models / "plant").card.modes) == (True, 1)
+    assert detector.card.modes > 1
+    assert Detector.load(models / "plant").card.modes == 1
 
 
 def test_the_mixture_gives_its_score(rng):

@@ -43,7 +43,8 @@ def fitted(request, tmp_path_factory):
 def test_kinds_are_found_and_an_id_is_left_out(fitted, rng):
     found = {name: column.kind for name, column in fitted.card.reading.columns.items()}
     assert found == {"sent": "counter", "wind": "angle", "state": "category"}
-    assert (fitted.card.training.unused_columns["request"], told(fitted, host(rng, 3000))) == ("text", [])
+    assert fitted.card.training.unused_columns["request"] == "text"
+    assert told(fitted, host(rng, 3000)) == []
 
 
 @pytest.mark.parametrize(
@@ -57,7 +58,8 @@ def test_kinds_are_found_and_an_id_is_left_out(fitted, rng):
 )
 def test_each_kind_has_its_change(fitted, rng, change, within, name, column):
     (index, *account), *_ = told(fitted, host(rng, 1000, **change))
-    assert (300 <= index < 300 + within, account) == (True, [name, column])
+    assert 300 <= index < 300 + within
+    assert account == [name, column]
 
 
 def test_a_counter_is_read_over_the_time_between_its_rows(fitted, rng):
@@ -90,7 +92,8 @@ def test_the_guess(rng, name, make, kind):
 
 def test_a_kind_can_be_given(rng):
     card = Detector().fit(host(rng, 1000), kind={"sent": "number", "wind": "number"}, ignore=["state"]).card
-    assert (card.features, card.reading.columns) == (["sent", "wind", "cpu"], {})
+    assert card.features == ["sent", "wind", "cpu"]
+    assert card.reading.columns == {}
 
 
 @pytest.mark.parametrize("baseline", ["shared", "own", "moving"])
@@ -111,7 +114,9 @@ def test_a_rise_in_the_share_of_missing_values_is_one_alarm(rng, baseline, befor
     detector = Detector(arl=1e5, baseline=baseline).fit(rows(np.full(2000, before)))
     events = detector.update_many(rows(np.repeat([before, after, before], 1000)))
     alarm, cleared = (event for event in events if event.change == "missing")
-    assert (1000 < alarm.index < 1150, alarm.features[0].name, 2000 < cleared.index < 2400) == (True, "x2", True)
+    assert 1000 < alarm.index < 1150
+    assert alarm.features[0].name == "x2"
+    assert 2000 < cleared.index < 2400
 
 
 def test_steady_sparse_counts_hold_no_change():
@@ -119,4 +124,5 @@ def test_steady_sparse_counts_hold_no_change():
         rng = np.random.default_rng(seed)
         x = np.c_[rng.poisson([0.005, 0.02, 0.05], (4000, 3)), noise(rng, 4000)[:, 0]]
         training = Detector(arl=1000, baseline="shared").fit(x).card.training
-        assert (training.warnings, training.left_out) == ([], [])
+        assert training.warnings == []
+        assert training.left_out == []

@@ -69,7 +69,8 @@ def test_a_stream_that_an_operator_deleted_is_not_brought_back(sender, http, str
     sender.send(stream, eventful(1), model="plant")
     http.delete(f"/v1/streams/{stream}")
     assert sender.send(stream, plant(0, 3)) == []
-    assert (sender.state(stream)["count"], len(sender.history(stream=stream))) == (3, 2)
+    assert sender.state(stream)["count"] == 3
+    assert len(sender.history(stream=stream)) == 2
 
 
 def test_a_fleet_is_sent_at_once_and_a_refused_stream_stops_no_other(sender, models, stream):
@@ -80,7 +81,8 @@ def test_a_fleet_is_sent_at_once_and_a_refused_stream_stops_no_other(sender, mod
         assert decisions([event for event in events if event.stream == name]) == offline(models / "plant", x)
     with pytest.raises(ServiceError, match="takes 3") as refused:
         sender.send_many({f"{stream}-0": [1, 2], f"{stream}-1": [1, 2, 3]})
-    assert (refused.value.problem["streams"], sender.state(f"{stream}-1")["count"]) == ([f"{stream}-0"], 401)
+    assert refused.value.problem["streams"] == [f"{stream}-0"]
+    assert sender.state(f"{stream}-1")["count"] == 401
 
 
 @pytest.mark.parametrize("whole_request", [True, False])
@@ -119,7 +121,8 @@ def test_what_is_kept_for_resending_has_one_bound():
         for number in range(100):
             memory.keep(str(number), Piece(seq, np.full((1, 8), float(seq)), None, None), follows_on=True)
     kept = [piece.rows[0, 0] for piece in memory.between("7", 0, 100, None)]
-    assert (memory.used_bytes <= 200_000, kept) == (True, list(range(100 - len(kept), 100)))
+    assert memory.used_bytes <= 200_000
+    assert kept == list(range(100 - len(kept), 100))
     assert len(kept) > 15
 
 
@@ -150,7 +153,8 @@ def test_send_and_watch(service, models, command, stream, tmp_path):
     named(x[:150]).to_csv(tmp_path / "first.csv")
     for _ in range(2):  # with --seq, sending again adds nothing
         sent = command("send", tmp_path / "first.csv", "--stream", stream, "--model", "plant", "--seq", 0, env=env)
-        assert (sent.returncode, "Sent 150 rows" in sent.stderr) == (0, True)
+        assert sent.returncode == 0
+        assert "Sent 150 rows" in sent.stderr
 
     def start(*words, **pipes):
         program = [sys.executable, "-m", "diffusum", *words, "--stream", stream]

@@ -19,5 +19,6 @@ def test_one_fault_of_each_kind(tmp_path, fleet_models):
         silent_after_s=2,
     )
     assert not report.violations, report
-    assert (report.events >= 50, len(report.silence_waits_s) >= 3) == (True, True)
+    assert report.events >= 50
+    assert len(report.silence_waits_s) >= 3
     assert report.happened.keys() >= {"replies dropped", "requests doubled"}

@@ -36,7 +36,9 @@ def wine(tmp_path):
 def test_the_main_job(case, tmp_path, cli):
     arguments, replayed, x, onset = case(tmp_path)
     status, summary, _ = cli("train", *arguments, "--out", tmp_path / "models" / "plant")
-    assert (status, "False alarms: one in 10,000" in summary, "Expected delay" in summary) == (0, True, True)
+    assert status == 0
+    assert "False alarms: one in 10,000" in summary
+    assert "Expected delay" in summary
     printed = cli("detect", tmp_path / "models" / "plant", replayed, "--json")[1]
     expected = decisions([json.loads(line) for line in printed.splitlines()])
 
@@ -46,7 +48,9 @@ def test_the_main_job(case, tmp_path, cli):
             curl = [needs.program("curl"), "-sf", "--noproxy", "*", "-d", "@-", url]
             subprocess.run(curl, input=json.dumps({"x": x.tolist()}), text=True, check=True, capture_output=True)
             alarm = receive(subscriber)
-        assert (alarm["type"], alarm["stream"], onset <= alarm["index"] < onset + 5) == ("alarm", "whole", True)
+        assert alarm["type"] == "alarm"
+        assert alarm["stream"] == "whole"
+        assert onset <= alarm["index"] < onset + 5
 
         for name, size in (("singly", 1), ("sevens", 7)):
             for start in range(0, len(x), size):

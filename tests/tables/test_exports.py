@@ -84,7 +84,8 @@ EXPORTS = {
 @pytest.mark.parametrize("form", EXPORTS)
 def test_it_gives_the_clean_rows_and_times_and_says_how(tmp_path, form):
     data, notes = read(tmp_path, EXPORTS[form][0])
-    assert (data.features, EXPORTS[form][1] in notes) == (["latency", "cpu"], True)
+    assert data.features == ["latency", "cpu"]
+    assert EXPORTS[form][1] in notes
     np.testing.assert_allclose(data.samples.rows, VALUES)
     np.testing.assert_array_equal(data.samples.times, SECONDS)
 
@@ -92,9 +93,11 @@ def test_it_gives_the_clean_rows_and_times_and_says_how(tmp_path, form):
 @pytest.mark.parametrize("text", [prometheus("ab"), csv(pandas.concat([LONG.assign(instance=at) for at in "ab"]))])
 def test_a_long_table_of_several_devices(tmp_path, text):
     data, _ = read(tmp_path, text, by="instance")
-    assert (data.samples.sources, data.samples.rows.tolist()) == (["a", "b"], 2 * VALUES.tolist())
+    assert data.samples.sources == ["a", "b"]
+    assert data.samples.rows.tolist() == 2 * VALUES.tolist()
     data, notes = read(tmp_path, text)
-    assert (sorted(data.features)[:2], "--by 'instance'" in notes) == (["cpu a", "cpu b"], True)
+    assert sorted(data.features)[:2] == ["cpu a", "cpu b"]
+    assert "--by 'instance'" in notes
 
 
 def test_a_historians_words(tmp_path):
@@ -115,7 +118,8 @@ def test_options_override_the_guesses(tmp_path):
 def test_the_hour_that_local_clocks_repeat_is_left_in_its_order(tmp_path):
     wall = pandas.date_range("2026-10-25", periods=60, freq="10min", tz="Europe/Berlin").tz_localize(None)
     data, notes = read(tmp_path, csv(WIDE.assign(time=wall)))
-    assert (data.samples.rows.tolist(), notes) == (VALUES.tolist(), "")
+    assert data.samples.rows.tolist() == VALUES.tolist()
+    assert notes == ""
 
 
 def test_a_gauge_of_an_epochs_size_is_no_time(tmp_path):

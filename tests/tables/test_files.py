@@ -160,7 +160,8 @@ def test_an_option_settles_what_is_ambiguous(tmp_path):
     path = saved(tmp_path, "поток;b\n1,234;5\n2,345;7\n".encode("cp1251"))
     for decimal, first in ((",", 1.234), (".", 1234)):
         data, _ = read(path, decimal=decimal, encoding="cp1251")
-        assert (data.features[0], data.samples.rows[0, 0]) == ("поток", first)
+        assert data.features[0] == "поток"
+        assert data.samples.rows[0, 0] == first
 
 
 def test_a_long_file_is_never_whole_in_memory(tmp_path, monkeypatch):
@@ -171,4 +172,5 @@ def test_a_long_file_is_never_whole_in_memory(tmp_path, monkeypatch):
         rows = sum(len(chunk.rows) for chunk in table.chunks([0, 1, 2]))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert (rows, peak < os.path.getsize(path) / 2) == (60_000, True)
+    assert rows == 60_000
+    assert peak < os.path.getsize(path) / 2

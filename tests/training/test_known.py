@@ -31,7 +31,8 @@ def test_delay_is_near_the_likelihood_ratios(gaussian):
     assert delay(*(detector.score_samples(x)[:, 0] for x in fresh)) < 1.05 * 20.2
     (change,) = detector.card.changes
     assert change.expected_delay == pytest.approx(20.2, rel=0.1)
-    assert (detector.card.members, change.statistics[0].mean_exp_z <= 1) == (1, True)
+    assert detector.card.members == 1
+    assert change.statistics[0].mean_exp_z <= 1
 
 
 def test_the_arl_and_the_tests_level_and_power_hold(gaussian):

@@ -77,7 +77,8 @@ def test_a_long_change_is_one_alarm_and_one_cleared(detector, rng, size):
     x = source(rng, 1500)
     x[100:1100, 2] += size
     alarm, cleared = detector.update_many(x)
-    assert (alarm.type, cleared.type) == ("alarm", "cleared")
+    assert alarm.type == "alarm"
+    assert cleared.type == "cleared"
     assert 100 <= alarm.index < 200
     assert 1100 <= cleared.index < 1250
 
@@ -137,7 +138,8 @@ def test_any_shape_trains_and_detects(rng, rows, width):
     x = rng.normal(size=(100, width))
     x[50:, -1] += 8
     alarm = detector.update_many(x)[0]
-    assert (50 <= alarm.index < 58, alarm.features[0].name) == (True, f"x{width}")
+    assert 50 <= alarm.index < 58
+    assert alarm.features[0].name == f"x{width}"
 
 
 def test_no_lag_reaches_across_runs(rng):
@@ -170,5 +172,7 @@ def test_warnings_name_what_the_rows_cannot_back(rng, make, word):
 def test_public_data():
     needs.data()
     tep, wine = protocols.tep(diffusum), protocols.wine(diffusum, range(2))
-    assert (tep["delay"] < 16, tep["false_alarms"] <= 5) == (True, True)
-    assert (wine["delay"] <= 2, wine["arl"] >= 40) == (True, True)
+    assert tep["delay"] < 16
+    assert tep["false_alarms"] <= 5
+    assert wine["delay"] <= 2
+    assert wine["arl"] >= 40

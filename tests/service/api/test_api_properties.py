@@ -50,11 +50,9 @@ def test_streams_behave_as_detectors_with_a_count(http, models):
             for event in events:
                 event["index"] += self.start[name]
                 event["onset"] += self.start[name]
-            assert (answer["accepted"], answer["duplicates"], decisions(answer["events"])) == (
-                len(new),
-                size - len(new),
-                events,
-            )
+            assert answer["accepted"] == len(new)
+            assert answer["duplicates"] == size - len(new)
+            assert decisions(answer["events"]) == events
             self.count[name] += len(new)
 
         @rule(name=NAMES)

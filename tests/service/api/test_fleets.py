@@ -64,7 +64,8 @@ def assert_offline_results(models, x, answers):
         for t, results in enumerate(answers):
             expected = decisions(detector.update(x[t, i]))
             found = results[i]
-            assert (found["count"], found["statistic"]) == (t + 1, detector.statistic)
+            assert found["count"] == t + 1
+            assert found["statistic"] == detector.statistic
             assert decisions(found["events"]) == expected
     assert sum(result["status"] == "alarm" for result in answers[-1]) >= x.shape[1] // 100
 

@@ -63,9 +63,11 @@ def test_a_slow_subscriber_is_cut_off_with_a_reason_and_later_told_of_the_gap(ti
             with pytest.raises(ConnectionClosed, match="Too slow"):
                 list(iter(lambda: slow.recv(20), None))
         page = http.get("/v1/alarms", params={"after": first["cursor"], "limit": 1}).json()
-        assert (page["gap"], page["events"][0]["index"]) == (True, first["index"] + 3000)
+        assert page["gap"] is True
+        assert page["events"][0]["index"] == first["index"] + 3000
     with socket(tight, f"/v1/alarms/ws?after={first['cursor']}", close_timeout=0.1) as late:
-        assert (receive(late)["type"], json.loads(late.recv())["id"]) == ("gap", page["events"][0]["id"])
+        assert receive(late)["type"] == "gap"
+        assert json.loads(late.recv())["id"] == page["events"][0]["id"]
 
 
 def test_idle_streams_expire_when_asked(tmp_path, models):

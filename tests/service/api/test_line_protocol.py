@@ -30,13 +30,11 @@ def test_what_influxdbs_client_writes_is_read_back(measurement, tags, fields):
     line = Point.from_dict({"measurement": measurement, "tags": tags, "fields": fields, "time": START * 10**9})
     (job,), faults = jobs_of(f"{line.to_line_protocol()}\r\n".encode(), "ns", START)
     expected = stream_id(",".join([measurement, *map("=".join, sorted(tags.items()))]))
-    assert (job.stream, job.rows, list(job.rows[0]), job.time, faults) == (
-        expected,
-        [fields],
-        sorted(fields),
-        START,
-        [],
-    )
+    assert job.stream == expected
+    assert job.rows == [fields]
+    assert list(job.rows[0]) == sorted(fields)
+    assert job.time == START
+    assert faults == []
 
 
 @given(
@@ -74,12 +72,14 @@ def test_the_client_with_gzip_a_token_and_a_store_that_fails(tmp_path, models, r
         redis_server.kill()
         with pytest.raises(ApiException, match="Redis is unavailable") as refused:
             write(points[100:300])
-        assert (refused.value.status, refused.value.retry_after) == (503, "1")
+        assert refused.value.status == 503
+        assert refused.value.retry_after == "1"
         redis_server.start()
         for part in (points[100:300], points[100:300], *points[300:]):
             write(part)
         events = http.get("/v1/alarms", params={"stream": "plant,line=1,site=a b"}).json()["events"]
-        assert (decisions(events), events[0]["time"]) == (offline(models / "plant", x), START + events[0]["index"])
+        assert decisions(events) == offline(models / "plant", x)
+        assert events[0]["time"] == START + events[0]["index"]
 
         anonymous = {"content": "m a=1", "headers": {"Authorization": ""}}
         answers = [http.post("/write", content="m a=1"), http.post("/write?p=no", **anonymous)]
@@ -94,17 +94,16 @@ def test_bad_lines_are_named_and_the_rest_are_taken(http, stream):
     series, before = f"{stream},path=/var", metric(http, "diffusum_lines_passed_over_total")
     lines = [f"{series} used=1i {START}", "# a remark", f'{series} ok=t,note="x" {START}', "nonsense", ""]
     answer = write("\n".join([*lines, f"{series} used=2u {START + 60}", f"{series} used=3 {START}000"]))
-    assert (answer.status_code, "line 4" in answer.json()["error"], "line 7" in answer.json()["message"]) == (
-        400,
-        True,
-        True,
-    )
+    assert answer.status_code == 400
+    assert "line 4" in answer.json()["error"]
+    assert "line 7" in answer.json()["message"]
     assert write(f'{series} used="full" {START + 70}\n{series} used=4,late=1 {START + 80}').status_code == 400
     assert write(f"{series} used=9 {time.time() + 30 * 86_400:.0f}").status_code == 400
     assert write(f'{series} note="x" {START + 90}\n{stream}-text name="x"').status_code == 204
     assert write(f"{series} used=5 {START // 60 + 3}", "m").status_code == 204
     shown = http.get(f"/v1/streams/{quote(stream)},path=|var/rows").json()
-    assert (shown["features"], shown["x"]) == (["used", "ok"], [[1, 1], [2, None], [4, None], [5, None]])
+    assert shown["features"] == ["used", "ok"]
+    assert shown["x"] == [[1, 1], [2, None], [4, None], [5, None]]
     assert metric(http, "diffusum_lines_passed_over_total") - before == 4
 
     zipped = {"headers": {"content-encoding": "gzip"}}

@@ -33,7 +33,9 @@ def test_every_form_of_rows_gives_the_offline_result(http, models, stream, form)
     x = eventful(1)
     answer = http.post(f"/v1/streams/{stream}/observations?model=plant", content=BODIES[form](x)).json()
     assert decisions(answer["events"]) == offline(models / "plant", x) != []
-    assert (answer["count"], answer["accepted"], answer["missing"]) == (400, 400, np.isnan(x).sum())
+    assert answer["count"] == 400
+    assert answer["accepted"] == 400
+    assert answer["missing"] == np.isnan(x).sum()
     assert answer["events"] == http.get("/v1/alarms", params={"stream": stream}).json()["events"]
 
 
@@ -78,7 +80,8 @@ def test_bad_input_is_named_and_changes_nothing(http, stream, body, status, part
     answer = http.post(
         f"/v1/streams/{stream}/observations", content=body if isinstance(body, bytes) else json.dumps(body)
     )
-    assert (answer.status_code, answer.headers["content-type"]) == (status, "application/problem+json")
+    assert answer.status_code == status
+    assert answer.headers["content-type"] == "application/problem+json"
     assert particulars.items() <= answer.json().items()
     assert http.get(f"/v1/streams/{stream}").json() == before
     assert metric(http, "diffusum_refusals_total") == refused + 1
@@ -100,7 +103,8 @@ def test_seq_makes_overlapping_retries_safe(http, models, stream):
     x, events = eventful(2), []
     for start, stop, duplicates in [(0, 90, 0), (0, 90, 90), (50, 150, 40), (10, 20, 10), (149, 400, 1)]:
         answer = post(http, stream, x[start:stop], seq=start, time=list(range(start, stop))).json()
-        assert (answer["duplicates"], answer["accepted"]) == (duplicates, stop - start - duplicates)
+        assert answer["duplicates"] == duplicates
+        assert answer["accepted"] == stop - start - duplicates
         events += answer["events"]
     assert decisions(events) == offline(models / "plant", x)
     assert [event["time"] for event in events] == [event["index"] for event in events]
@@ -156,4 +160,5 @@ def test_a_large_batch_does_not_block_the_event_loop(service, http, stream):
         answered = 0
         while not large.done():
             answered += http.get("/healthz").is_success
-    assert (large.result().json()["count"], answered > 15) == (100_000, True)
+    assert large.result().json()["count"] == 100_000
+    assert answered > 15

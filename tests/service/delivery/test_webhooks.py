@@ -68,7 +68,8 @@ def test_rejected_events_starve_no_alarm_and_wait_for_the_operator(tmp_path, mod
 
         odd = raise_alarms(http, "odd", 2)
         wait_until(lambda: [(one["tries"], one["cause"]) for one in rejected()] == [(5, "422")] * 2)
-        assert (len(receiver.tries), [one["event"] for one in rejected()]) == (10, odd)
+        assert len(receiver.tries) == 10
+        assert [one["event"] for one in rejected()] == odd
 
         raise_alarms(http, "old", 150)
         receiver.wait_for(ids(raise_events(http, "new")))

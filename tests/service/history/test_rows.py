@@ -41,10 +41,14 @@ def test_recent_rows_come_back_as_they_were_sent(http, service, stream):
     post(http, stream, x[290:])
     with Client(service.url) as reader:
         shown = reader.rows(stream, last=15)
-    assert (shown["features"], shown["first"], shown["x"]) == (["flow", "pressure", "temp"], 285, listed(x[285:]))
-    assert (shown["time"][:5], shown["time"][5][:2]) == (times[285:290], "20")
+    assert shown["features"] == ["flow", "pressure", "temp"]
+    assert shown["first"] == 285
+    assert shown["x"] == listed(x[285:])
+    assert shown["time"][:5] == times[285:290]
+    assert shown["time"][5][:2] == "20"
     np.testing.assert_allclose(shown["expected"], np.tile([10, 20, 30], (15, 1)), atol=0.15)
-    assert (len(rows_of(http, stream)["x"]), len(rows_of(http, stream, last=9999)["x"])) == (128, 128)
+    assert len(rows_of(http, stream)["x"]) == 128
+    assert len(rows_of(http, stream, last=9999)["x"]) == 128
     http.put(f"/v1/streams/{stream}-empty", json={"model": "auto"})
     assert rows_of(http, f"{stream}-empty")["x"] == []
 
@@ -71,7 +75,8 @@ def test_an_alarms_rows_are_kept_with_it_however_they_came(small, models, stream
     assert decisions(events) == offline(models / "plant", x)
     small.delete(f"/v1/streams/{stream}")
     shown, first = rows_of(small, stream, incident=events[0]["id"]), events[0]["index"] - 25
-    assert (shown["first"], shown["x"]) == (first, listed(x[first : first + 100]))
+    assert shown["first"] == first
+    assert shown["x"] == listed(x[first : first + 100])
     assert rows_of(small, "another", incident=events[0]["id"])["reason"] == "unknown_incident"
 
 
@@ -114,7 +119,8 @@ def test_the_oldest_incidents_go_and_a_deleted_stream_leaves_nothing(small, stor
         small.delete(f"/v1/streams/{name}")
     alarms = [post(small, f"{stream}-{i}", eventful(1)).json()["events"][0] for i in range(8)]
     kept = ["x" in rows_of(small, alarm["stream"], incident=alarm["id"]) for alarm in alarms]
-    assert (kept == sorted(kept), 3 <= sum(kept) <= 5) == (True, True)
+    assert kept == sorted(kept)
+    assert 3 <= sum(kept) <= 5
     for alarm in alarms:
         small.delete(f"/v1/streams/{alarm['stream']}")
     assert [
@@ -140,7 +146,8 @@ def test_with_rows_turned_off_none_is_kept_and_nothing_else_changes(tmp_path, mo
     ):
         kept = store.client.hlen(store.client.keys("*:rows")[0])
         events = [event for at in range(95, 400, 5) for event in post(http, stream, x[at : at + 5]).json()["events"]]
-        assert (decisions(events), rows_of(http, stream)["x"]) == (offline(models / "plant", x), [])
+        assert decisions(events) == offline(models / "plant", x)
+        assert rows_of(http, stream)["x"] == []
         assert rows_of(http, stream, incident=events[0]["id"])["reason"] == "unknown_incident"
     assert sum(map(store.client.hlen, store.client.keys("*:rows"))) == kept - 40
 

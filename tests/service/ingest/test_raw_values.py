@@ -34,7 +34,10 @@ def test_raw_rows_give_what_detect_gives(http, service, models, cli, tmp_path):
     today.to_csv(tmp_path / "today.csv", index=False)
     words = ["--missing", "Bad", "--false-alarm-every", "30d", "--out", tmp_path / "raw"]
     status, out, _ = cli("train", tmp_path / "normal.csv", *words)
-    assert (status, "43,200 rows (30 days)" in out, "sent as a counter" in out, "V^" in out) == (0, True, True, False)
+    assert status == 0
+    assert "43,200 rows (30 days)" in out
+    assert "sent as a counter" in out
+    assert "V^" not in out
     expected = [
         json.loads(line) for line in cli("detect", tmp_path / "raw", tmp_path / "today.csv", "--json")[1].splitlines()
     ]
@@ -56,7 +59,8 @@ def test_raw_rows_give_what_detect_gives(http, service, models, cli, tmp_path):
         sent = cli("send", tmp_path / "today.csv", "--model", "raw", "--url", service.url, "--json")[1]
         assert decisions(list(map(json.loads, sent.splitlines()))) == decisions(expected)
         refused = http.post("/v1/streams/raw-named/observations", json={"x": named[0] | {"latency": "3 kB"}})
-        assert (refused.status_code, refused.json()["field"]) == (422, "latency")
+        assert refused.status_code == 422
+        assert refused.json()["field"] == "latency"
     finally:
         (models / "raw").unlink()
         wait_until(lambda: not http.get("/v1/models/raw").is_success)
@@ -74,9 +78,13 @@ def test_dedupe_by_time_makes_a_retry_safe(http, stream, model):
             else [answer.json()[key] for key in ("accepted", "duplicates", "count")]
         )
 
-    assert (sent([0, 1, 2]), sent([0, 1, 2]), sent([2, 4, 3, 4])) == ([3, 0, 3], [0, 3, 3], [1, 3, 4])
+    assert sent([0, 1, 2]) == [3, 0, 3]
+    assert sent([0, 1, 2]) == [0, 3, 3]
+    assert sent([2, 4, 3, 4]) == [1, 3, 4]
     http.post(f"/v1/streams/{stream}/reset")
-    assert (sent([5], time=None), sent([5], time="noon"), sent([5], time=1_767_225_840_000)) == (422, 422, [0, 1, 4])
+    assert sent([5], time=None) == 422
+    assert sent([5], time="noon") == 422
+    assert sent([5], time=1_767_225_840_000) == [0, 1, 4]
     entry = {"stream": stream, "x": x[5].tolist(), "time": times[5]}
     results = http.post("/v1/observations", json={"observations": [entry, entry], "dedupe": "time"}).json()["results"]
     assert [result["accepted"] for result in results] == [1, 0]

@@ -70,7 +70,8 @@ def test_what_was_learned_outlives_a_reset_a_new_arl_and_a_retrained_model(pair,
         assert not post(http, f"{name}-{case}", unit(9, 0, 1500), model=name).json()["learning"]
         disturb(path)
         answer = http.post(f"{path}/observations", json={"x": changed}).json()
-        assert (answer["learning"], answer["events"][0]["features"][0]["name"]) == (False, "temp")
+        assert answer["learning"] is False
+        assert answer["events"][0]["features"][0]["name"] == "temp"
 
 
 def test_send_by_and_accept_on_the_command_line(pair, cli, tmp_path):
@@ -91,7 +92,8 @@ def test_a_row_of_auto_with_other_features_is_refused(pair):
     http.post(path, json={"model": "auto", "x": {"cpu": 1, "memory": 2}})
     for row, cause in [({"cpu": 1}, "lacks"), ({"cpu": 1, "memory": 2, "disk": 3}, "fixed its"), ([1], "takes 2")]:
         refused = http.post(path, json={"x": [{"memory": 2, "cpu": 1}, row]})
-        assert (refused.status_code, cause in refused.json()["detail"]) == (422, True)
+        assert refused.status_code == 422
+        assert cause in refused.json()["detail"]
     assert http.get("/v1/streams/fixed").json()["count"] == 1
 
 
@@ -116,7 +118,8 @@ def test_with_no_models_a_real_service_is_watched_across_a_restart(tmp_path, cli
     both = pandas.concat([pandas.read_csv(path) for path in (train, test)])
     assert decisions(served) == decisions(Detector.load("auto").update_many(both.drop(columns="incident")))
     labels = [both.incident.iloc[event.index] for event in served if event.type == "alarm"]  # the test file has them
-    assert (1 in labels, labels.count(0) <= 4) == (True, True)
+    assert 1 in labels
+    assert labels.count(0) <= 4
 
 
 def test_auto_streams_of_one_width_keep_their_own_features(pair):

@@ -75,13 +75,15 @@ def test_after_a_false_alarm_only_its_like_is_passed_over(site, stream, kind):
 
     for seed, size in ((4, 6), (5, 6), (6, 4)):
         served, unmarked = alarms(excursion(seed, 0, size))
-        assert (served, bool(unmarked)) == ([], True)
+        assert served == []
+        assert unmarked
     for feature, size in ((2, 3), (0, -5)):
         served, unmarked = alarms(excursion(7, feature, size))
         assert decisions(served) == decisions(unmarked) != []
     for size, later in ((18, 0), (10, 8)):
         (served,), (unmarked,) = alarms(excursion(8, 0, size))
-        assert (served["features"][0]["name"], served["index"] <= unmarked.index + later) == ("flow", True)
+        assert served["features"][0]["name"] == "flow"
+        assert served["index"] <= unmarked.index + later
     assert site.operator.state(stream)["status"] == "ok"
 
     (served,), _ = alarms(unit(1, 9, 600, stepped(600, (0, 6, 100, 300), (2, 6, 200, 300))))
@@ -98,13 +100,16 @@ def test_an_open_alarm_that_is_marked_false_ends_and_comes_back_when_undone(site
     (alarm,) = send(site, stream, x[:106])
     assert alarm["url"] == f"https://pager.example/d/#/streams/{stream}/{alarm['id']}"
     said = site.operator.feedback(stream, alarm["id"], "false_alarm", note="a flush")
-    assert (said["feedback"]["by"], said["cleared"]["reason"], said["open"]) == ("Ada", "false_alarm", False)
+    assert said["feedback"]["by"] == "Ada"
+    assert said["cleared"]["reason"] == "false_alarm"
+    assert said["open"] is False
     again = {"incident": alarm["id"], "verdict": "false_alarm", "note": "a flush"}
     assert site.http.post(f"/v1/streams/{stream}/feedback", json=again).json() == said
     assert send(site, stream, x[106:115]) == []
     site.operator.undo_feedback(stream, alarm["id"])
     raised, cleared = send(site, stream, x[115:])
-    assert (raised["index"], cleared["incident"]) == (2615, raised["id"])
+    assert raised["index"] == 2615
+    assert cleared["incident"] == raised["id"]
     assert raised["id"] != alarm["id"]
 
 
@@ -117,7 +122,9 @@ def test_what_is_held_back_does_not_depend_on_how_rows_are_cut(site, stream, on_
         raised.append(
             [event["index"] for event in send(site, f"{stream}-{size}", x, size=size) if event["type"] == "alarm"]
         )
-    assert (raised[0] == raised[1], 3315 in raised[0], 3300 in raised[0]) == (True, True, False)
+    assert raised[0] == raised[1]
+    assert 3315 in raised[0]
+    assert 3300 not in raised[0]
 
 
 def test_a_weak_break_in_a_relation_does_not_excuse_a_strong_one(site, stream):
@@ -134,7 +141,8 @@ def test_a_sensor_that_sticks_for_far_longer_than_was_excused_alarms(site, strea
         return send(site, stream, x, "shared")
 
     site.operator.feedback(stream, stuck(1, 40)[0]["id"], "false_alarm")
-    assert (stuck(2, 40), [event["change"] for event in stuck(3, 600)]) == ([], ["stuck", "stuck"])
+    assert stuck(2, 40) == []
+    assert [event["change"] for event in stuck(3, 600)] == ["stuck", "stuck"]
 
 
 def test_refusals_scopes_and_the_record_on_the_card(site, stream):
@@ -161,9 +169,11 @@ def test_refusals_scopes_and_the_record_on_the_card(site, stream):
     site.operator.accept(stream)
     for verdict in ("fault", "false_alarm", "false_alarm"):
         said = site.operator.feedback(stream, alarm["id"], verdict)
-    assert (said["accepted"]["by"], said["cleared"]["reason"]) == ("Ada", "accepted")
+    assert said["accepted"]["by"] == "Ada"
+    assert said["cleared"]["reason"] == "accepted"
     after = site.operator.models()["shared"]["in_service"]
-    assert (after["marked_false"] - before["marked_false"], after["marked_fault"]) == (1, before["marked_fault"])
+    assert after["marked_false"] - before["marked_false"] == 1
+    assert after["marked_fault"] == before["marked_fault"]
     assert after["false_alarms_due"] == pytest.approx(after["rows"] / 10_000)
     assert metric(site.http, "diffusum_promise_marked_false", model="shared") == after["marked_false"]
 
@@ -189,7 +199,8 @@ def test_silence_counts_from_the_end_of_a_pause(site, stream, cli, monkeypatch):
     started = time.time()
     assert "is paused until" in cli("pause", stream, "--for", "1s", "--url", site.url)[1]
     state = wait_until(lambda: (state := site.operator.state(stream))["status"] == "silent" and state)
-    assert (time.time() - started > 1.45, state["paused_until"]) == (True, None)
+    assert time.time() - started > 1.45
+    assert state["paused_until"] is None
     assert [event.reason for event in site.operator.history(stream=stream)] == [None, "paused", None]
 
 
@@ -209,12 +220,15 @@ def test_a_named_fault_outlasts_the_others_and_is_learned(site, stream, cli, tmp
 
     fleet.table({f"p{number}": unit(number, 0, 1500) for number in range(6)}).to_csv(tmp_path / "n.csv", index=False)
     out = cli("train", tmp_path / "n.csv", "--by", "pump", "--changed-from", site.url, "--out", site.models / "own")[1]
-    assert ("Expected delay, for 'wear'" in out, "'blip' was left out" in out) == (True, True)
+    assert "Expected delay, for 'wear'" in out
+    assert "'blip' was left out" in out
     wait_until(lambda: [change["name"] for change in site.operator.models()["own"]["changes"]] == ["wear"])
     state = site.http.post(f"/v1/streams/{stream}/observations", json={"x": listed(unit(7, 2, 1))}).json()
-    assert (state["model_since"], state["learning"]) == (900, False)
+    assert state["model_since"] == 900
+    assert state["learning"] is False
     alarm = Detector.load(site.models / "own").update_many(named(unit(11, 1, 700, stepped(700, *wear))))[0]
-    assert (alarm.change, alarm.sentence[:6]) == ("wear", "wear: ")
+    assert alarm.change == "wear"
+    assert alarm.sentence[:6] == "wear: "
 
 
 def test_a_false_alarm_under_a_name_excuses_the_same_excursion_unnamed_but_not_the_reverse(site, stream):

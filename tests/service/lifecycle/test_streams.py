@@ -11,7 +11,9 @@ from tests.support.web import post, receive, socket
 def test_a_stream_has_its_own_arl_and_policy(http, models, stream):
     options = {"model": "plant", "arl": 100, "on_alarm": "restart"}
     created = http.put(f"/v1/streams/{stream}", json=options).json()
-    assert (created["count"], created["status"], created["last_seen"]) == (0, "ok", None)
+    assert created["count"] == 0
+    assert created["status"] == "ok"
+    assert created["last_seen"] is None
     x = eventful(1)
     events = post(http, stream, x[:103]).json()["events"]
     before = http.get(f"/v1/streams/{stream}").json()
@@ -42,11 +44,14 @@ def test_ending_a_latched_stream_clears_its_incident(http, stream, method, path,
     assert stream in [state["stream"] for state in http.get("/v1/streams", params=alerting).json()["streams"]]
     answer = http.request(method, f"/v1/streams/{stream}{path}", json=body)
     if method == "DELETE":
-        assert (answer.status_code, http.delete(f"/v1/streams/{stream}").status_code) == (204, 404)
+        assert answer.status_code == 204
+        assert http.delete(f"/v1/streams/{stream}").status_code == 404
     else:
         assert {"count": 150, "statistic": 0, "status": "ok"}.items() <= answer.json().items()
     alarm, cleared = http.get("/v1/alarms", params={"stream": stream}).json()["events"]
-    assert (cleared["type"], cleared["reason"], cleared["incident"]) == ("cleared", reason, alarm["id"])
+    assert cleared["type"] == "cleared"
+    assert cleared["reason"] == reason
+    assert cleared["incident"] == alarm["id"]
     assert stream not in [state["stream"] for state in http.get("/v1/streams", params=alerting).json()["streams"]]
 
 
@@ -54,7 +59,8 @@ def test_a_stream_made_again_has_new_event_ids(http, stream):
     first = post(http, stream, eventful(1)).json()["events"][0]
     http.delete(f"/v1/streams/{stream}")
     second = post(http, stream, eventful(1)).json()["events"][0]
-    assert (first["index"] == second["index"], first["id"] == second["id"]) == (True, False)
+    assert first["index"] == second["index"]
+    assert first["id"] != second["id"]
 
 
 def test_history_shows_the_recent_statistic(http, stream):
@@ -70,14 +76,16 @@ def test_silence_is_one_event_and_rows_clear_it(service, http, stream):
             post(http, stream, row)
             time.sleep(0.1)
         silent = receive(subscriber)
-        assert (silent["type"], silent["index"]) == ("silent", 12)
+        assert silent["type"] == "silent"
+        assert silent["index"] == 12
         assert http.get(f"/v1/streams/{stream}").json()["status"] == "silent"
         with pytest.raises(TimeoutError):
             receive(subscriber, 1)
         assert post(http, stream, plant(1, 1)).json()["status"] == "ok"
         assert {"type": "cleared", "incident": silent["id"]}.items() <= receive(subscriber).items()
         again = receive(subscriber)
-        assert (again["type"], again["id"] != silent["id"]) == ("silent", True)
+        assert again["type"] == "silent"
+        assert again["id"] != silent["id"]
 
 
 def test_model_cards_and_the_batch_test(http, models):
@@ -96,4 +104,5 @@ def test_unknown_routes_and_queries_are_problem_documents(http):
     requests = [("GET", "/v2", 404), ("PATCH", "/v1/streams/a", 405), ("GET", "/v1/observations", 405)]
     for method, path, status in [*requests, ("GET", "/v1/alarms?limit=0", 422), ("GET", "/v1/alarms?after=x", 422)]:
         answer = http.request(method, path)
-        assert (answer.status_code, answer.headers["content-type"]) == (status, "application/problem+json")
+        assert answer.status_code == status
+        assert answer.headers["content-type"] == "application/problem+json"

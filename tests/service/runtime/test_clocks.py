@@ -39,7 +39,8 @@ def test_silence_and_expiry_outlast_restarts_and_a_wrong_clock(tmp_path, models,
             assert last_seen + 7 <= silence_of(after, "quiet") < started + 7
             wait_until(lambda: after.get("/v1/streams/quiet").status_code == 404)
             ended = after.get("/v1/alarms").json()["events"][-1]
-            assert (ended["reason"], last_seen + 9 <= seconds(ended["time"]) < started + 9) == ("deleted", True)
+            assert ended["reason"] == "deleted"
+            assert last_seen + 9 <= seconds(ended["time"]) < started + 9
 
 
 def test_time_without_a_store_is_nobodys_silence(tmp_path, models, redis_server):
@@ -66,5 +67,7 @@ def test_leases_hold_while_a_thousand_models_load(tmp_path, models, redis_server
             time.sleep(0.5)
         assert metric(to_new, "diffusum_models") > 1
         refusal = post(to_new, "b", plant(0, 1), model="x" * 5000).content
-        assert (b"more (GET /v1/models)" in refusal, len(refusal) < 500) == (True, True)
-        assert (new.stop(), len(to_old.get("/v1/alarms").json()["events"])) == (0, 1)
+        assert b"more (GET /v1/models)" in refusal
+        assert len(refusal) < 500
+        assert new.stop() == 0
+        assert len(to_old.get("/v1/alarms").json()["events"]) == 1

@@ -39,14 +39,18 @@ def test_models_come_break_and_are_replaced_without_a_restart(tmp_path, models, 
         install(newer, folder)
         serving(http, newer)
         moved = post(http, "a", x, seq=150).json()
-        assert (moved["count"], moved["model_since"], metric(http, "diffusum_model_moves_total")) == (550, 150, 1)
+        assert moved["count"] == 550
+        assert moved["model_since"] == 150
+        assert metric(http, "diffusum_model_moves_total") == 1
         fresh = [event | {"index": event["index"] + 150, "onset": event["onset"] + 150} for event in offline(newer, x)]
-        assert (moved["events"][0]["reason"], decisions(moved["events"][1:])) == ("model_changed", fresh)
+        assert moved["events"][0]["reason"] == "model_changed"
+        assert decisions(moved["events"][1:]) == fresh
         assert http.get("/v1/alarms").json()["events"][1:] == moved["events"]
 
         shutil.rmtree(folder / "plant")
         wait_until(lambda: not http.get("/v1/models").json()["models"])
-        assert (post(http, "a", x[0]).status_code, http.get("/v1/streams/a").json()["count"]) == (404, 550)
+        assert post(http, "a", x[0]).status_code == 404
+        assert http.get("/v1/streams/a").json()["count"] == 550
 
 
 def test_a_stream_never_flaps_between_versions_and_can_be_rolled_back(tmp_path, models, newer, redis_server):
@@ -62,8 +66,11 @@ def test_a_stream_never_flaps_between_versions_and_can_be_rolled_back(tmp_path, 
             to_old.post("/v1/streams/a/reset"),
             to_old.put("/v1/streams/a", json={"model": "plant"}),
         ):
-            assert (refused.status_code, refused.json()["reason"]) == (503, "newer_model")
+            assert refused.status_code == 503
+            assert refused.json()["reason"] == "newer_model"
         assert post(to_new, "a", x[2]).json()["model_since"] == 1
         new.stop()
         back = wait_until(lambda: (answer := post(to_old, "a", x[3], seq=3)).is_success and answer.json())
-        assert (back["model_hash"], back["model_since"], back["count"]) == (first, 3, 4)
+        assert back["model_hash"] == first
+        assert back["model_since"] == 3
+        assert back["count"] == 4

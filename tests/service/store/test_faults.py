@@ -33,7 +33,9 @@ def test_a_lost_reply_counts_once_without_seq(tmp_path, models, redis_server):
             proxy.before_cutting = lambda: post(direct, "a", x[150:160])
             proxy.drop_replies()
             answer = post(http, "a", x[50:150]).json()
-            assert (proxy.dropped, answer["count"], len(answer["events"])) == (1, 150, 1)
+            assert proxy.dropped == 1
+            assert answer["count"] == 150
+            assert len(answer["events"]) == 1
             assert post(http, "a", x[160:]).json()["count"] == 400
             assert decisions(http.get("/v1/alarms").json()["events"]) == offline(models / "plant", x)
 
@@ -56,8 +58,10 @@ def test_redis_down_hung_or_full_is_a_503_and_recovery_is_unaided(tmp_path, mode
         for seq, (begin, end) in enumerate(outages, 1):
             begin()
             refused = post(http, "a", x[seq], seq=seq)
-            assert (refused.status_code, refused.headers["retry-after"]) == (503, "1")
-            assert (http.get("/readyz").status_code, http.get("/healthz").status_code) == (503, 200)
+            assert refused.status_code == 503
+            assert refused.headers["retry-after"] == "1"
+            assert http.get("/readyz").status_code == 503
+            assert http.get("/healthz").status_code == 200
             assert metric(http, "diffusum_ready") == 0
             end()
             wait_until(lambda: http.get("/readyz").is_success)
@@ -88,7 +92,8 @@ def test_a_failover_behind_one_address_leaves_the_old_master(tmp_path, models):
             store.fail_over(random.Random(0))
             events += sender.send_many({f"after{i}": eventful(1) for i in range(50)}, model="plant")
             receiver.wait_for(event.id for event in events)
-            assert (len(events), http.get("/readyz").status_code) == (120, 200)
+            assert len(events) == 120
+            assert http.get("/readyz").status_code == 200
 
 
 def test_connections_that_redis_closed_cost_no_request(tmp_path, models, redis_server):
@@ -142,7 +147,8 @@ def test_the_embedded_store_ends_with_a_killed_service_and_keeps_everything(tmp_
 
     with Replica(tmp_path, models, fsync=True) as replica, client(replica) as http:
         second = command("serve", "--models", models, "--data-dir", tmp_path / "data", "--port", 0)
-        assert (second.returncode, "Another `diffusum serve`" in second.stderr) == (2, True)
+        assert second.returncode == 2
+        assert "Another `diffusum serve`" in second.stderr
         state = post(http, "a", eventful(1)[:150]).json()
         assert servers() or sys.platform != "linux"
         replica.kill()
@@ -189,8 +195,10 @@ def test_newer_stored_formats_are_refused(tmp_path, models, redis_server):
         store.hset(key, "a", newer)
         store.xadd(key.replace(b"states", b"events"), {"v": 99}, "0-*")
         for answer in (post(http, "a", plant(0, 1)), http.get("/v1/streams/a"), http.get("/v1/alarms")):
-            assert (answer.json()["reason"], "upgrade" in answer.json()["detail"]) == ("newer_format", True)
-        assert (store.hget(key, "a"), post(http, "b", plant(0, 1)).status_code) == (newer, 200)
+            assert answer.json()["reason"] == "newer_format"
+            assert "upgrade" in answer.json()["detail"]
+        assert store.hget(key, "a") == newer
+        assert post(http, "b", plant(0, 1)).status_code == 200
     store.set("diffusum:store", json.dumps({"format": 99}))
     with pytest.raises(RuntimeError, match=r"ended with 2:(.|\n)*format 99"):
         replica.start()
@@ -206,4 +214,6 @@ def test_a_refused_start_is_one_sentence(tmp_path, models, command):
     cases = {"no cuda device": ["--device", "cuda"], "--allow-open": ["--host", "0.0.0.0"]}
     for cause, options in cases.items():
         ended = command("serve", "--models", models, "--data-dir", tmp_path, "--port", 0, *options)
-        assert (ended.returncode, cause in ended.stderr, ended.stderr.count("\n")) == (2, True, 1)
+        assert ended.returncode == 2
+        assert cause in ended.stderr
+        assert ended.stderr.count("\n") == 1
