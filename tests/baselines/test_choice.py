@@ -8,6 +8,7 @@ from diffusum import Detector
 from tests.support import needs
 from tests.support.fleet import table, unit
 from tests.support.plant import plant
+from tests.support.seeds import assert_on_most_seeds
 
 
 def test_one_steady_source_shares_a_normal_and_so_do_identical_units(models):
@@ -33,7 +34,12 @@ def test_a_normal_that_keeps_moving_is_followed(rng):
 
 def test_files_of_different_units_are_told_apart_without_a_column():
     detector = Detector(baseline="own", arl=100_000).fit([unit(number, 0, 600) for number in range(5)])
-    assert detector.update_many(unit(9, 0, 2000)) == []
+
+    def check(seed):
+        detector.reset()
+        assert detector.update_many(unit(9, seed, 2000)) == []
+
+    assert_on_most_seeds(check)
 
 
 def test_real_servers_page_seldom_and_for_their_incidents():

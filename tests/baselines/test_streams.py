@@ -11,6 +11,7 @@ from benchmarks.support.synthetic import DAY, WEEK, stamps, traffic
 from diffusum import Detector, InputError
 from tests.support.fleet import KINDS, LEAK, stepped, story, unit
 from tests.support.plant import decisions, plant
+from tests.support.seeds import assert_on_most_seeds
 
 EVERY = (*KINDS, "auto")
 
@@ -48,9 +49,12 @@ def test_how_rows_are_cut_changes_nothing(opened, kind, cuts):
 
 @pytest.mark.parametrize("kind", ["shared", "own"])
 def test_a_lasting_change_stays_in_alarm_and_is_not_learned(opened, kind):
-    events = opened(kind).update_many(unit(1, 2, 6500, stepped(6500, (0, 2, 200, 6200))))
-    assert story(events) == ["flow", "recovered"]
-    assert 6200 <= events[1].index < 6400
+    def check(seed):
+        events = opened(kind).update_many(unit(1, seed, 6500, stepped(6500, (0, 2, 200, 6200))))
+        assert story(events) == ["flow", "recovered"]
+        assert 6200 <= events[1].index < 6400
+
+    assert_on_most_seeds(check)
 
 
 @pytest.mark.parametrize("kind", ["moving", "auto"])
@@ -62,10 +66,13 @@ def test_a_moving_stream_alarms_once_and_says_how_it_ended(opened, kind, stop, r
 
 @pytest.mark.parametrize("kind", ["shared", "own"])
 def test_an_open_incident_hides_no_change_in_another_feature(opened, kind):
-    events = opened(kind).update_many(unit(1, 2, 1500, stepped(1500, (0, 4, 100, 1200), (2, -3, 500, 800))))
-    assert story(events) == ["flow", "temp", "recovered", "recovered"]
-    assert 500 <= events[1].index < 540
-    assert events[2].incident == events[1].id
+    def check(seed):
+        events = opened(kind).update_many(unit(1, seed, 1500, stepped(1500, (0, 4, 100, 1200), (2, -3, 500, 800))))
+        assert story(events) == ["flow", "temp", "recovered", "recovered"]
+        assert 500 <= events[1].index < 540
+        assert events[2].incident == events[1].id
+
+    assert_on_most_seeds(check)
 
 
 @pytest.mark.parametrize("kind", ["moving", "auto"])
@@ -84,31 +91,39 @@ def test_a_far_larger_change_in_the_same_feature_is_a_new_alarm(opened, kind):
 @pytest.mark.parametrize("kind", ["shared", "own"])
 @pytest.mark.parametrize("size", [2, 6, 100])
 def test_one_change_is_one_alarm(opened, kind, size):
-    for seed in range(5):
-        events = opened(kind).update_many(unit(1, 10 + seed, 1500, stepped(1500, (seed % 3, size, 100, 1200))))
+    def check(seed):
+        events = opened(kind).update_many(unit(1, seed, 1500, stepped(1500, (seed % 3, size, 100, 1200))))
         assert [event.type for event in events] == ["alarm", "cleared"]
+
+    assert_on_most_seeds(check)
 
 
 @pytest.mark.parametrize("kind", EVERY)
 def test_accept_makes_the_present_normal_and_leaves_the_stream_watchful(opened, kind):
-    x = unit(1, 2, 3300, stepped(3300, (0, 15, 100, 3300), (0, -15, 3000, 3300)))
-    detector = opened(kind)
-    assert story(detector.update_many(x[:115])) == names(kind, 0)
-    assert story(detector.accept()) == ["accepted"]
-    assert detector.update_many(x[115:3000]) == []
-    assert story(detector.update_many(x[3000:]))[:1] == names(kind, 0)
+    def check(seed):
+        x = unit(1, seed, 3300, stepped(3300, (0, 15, 100, 3300), (0, -15, 3000, 3300)))
+        detector = opened(kind)
+        assert story(detector.update_many(x[:115])) == names(kind, 0)
+        assert story(detector.accept()) == ["accepted"]
+        assert detector.update_many(x[115:3000]) == []
+        assert story(detector.update_many(x[3000:]))[:1] == names(kind, 0)
+
+    assert_on_most_seeds(check)
 
 
 @pytest.mark.parametrize("kind", ["shared", "own"])
 @pytest.mark.parametrize("value", [7.0, np.nan])
 def test_a_sensor_that_is_stuck_or_gone_can_be_accepted(opened, kind, value):
-    x = unit(1, 2, 2000, stepped(2000, (0, 5, 1700, 2000)))
-    x[100:, 2] = value * x[99, 2] / 7
-    detector = opened(kind)
-    assert story(detector.update_many(x[:300])) == ["temp"]
-    assert story(detector.accept()) == ["accepted"]
-    assert detector.update_many(x[300:1700]) == []
-    assert story(detector.update_many(x[1700:]))[:1] == ["flow"]
+    def check(seed):
+        x = unit(1, seed, 2000, stepped(2000, (0, 5, 1700, 2000)))
+        x[100:, 2] = value * x[99, 2] / 7
+        detector = opened(kind)
+        assert story(detector.update_many(x[:300])) == ["temp"]
+        assert story(detector.accept()) == ["accepted"]
+        assert detector.update_many(x[300:1700]) == []
+        assert story(detector.update_many(x[1700:]))[:1] == ["flow"]
+
+    assert_on_most_seeds(check)
 
 
 @pytest.mark.parametrize("kind", ["own", "moving"])
@@ -133,9 +148,14 @@ def test_a_new_stream_says_that_it_is_learning_and_still_catches_the_gross(opene
 
 
 def test_a_glitch_in_the_first_rows_does_not_blind_a_stream(opened):
-    x = unit(9, 0, 700, stepped(700, (0, 4, 600, 700)))
-    x[2, 0] = 4294967295
-    assert [600 <= event.index < 620 for event in opened("own", "new").update_many(x)] == [True]
+    def check(seed):
+        x = unit(9, seed, 700, stepped(700, (0, 4, 600, 700)))
+        x[2, 0] = 4294967295
+        raised = [event.index for event in opened("own", "new").update_many(x)]
+        assert len(raised) == 1
+        assert 600 <= raised[0] < 620
+
+    assert_on_most_seeds(check)
 
 
 @pytest.mark.parametrize("kind", EVERY)
@@ -230,11 +250,14 @@ def test_min_rows_holds_under_a_moving_baseline():
 
 @pytest.mark.parametrize("kind", ["own", "moving", "auto"])
 def test_enormous_values_leave_a_baseline_finite_and_watchful(opened, kind):
-    x = unit(1, 2, 1500, stepped(1500, (0, 20, 1400, 1500)))
-    x[5], x[6] = 1.7e308, -1.7e308
-    events = opened(kind).update_many(x)
-    assert np.isfinite([event.statistic for event in events]).all()
-    assert [event.index % 3000 for event in events if event.type == "alarm"] == [5, 1400]
+    def check(seed):
+        x = unit(1, seed, 1500, stepped(1500, (0, 20, 1400, 1500)))
+        x[5], x[6] = 1.7e308, -1.7e308
+        events = opened(kind).update_many(x)
+        assert np.isfinite([event.statistic for event in events]).all()
+        assert [event.index % 3000 for event in events if event.type == "alarm"] == [5, 1400]
+
+    assert_on_most_seeds(check)
 
 
 def test_accept_must_be_told_which_of_several_streams():

@@ -5,10 +5,11 @@ import pandas
 import pytest
 
 from benchmarks.detection import contexts
-from benchmarks.detection.alarms import alarms
+from benchmarks.detection.alarms import alarms, delay
 from benchmarks.support.synthetic import DAY, WEEK, columns, noise, stamps, traffic
 from diffusum import Detector
 from tests.support.plant import decisions
+from tests.support.seeds import assert_on_most_seeds
 
 
 @pytest.fixture(scope="module")
@@ -38,10 +39,16 @@ def test_no_pattern_is_found_in_noise_or_in_a_random_walk(rng):
 
 
 @pytest.mark.parametrize("spoil", ["some", "all", "text"])
-def test_rows_without_a_usable_time_still_work(weekly, rng, spoil):
-    x, times = fallen(rng, 3000, 2900)[700:], stamps(3000)[700:].tolist()
-    spoilt = {"some": [t if t % 900 else "?" for t in times], "all": None, "text": ["batch"] * len(x)}[spoil]
-    assert [2200 <= row < 2210 for row in alarms(weekly, x, spoilt)] == [True]
+def test_rows_without_a_usable_time_still_work(weekly, spoil):
+    def check(seed):
+        rng = np.random.default_rng(seed)
+        x, times = fallen(rng, 3000, 2900)[700:], stamps(3000)[700:].tolist()
+        spoilt = {"some": [t if t % 900 else "?" for t in times], "all": None, "text": ["batch"] * len(x)}[spoil]
+        raised = alarms(weekly, x, spoilt)
+        assert len(raised) == 1
+        assert 2200 <= raised[0] < 2210
+
+    assert_on_most_seeds(check)
 
 
 def test_a_stream_without_times_keeps_its_place_though_rows_are_lost(weekly, rng):
@@ -53,31 +60,50 @@ def test_a_stream_without_times_keeps_its_place_though_rows_are_lost(weekly, rng
 def test_the_pattern_follows_daylight_saving(rng, naive):
     moments = pandas.date_range("2026-03-02", periods=5 * WEEK, freq="5min", tz="Europe/Berlin")
     wall = moments.tz_localize(None)
-    x = traffic(rng, 6 * WEEK)[(wall - wall[0]) // pandas.Timedelta("5min")]
+    place = (wall - wall[0]) // pandas.Timedelta("5min")
     labels = [moment.isoformat() for moment in (wall if naive else moments.tz_convert("UTC"))]
-    train, later = columns(x[: 3 * WEEK], labels[: 3 * WEEK]), (x[3 * WEEK :], labels[3 * WEEK :])
-    assert alarms(Detector(arl=1e5).fit(train, timezone="Europe/Berlin"), *later) == []
-    assert naive or len(alarms(Detector(arl=1e5).fit(train), *later)) > 3
+    train = columns(traffic(rng, 6 * WEEK)[place[: 3 * WEEK]], labels[: 3 * WEEK])
+    local = Detector(arl=1e5).fit(train, timezone="Europe/Berlin")
+
+    def later(seed):
+        return traffic(np.random.default_rng(seed), 6 * WEEK)[place[3 * WEEK :]], labels[3 * WEEK :]
+
+    def check(seed):
+        assert alarms(local, *later(seed)) == []
+
+    assert_on_most_seeds(check)
+    assert naive or len(alarms(Detector(arl=1e5).fit(train), *later(1))) > 3
 
 
 def test_a_spread_that_follows_the_day(rng):
-    def rows(count):
+    def rows(rng, count):
         return noise(rng, count) * np.where(np.arange(count) % DAY < 100, 0.1, 1)[:, None]
 
-    detector, x = Detector(arl=1e5).fit(columns(rows(2 * WEEK), stamps(2 * WEEK))), rows(3 * DAY)
-    x[2 * DAY + 30 :, 2] += 0.5
-    assert [row - 2 * DAY - 30 < 10 for row in alarms(detector, x, stamps(len(x)))][:1] == [True]
-    assert alarms(detector, x[: 2 * DAY], stamps(2 * DAY)) == []
+    detector = Detector(arl=1e5).fit(columns(rows(rng, 2 * WEEK), stamps(2 * WEEK)))
+
+    def check(seed):
+        rng = np.random.default_rng(seed)
+        x = rows(rng, 3 * DAY)
+        x[2 * DAY + 30 :, 2] += 0.5
+        assert delay(alarms(detector, x, stamps(len(x))), 2 * DAY + 30) <= 10
+        assert alarms(detector, x[: 2 * DAY], stamps(2 * DAY)) == []
+
+    assert_on_most_seeds(check)
 
 
 def test_a_nightly_job_is_normal_at_night_and_only_then(rng):
-    def rows(count, at):
+    def rows(rng, count, at):
         return noise(rng, count) + np.outer(np.isin(np.arange(count) % DAY, at + np.arange(4)), [30, 0, 0, 0, 0])
 
-    detector = Detector(arl=1e5).fit(columns(rows(2 * WEEK, 24), stamps(2 * WEEK)))
+    detector = Detector(arl=1e5).fit(columns(rows(rng, 2 * WEEK, 24), stamps(2 * WEEK)))
     assert detector.card.training.left_out == []
-    assert alarms(detector, rows(WEEK, 24), stamps(WEEK)) == []
-    assert alarms(detector, rows(DAY, 10), stamps(DAY))[0] == 10
+
+    def check(seed):
+        rng = np.random.default_rng(seed)
+        assert alarms(detector, rows(rng, WEEK, 24), stamps(WEEK)) == []
+        assert alarms(detector, rows(rng, DAY, 10), stamps(DAY))[:1] == [10]
+
+    assert_on_most_seeds(check)
 
 
 @pytest.fixture(scope="module")
@@ -89,12 +115,18 @@ def regions():
 
 
 @pytest.mark.parametrize(("site", "size", "peak_hour"), [("c", 3, 6), ("new", 0.5, 20)])
-def test_each_stream_with_its_own_baseline_has_its_own_pattern(regions, rng, site, size, peak_hour):
-    regions.reset(site)
-    x = size * fallen(rng, 3 * WEEK, 2 * WEEK + 500, peak_hour=peak_hour)
-    events = regions.update_many(x, time=stamps(len(x)))
+def test_each_stream_with_its_own_baseline_has_its_own_pattern(regions, site, size, peak_hour):
     assert regions.card.baseline.kind == "own"
-    assert [(event.type, 0 <= event.index - 2 * WEEK - 500 < 10) for event in events] == [("alarm", True)]
+
+    def check(seed):
+        rng = np.random.default_rng(seed)
+        regions.reset(site)
+        x = size * fallen(rng, 3 * WEEK, 2 * WEEK + 500, peak_hour=peak_hour)
+        events = regions.update_many(x, time=stamps(len(x)))
+        assert [event.type for event in events] == ["alarm"]
+        assert 0 <= events[0].index - 2 * WEEK - 500 < 10
+
+    assert_on_most_seeds(check)
 
 
 @pytest.mark.parametrize("timed", [True, False])

@@ -9,6 +9,7 @@ from benchmarks.support.synthetic import autoregressive, machine, noise
 from diffusum import Detector
 from diffusum.training.preprocess import cleaning
 from diffusum.training.samples import Run, Samples
+from tests.support.seeds import assert_on_most_seeds
 
 
 @pytest.fixture(scope="module")
@@ -53,21 +54,36 @@ def test_a_sensor_that_once_stuck_is_left_out_and_does_not_decide_the_baseline(r
 @pytest.mark.parametrize("baseline", ["shared", "moving"])
 @pytest.mark.parametrize("value", [4294967295, 7e7])
 def test_one_error_code_does_not_blind_its_column(rng, baseline, value):
-    x, later = 50 + noise(rng, 4000), 50 + noise(rng, 400)
-    x[100, 0], later[300:, 0] = value, later[300:, 0] + 15
-    assert alarms(Detector(baseline=baseline).fit(x), later) == [300]
+    x = 50 + noise(rng, 4000)
+    x[100, 0] = value
+    detector = Detector(baseline=baseline).fit(x)
+
+    def check(seed):
+        later = 50 + noise(np.random.default_rng(seed), 400)
+        later[300:, 0] += 15
+        assert alarms(detector, later) == [300]
+
+    assert_on_most_seeds(check)
 
 
 @pytest.mark.parametrize("value", [-9999, 90])
 def test_what_kept_coming_raises_no_alarm_when_it_comes_again_but_does_when_it_stays(rng, value):
-    def rows(count):
+    def rows(rng, count):
         x = 50 + noise(rng, count)
         x[rng.integers(1, count // 10, count // 200) * 10, 1] = value
         return x
 
-    detector, later = Detector(arl=1e5).fit(rows(4000)), rows(3000)
-    later[2905:, 1] = value
-    assert [2905 <= row < 2940 for row in alarms(detector, later)] == [True]
+    detector = Detector(arl=1e5).fit(rows(rng, 4000))
+
+    def check(seed):
+        rng = np.random.default_rng(seed)
+        later = rows(rng, 3000)
+        later[2905:, 1] = value
+        raised = alarms(detector, later)
+        assert len(raised) == 1
+        assert 2905 <= raised[0] < 2940
+
+    assert_on_most_seeds(check)
 
 
 @pytest.mark.parametrize(

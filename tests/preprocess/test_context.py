@@ -11,6 +11,7 @@ from diffusum import Detector, InputError
 from diffusum.bundle import storage
 from diffusum.models.modes import Mixture
 from tests.support.plant import decisions
+from tests.support.seeds import assert_on_most_seeds
 
 
 @pytest.mark.parametrize(("with_load", "most"), [(True, 12), (False, 16)])
@@ -33,10 +34,16 @@ def bakery():
     return Detector(arl=1e5).fit(recipes(np.random.default_rng(1), 5000), context=["recipe", "speed"])
 
 
-def test_a_context_explains_the_others_and_is_not_watched(bakery, rng):
-    table = recipes(rng, 1000, ["rye"])
-    table["m1"][900:] += 3
-    assert [900 <= row < 915 for row in alarms(bakery, table)] == [True]
+def test_a_context_explains_the_others_and_is_not_watched(bakery):
+    def check(seed):
+        rng = np.random.default_rng(seed)
+        table = recipes(rng, 1000, ["rye"])
+        table["m1"][900:] += 3
+        raised = alarms(bakery, table)
+        assert len(raised) == 1
+        assert 900 <= raised[0] < 915
+
+    assert_on_most_seeds(check)
 
 
 @pytest.mark.parametrize(("column", "value"), [("recipe", "spelt"), ("speed", 50)])

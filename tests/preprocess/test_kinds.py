@@ -7,6 +7,7 @@ from benchmarks.detection.alarms import alarms
 from benchmarks.support.synthetic import autoregressive, columns, noise, stamps
 from diffusum import Detector
 from diffusum.training.preprocess import kinds
+from tests.support.seeds import assert_on_most_seeds
 
 
 def told(detector, table, **options):
@@ -40,11 +41,16 @@ def fitted(request, tmp_path_factory):
     return Detector.load(folder)
 
 
-def test_kinds_are_found_and_an_id_is_left_out(fitted, rng):
+def test_kinds_are_found_and_an_id_is_left_out(fitted):
     found = {name: column.kind for name, column in fitted.card.reading.columns.items()}
     assert found == {"sent": "counter", "wind": "angle", "state": "category"}
     assert fitted.card.training.unused_columns["request"] == "text"
-    assert told(fitted, host(rng, 3000)) == []
+
+    def check(seed):
+        rng = np.random.default_rng(seed)
+        assert told(fitted, host(rng, 3000)) == []
+
+    assert_on_most_seeds(check)
 
 
 @pytest.mark.parametrize(
@@ -56,15 +62,25 @@ def test_kinds_are_found_and_an_id_is_left_out(fitted, rng):
         ({"shares": (0.3, 0.2, 0.5)}, 60, "mix", "state"),
     ],
 )
-def test_each_kind_has_its_change(fitted, rng, change, within, name, column):
-    (index, *account), *_ = told(fitted, host(rng, 1000, **change))
-    assert 300 <= index < 300 + within
-    assert account == [name, column]
+def test_each_kind_has_its_change(fitted, change, within, name, column):
+    def check(seed):
+        rng = np.random.default_rng(seed)
+        raised = told(fitted, host(rng, 1000, **change))
+        assert raised
+        index, *attribution = raised[0]
+        assert 300 <= index < 300 + within
+        assert attribution == [name, column]
+
+    assert_on_most_seeds(check)
 
 
-def test_a_counter_is_read_over_the_time_between_its_rows(fitted, rng):
-    kept = rng.random(2000) > 0.05
-    assert told(fitted, {name: np.array(values)[kept] for name, values in host(rng, 2000).items()}) == []
+def test_a_counter_is_read_over_the_time_between_its_rows(fitted):
+    def check(seed):
+        rng = np.random.default_rng(seed)
+        kept = rng.random(2000) > 0.05
+        assert told(fitted, {name: np.array(values)[kept] for name, values in host(rng, 2000).items()}) == []
+
+    assert_on_most_seeds(check)
 
 
 def test_a_program_that_never_sent_the_text_column_still_works(fitted, rng):

@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 
 from benchmarks.detection import protocols
-from benchmarks.detection.alarms import diffusum
+from benchmarks.detection.alarms import alarms, diffusum
 from benchmarks.detection.attribution import attribution
 from benchmarks.support.synthetic import autoregressive
 from diffusum import Detector
 from tests.support import needs
+from tests.support.seeds import assert_on_most_seeds
 
 
 @pytest.mark.parametrize(("rho", "noise"), [(-0.6, "t"), (0, "gaussian"), (0.9, "t"), (0.99, "gaussian")])
@@ -59,11 +60,18 @@ def test_each_kind_of_change_is_found_and_named(detector, rng, column, change, k
     assert right >= (10 if direction == "wider" else 15)  # a few wide rows can all fall on one side
 
 
-def test_a_lost_correlation_is_found(detector, rng):
-    x = np.r_[source(rng, 100), autoregressive(rng, 100, 5, 0.5)]
-    alarm = detector.update_many(x)[0]
-    assert 100 <= alarm.index < 115
-    assert alarm.features[0].name in ("x1", "x2")
+def test_a_lost_correlation_is_found(detector):
+    def check(seed):
+        rng = np.random.default_rng(seed)
+        x = np.r_[source(rng, 100), autoregressive(rng, 100, 5, 0.5)]
+        detector.reset()
+        events = detector.update_many(x)
+        assert events
+        alarm = events[0]
+        assert 100 <= alarm.index < 115
+        assert alarm.features[0].name in ("x1", "x2")
+
+    assert_on_most_seeds(check)
 
 
 def test_a_step_among_correlated_features_is_placed_and_named():
@@ -73,14 +81,19 @@ def test_a_step_among_correlated_features_is_placed_and_named():
 
 
 @pytest.mark.parametrize("size", [1.5, 3, 50])
-def test_a_long_change_is_one_alarm_and_one_cleared(detector, rng, size):
-    x = source(rng, 1500)
-    x[100:1100, 2] += size
-    alarm, cleared = detector.update_many(x)
-    assert alarm.type == "alarm"
-    assert cleared.type == "cleared"
-    assert 100 <= alarm.index < 200
-    assert 1100 <= cleared.index < 1250
+def test_a_long_change_is_one_alarm_and_one_cleared(detector, size):
+    def check(seed):
+        rng = np.random.default_rng(seed)
+        x = source(rng, 1500)
+        x[100:1100, 2] += size
+        detector.reset()
+        events = detector.update_many(x)
+        assert [event.type for event in events] == ["alarm", "cleared"]
+        alarm, cleared = events
+        assert 100 <= alarm.index < 200
+        assert 1100 <= cleared.index < 1250
+
+    assert_on_most_seeds(check)
 
 
 def test_each_stream_chooses_its_own_arl(detector, rng):
@@ -102,11 +115,19 @@ def test_the_batch_test_keeps_its_level_on_dependent_rows(detector, rng, size):
 
 
 def test_min_rows_keeps_a_spike_from_alarming(detector, rng):
-    patient, x = Detector(min_rows=3).fit(source(rng, 4000)), source(rng, 400)
-    x[100, 2] = x[200:202, 3] = 1e9
-    x[300:, 4] += 6
-    assert detector.update_many(x)[0].index == 100
-    assert [300 <= event.index < 315 for event in patient.update_many(x)] == [True]
+    patient = Detector(min_rows=3).fit(source(rng, 4000))
+
+    def check(seed):
+        rng = np.random.default_rng(seed)
+        x = source(rng, 400)
+        x[100, 2] = x[200:202, 3] = 1e9
+        x[300:, 4] += 6
+        assert alarms(detector, x)[:1] == [100]
+        raised = alarms(patient, x)
+        assert len(raised) == 1
+        assert 300 <= raised[0] < 315
+
+    assert_on_most_seeds(check)
 
 
 def awkward(rng, rows):
