@@ -82,7 +82,7 @@ def test_counters_categories_and_contexts_have_theirs(rng):
 
 
 @pytest.mark.parametrize("as_sent", [lambda time: int(time.timestamp()), lambda time: time.isoformat()])
-def test_an_onset_from_before_the_rows_of_the_account_is_timed_by_their_spacing(as_sent):
+def test_an_onset_from_before_the_rows_kept_for_attribution_is_timed_by_their_spacing(as_sent):
     rows = plant(0, 4000)
     rows[1000:1050, 2] = np.nan  # so that an outage is an alarm only after 150 rows
     x = plant(1, 600)

@@ -55,8 +55,8 @@ def test_an_unseen_context_is_reported_as_that_once(bakery, rng, column, value, 
         table["m0"][start : start + 100] += 100
     bakery.on_alarm = policy
     bakery.reset()
-    told = [(event.type, event.index, event.change) for event in bakery.update_many(table)]
-    assert told == [("alarm", 200, "context"), ("cleared", 329, "context")][: 1 + (policy == "latch")]
+    events = [(event.type, event.index, event.change) for event in bakery.update_many(table)]
+    assert events == [("alarm", 200, "context"), ("cleared", 329, "context")][: 1 + (policy == "latch")]
 
 
 def test_rows_without_their_context_are_not_judged_and_in_time_it_is_missed(bakery, rng):

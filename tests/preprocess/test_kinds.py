@@ -10,7 +10,7 @@ from diffusum.training.preprocess import kinds
 from tests.support.seeds import assert_on_most_seeds
 
 
-def told(detector, table, **options):
+def described_alarms(detector, table, **options):
     detector.reset()
     events = detector.update_many(table, **options)
     return [(event.index, event.change, event.features[0].name) for event in events if event.type == "alarm"]
@@ -48,7 +48,7 @@ def test_kinds_are_found_and_an_id_is_left_out(fitted):
 
     def check(seed):
         rng = np.random.default_rng(seed)
-        assert told(fitted, host(rng, 3000)) == []
+        assert described_alarms(fitted, host(rng, 3000)) == []
 
     assert_on_most_seeds(check)
 
@@ -65,7 +65,7 @@ def test_kinds_are_found_and_an_id_is_left_out(fitted):
 def test_each_kind_has_its_change(fitted, change, within, name, column):
     def check(seed):
         rng = np.random.default_rng(seed)
-        raised = told(fitted, host(rng, 1000, **change))
+        raised = described_alarms(fitted, host(rng, 1000, **change))
         assert raised
         index, *attribution = raised[0]
         assert 300 <= index < 300 + within
@@ -78,14 +78,16 @@ def test_a_counter_is_read_over_the_time_between_its_rows(fitted):
     def check(seed):
         rng = np.random.default_rng(seed)
         kept = rng.random(2000) > 0.05
-        assert told(fitted, {name: np.array(values)[kept] for name, values in host(rng, 2000).items()}) == []
+        assert (
+            described_alarms(fitted, {name: np.array(values)[kept] for name, values in host(rng, 2000).items()}) == []
+        )
 
     assert_on_most_seeds(check)
 
 
 def test_a_program_that_never_sent_the_text_column_still_works(fitted, rng):
     table = host(rng, 500, turn=100)
-    assert told(fitted, np.c_[table["sent"], table["wind"], table["cpu"]]) == [(300, "shift", "wind")]
+    assert described_alarms(fitted, np.c_[table["sent"], table["wind"], table["cpu"]]) == [(300, "shift", "wind")]
 
 
 @pytest.mark.parametrize(

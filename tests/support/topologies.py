@@ -1,4 +1,4 @@
-"""Each kind of store, with the upset that it is meant to survive."""
+"""Each kind of store, with the fault that it is meant to survive."""
 
 import contextlib
 import re

@@ -22,7 +22,7 @@ def store(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def small(tmp_path_factory, models, store):
-    """With rings of 40 rows, room for a few incidents of 100, and no cache."""
+    """With ring buffers of 40 rows, room for a few incidents of 100, and no cache."""
     folder = tmp_path_factory.mktemp("small")
     shutil.copytree(models, folder / "models")
     sizes = {"recent_rows": 40, "incident_rows": 100, "max_incident_bytes": 40_000, "cache_bytes": 1}
@@ -80,7 +80,7 @@ def test_an_alarms_rows_are_kept_with_it_however_they_came(small, models, stream
     assert rows_of(small, "another", incident=events[0]["id"])["reason"] == "unknown_incident"
 
 
-def test_a_request_with_more_entries_for_a_stream_than_its_ring_holds(small, models, stream):
+def test_a_request_with_more_entries_for_a_stream_than_its_ring_buffer_holds(small, models, stream):
     x = eventful(1)
     entries = [{"stream": stream, "x": row} for row in listed(x)]
     results = small.post("/v1/observations?model=plant", json={"observations": entries}).json()["results"]

@@ -24,7 +24,7 @@ KEYS = "boss,op:operate:Ada,look:read"
 
 @pytest.fixture(scope="module")
 def site(tmp_path_factory, fleet_models):
-    folder = tmp_path_factory.mktemp("answers")
+    folder = tmp_path_factory.mktemp("feedback")
     models = shutil.copytree(fleet_models, folder / "models")
     settings = {"api_keys": KEYS, "public_url": "https://pager.example/d/", "max_incident_bytes": 1_500_000}
     with Redis(folder / "redis", binary=needs.program("redis-server")) as redis:
@@ -63,7 +63,7 @@ def marked(site, stream, kind):
 
 
 @pytest.mark.parametrize("kind", ["shared", "own"])
-def test_after_a_false_alarm_only_its_like_is_passed_over(site, stream, kind):
+def test_after_a_false_alarm_only_similar_alarms_are_suppressed(site, stream, kind):
     alarm = marked(site, stream, kind)
     twin = Detector.load(site.models / kind, stream=stream)
     for x in (unit(1, 2, 2500), excursion(3, 0, 6)):
@@ -114,7 +114,7 @@ def test_an_open_alarm_that_is_marked_false_ends_and_comes_back_when_undone(site
 
 
 @pytest.mark.parametrize("on_alarm", ["latch", "restart"])
-def test_what_is_held_back_does_not_depend_on_how_rows_are_cut(site, stream, on_alarm):
+def test_what_is_suppressed_does_not_depend_on_how_rows_are_cut(site, stream, on_alarm):
     x, raised = unit(1, 4, 900, stepped(900, (0, -12, 50, 55), (0, 6, 400, 415), (0, 40, 415, 440))), []
     for size in (10, 900):
         site.http.put(f"/v1/streams/{stream}-{size}", json={"model": "shared", "on_alarm": on_alarm})
@@ -127,14 +127,14 @@ def test_what_is_held_back_does_not_depend_on_how_rows_are_cut(site, stream, on_
     assert 3300 not in raised[0]
 
 
-def test_a_weak_break_in_a_relation_does_not_excuse_a_strong_one(site, stream):
+def test_a_weak_break_in_a_relation_does_not_suppress_a_strong_one(site, stream):
     weak, strong, centre = unit(1, 5, 500), unit(1, 6, 900), unit(1, 0, 4000)[:, 1].mean()
     weak[100:300, 1], strong[:, 1] = unit(1, 7, 200)[:, 1], 2 * centre - strong[:, 1]
     site.operator.feedback(stream, send(site, stream, weak, "shared")[0]["id"], "false_alarm")
     assert send(site, stream, strong)[0]["type"] == "alarm"
 
 
-def test_a_sensor_that_sticks_for_far_longer_than_was_excused_alarms(site, stream):
+def test_a_sensor_that_sticks_for_far_longer_than_was_suppressed_alarms(site, stream):
     def stuck(seed, rows):
         x = unit(1, seed, rows + 300)
         x[50 : 50 + rows, 1] = x[50, 1]
@@ -231,10 +231,8 @@ def test_a_named_fault_outlasts_the_others_and_is_learned(site, stream, cli, tmp
     assert alarm.sentence[:6] == "wear: "
 
 
-def test_a_false_alarm_under_a_name_excuses_the_same_excursion_unnamed_but_not_the_reverse(site, stream):
+def test_a_false_alarm_under_a_name_suppresses_the_same_excursion_unnamed_but_not_the_reverse(site, stream):
     unnamed = msgspec.convert(send(site, stream, excursion(3, 0, 6), "shared")[0], Event)
     worn = msgspec.structs.replace(unnamed, change="wear")
-    assert [_is_alike(one, Suppression(other, (), b"", 0)) for one, other in ((unnamed, worn), (worn, unnamed))] == [
-        True,
-        False,
-    ]
+    assert _is_alike(unnamed, Suppression(worn, (), b"", 0))
+    assert not _is_alike(worn, Suppression(unnamed, (), b"", 0))
