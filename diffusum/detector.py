@@ -12,7 +12,6 @@ from diffusum.bundle import storage
 from diffusum.bundle.builtin import auto_model
 from diffusum.bundle.manifest import AUTO_MANIFEST, ModelCard, means_auto
 from diffusum.bundle.model import Model
-from diffusum.core import state as word
 from diffusum.core.arrays import Floats
 from diffusum.detectors.batch_test import TestResult
 from diffusum.detectors.thresholds import DEFAULT_ARL, threshold_for
@@ -182,7 +181,7 @@ class Detector:
 
     def accept(self, stream: str | None = None) -> list[Event]:
         """Make what the stream does now its normal. Gives a `cleared` for each alarm that this ends."""
-        if stream is None and self._fleet and len(self._fleet.named) > 1 and not self._stream.state[word.COUNT]:
+        if stream is None and self._fleet and len(self._fleet.named) > 1 and not self._stream.header.count:
             raise InputError(f"Say which stream, as in accept({next(iter(self._fleet.named))!r}).")
         if stream is None or stream == self._stream.stream:
             return self._stream.accept()
@@ -219,13 +218,13 @@ class Detector:
     @property
     def statistic(self) -> float:
         """The largest of the stream's sums, or under `moving` the logarithm of how rare its last row was."""
-        return 0.0 if self._is_unstarted else float(self._stream.state[word.STATISTIC])
+        return 0.0 if self._is_unstarted else float(self._stream.header.statistic)
 
     @property
     def threshold(self) -> float:
         if self._is_unstarted:
             return threshold_for(AUTO_MANIFEST.calibration.table, self.arl)
-        return float(self._stream.state[word.THRESHOLD])
+        return float(self._stream.header.threshold)
 
     @property
     def learning(self) -> bool:

@@ -3,7 +3,8 @@
 import numpy as np
 
 from diffusum.core.packing import pack, unpack
-from diffusum.core.state import Layout, remember
+from diffusum.core.schema import Schema
+from diffusum.core.state import HEADER, count_row, header_of
 from diffusum.detector import Detector
 
 _ROWS = 1200
@@ -25,9 +26,9 @@ def compile_all() -> None:
         )
         detector.update({name: values[0] for name, values in table.items()})
         detector.update_many(changed)
-    layout = Layout(1, 1, 1)
-    unpack(pack(layout.fresh(1, True)[None], layout), layout)
-    remember(np.zeros(256, np.uint8), 0, 0.0)
+    state = (schema := Schema(HEADER)).blank()
+    header_of(state).checksum, header_of(state).threshold = schema.checksum, 1
+    count_row(header_of(unpack(pack(state[None], schema), schema)[0]), 0.0)
 
 
 if __name__ == "__main__":

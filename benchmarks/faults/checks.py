@@ -12,7 +12,7 @@ from benchmarks.faults.deployment import ROLLED
 from benchmarks.faults.traffic import ARL
 from diffusum.bundle import storage
 from diffusum.core.segments import Segments
-from diffusum.core.state import STATISTIC
+from diffusum.core.state import Streams
 from diffusum.engine import pipeline
 from diffusum.engine.offline import OfflineStream
 from diffusum.tables import Chunk
@@ -50,11 +50,9 @@ def _offline(name, x, stages):
         replay = OfflineStream(stages[start], "", name, ARL, "latch")
         replay.state = replay.model.fresh_state(ARL, count=start)
         events += replay.feed(Chunk(x[start : min(stop, len(x) - 1)]))[0]
-    streams = pipeline.Streams(
-        replay.state[None].copy(), None if replay.learned is None else replay.learned[None].copy()
-    )
+    streams = Streams(replay.state[None].copy(), None if replay.learned is None else replay.learned[None].copy())
     expected = pipeline.advance(replay.model, streams, pipeline.Rows(x[-1:]), Segments.whole(1)).expected[0]
-    return events + replay.feed(Chunk(x[-1:]))[0], replay.state[STATISTIC], expected
+    return events + replay.feed(Chunk(x[-1:]))[0], replay.header.statistic, expected
 
 
 def _overlap(start, stop, spans):

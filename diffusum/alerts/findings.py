@@ -1,26 +1,26 @@
 """From the rows that a scan has marked to alarms and their ends, each with its explanation."""
 
 from collections.abc import Iterator
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from diffusum.bundle.model import Model
-from diffusum.core import state as word
 from diffusum.core.arrays import Floats, Ints
 from diffusum.core.segments import Segments
-from diffusum.detectors.cusum import ALARM, Scan
+from diffusum.core.state import header_of
+from diffusum.detectors.incidents import ALARM, Scan
 from diffusum.detectors.members import FIRST_KNOWN
-from diffusum.detectors.ranges import attribution
 from diffusum.events import Event, Feature, Time, cleared_id
 from diffusum.preprocess import notices, transforms
 
-# A category's changes have negative numbers, since the others' are part of bundle format 1.
+# A category's changes have negative numbers, since bundles store the others'.
 _MIX, _NEW_VALUE = -2, -1
 # For each kind of notice: the change, and a word that keeps the incidents' ids apart.
 _NOTICES = {
-    notices.AWAY: ("missing", "missing"),
-    notices.PATCHY: ("missing", "patchy"),
+    notices.OUTAGE: ("missing", "missing"),
+    notices.INTERMITTENT: ("missing", "patchy"),
     notices.UNSEEN: ("context", "context"),
 }
 
@@ -61,60 +61,49 @@ class Finding(NamedTuple):
         )
 
 
-def find(model: Model, states: Floats, segments: Segments, z: Floats, scan: Scan, noticed: Ints) -> Iterator[Finding]:
+def find(model: Model, states: Floats, segments: Segments, scan: Scan, noticed: Ints) -> Iterator[Finding]:
     """The findings of one scan, with `row` counted from its start. Open incidents are noted in `states`."""
     marked = [(row, -1, 0, 0, 0) for row in scan.marks.nonzero()[0].tolist()]
     for row, column, kind, age, ended in sorted(marked + list(map(tuple, noticed.tolist()))):
         segment = int(np.searchsorted(segments.bounds, row, side="right")) - 1
         state = states[segments.owners[segment]]
-        index = int(scan.headers[segment, word.COUNT] - (segments.bounds[segment + 1] - row))
-        statistic = float(scan.path[row])
+        index, header = int(scan.counts[segment] - (segments.bounds[segment + 1] - row)), header_of(state)
+        found = Finding(
+            "alarm", str(index), index, 0, float(scan.path[row]), float(header.threshold), "", [], None, segment, row
+        )
         if column >= 0:
-            found = [_noticed(model, state, column, kind, index, index - age)._replace(statistic=statistic)]
-            if ended:
-                found = [found[0]._replace(type="cleared", reason="recovered")] if state[word.LATCHES] else []
+            found = _noticed(model, found, column, kind, index - age)
+            if not ended or header.latches:
+                yield found._replace(type="cleared", reason="recovered") if ended else found
         elif scan.marks[row] == ALARM:
-            found = [_alarm(model, state, index, z[row], scan, row)]
+            yield _alarm(model, found, model.schema.view(state, "incidents"), scan)
         else:
-            found = list(_cleared(model, state, index, statistic, int(scan.slots[row])))
-        for finding in found:
-            yield finding._replace(segment=segment, row=row)
+            yield from _cleared(model, found, model.schema.view(state, "incidents"), scan)
 
 
-def _alarm(model: Model, state: Floats, index: int, signals: Floats, scan: Scan, row: int) -> Finding:
-    manifest, sums, onset = model.manifest, scan.sums[row], int(scan.onsets[row])
-    signatures, names = [known.signature for known in manifest.changes], model.learned_features
-    threshold = float(state[word.THRESHOLD])
-    if model.watch:
-        change, features = attribution.explain(sums, signals, model.watch, names, signatures)
-    else:
-        change, features = model.members.explain(sums, threshold, index + 1 - onset, names, signatures)
+def _alarm(model: Model, found: Finding, incidents: NDArray[Any], scan: Scan) -> Finding:
+    index, onset = found.position, int(scan.onsets[found.row])
+    change, features, statistic = model.rule.explain(scan, found.row, found.threshold, index + 1 - onset)
     if features and change < FIRST_KNOWN:
-        change = _of_a_category(model, names.index(features[0].name), change)
-    if state[word.LATCHES] or not scan.slots[row]:
-        state[model.layout.incident(int(scan.slots[row]))] = index, onset, change
-    statistic = float(scan.path[row] if model.watch else sums.max())
-    return Finding("alarm", str(index), index, onset, statistic, threshold, _named(model, change), by_column(features))
+        kind = model.preprocessor.transforms.kinds[model.learned_features.index(features[0].name)]
+        change = {transforms.IS: _MIX, transforms.OTHER: _NEW_VALUE}.get(kind, change)
+    incidents[scan.slots[found.row]] = index, onset, change
+    return found._replace(onset=onset, statistic=statistic, change=_named(model, change), features=by_column(features))
 
 
-def _cleared(model: Model, state: Floats, index: int, statistic: float, slots: int) -> Iterator[Finding]:
-    threshold = float(state[word.THRESHOLD])
-    for slot in (slot for slot in range(word.MOST_INCIDENTS) if slots >> slot & 1):
-        opened, onset, change = map(int, state[model.layout.incident(slot)])
-        if slot:
-            state[model.layout.incident(slot)] = 0
-        reason = "adapted" if slots >> (word.MOST_INCIDENTS + slot) & 1 else "recovered"
-        yield Finding("cleared", str(opened), index, onset, statistic, threshold, _named(model, change), [], reason)
+def _cleared(model: Model, found: Finding, incidents: NDArray[Any], scan: Scan) -> Iterator[Finding]:
+    for slot, (opened, onset, change) in enumerate(incidents.tolist()):
+        if scan.slots[found.row] >> slot & 1:
+            incidents[slot], reason = 0, "adapted" if scan.adapted[found.row] >> slot & 1 else "recovered"
+            yield found._replace(
+                type="cleared", incident=str(opened), onset=onset, change=_named(model, change), reason=reason
+            )
 
 
-def _noticed(model: Model, state: Floats, column: int, kind: int, index: int, onset: int) -> Finding:
-    (change, label), threshold = _NOTICES[kind], float(state[word.THRESHOLD])
+def _noticed(model: Model, found: Finding, column: int, kind: int, onset: int) -> Finding:
+    change, label = _NOTICES[kind]
     features = [Feature(model.manifest.features[column], "related" if kind == notices.UNSEEN else "missing", 1.0)]
-    return Finding("alarm", f"{onset}-{label}-{column}", index, onset, 0.0, threshold, change, features)
-
-
-def _of_a_category(model: Model, feature: int, change: int) -> int:
-    return {transforms.IS: _MIX, transforms.OTHER: _NEW_VALUE}.get(model.preprocessor.forms.forms[feature], change)
+    return found._replace(incident=f"{onset}-{label}-{column}", onset=onset, change=change, features=features)
 
 
 def _named(model: Model, change: int) -> str:

@@ -1,4 +1,4 @@
-"""A stream's own daily pattern, and its own answer to the context, by recursive least squares.
+"""A stream's own daily pattern, and its own response to the context, by recursive least squares.
 
 With terms φ, weights β and their covariance P in units of the noise, a row's distance from φ·β has the variance
 1 + φᵀPφ. Dividing by its root makes the first rows of a day, a weekend or a load as calm as any later ones.
@@ -11,12 +11,10 @@ import numpy as np
 
 from diffusum.core.arrays import Flags, Floats, compiled
 
-_PRIOR_VARIANCE = 1e6
-
 
 class Regressors(NamedTuple):
     terms: Floats
-    """[n, m]; m is 0 where streams have no habits."""
+    """[n, m]; m is 0 where streams have no regression."""
     spreads: Floats
     """[n, d] relative to the usual."""
     anew: Flags
@@ -28,37 +26,40 @@ class Regressors(NamedTuple):
         return cls(np.empty((0, 0)), np.empty((0, 0)), np.empty(0, np.bool_))
 
 
-def words(terms: int, width: int) -> int:
-    """A row for each term: its part of P, and then of β."""
-    return terms * (terms + width)
+class Regression(NamedTuple):
+    covariance: Floats  # [m, m] P
+    weights: Floats  # [d, m] β
+    gains: Floats  # [m] Pφ, for the present row
+    forecast: Floats  # [d] φ·β, for the present row
 
 
 @compiled
-def forget(table: Floats) -> None:
-    for a in range(len(table)):
-        for b in range(table.shape[1]):
-            table[a, b] = _PRIOR_VARIANCE * (a == b)
+def forget(covariance: Floats, weights: Floats, prior_variance: float) -> None:
+    weights[:] = covariance[:] = 0.0
+    for a in range(len(covariance)):
+        covariance[a, a] = prior_variance
 
 
 @compiled
-def expect(table: Floats, terms: Floats, products: Floats) -> float:
-    """`products` gets Pφ and then φ·β. Gives φᵀPφ."""
-    doubt = 0.0
-    for b in range(len(products)):
-        products[b] = 0.0
+def predict(regression: Regression, terms: Floats) -> float:
+    """Fills in the gains and the forecast, and gives the leverage φᵀPφ."""
+    (covariance, weights, gains, forecast), leverage = regression, 0.0
+    gains[:] = forecast[:] = 0.0
     for a in range(len(terms)):
-        for b in range(len(products)):
-            products[b] += terms[a] * table[a, b]
+        for b in range(len(terms)):
+            gains[b] += terms[a] * covariance[a, b]
+        for j in range(len(forecast)):
+            forecast[j] += terms[a] * weights[j, a]
     for a in range(len(terms)):
-        doubt += terms[a] * products[a]
-    return max(doubt, 0.0)
+        leverage += terms[a] * gains[a]
+    return max(leverage, 0.0)
 
 
 @compiled
-def learn(table: Floats, products: Floats, errors: Floats, gain: float) -> None:
-    count = len(table)
-    for a in range(count):
-        for b in range(count):
-            table[a, b] -= gain * (products[a] * products[b])
+def update(regression: Regression, errors: Floats, rate: float) -> None:
+    covariance, weights, gains, _ = regression
+    for a in range(len(gains)):
+        for b in range(len(gains)):
+            covariance[a, b] -= rate * (gains[a] * gains[b])
         for j in range(len(errors)):
-            table[a, count + j] += gain * products[a] * errors[j]
+            weights[j, a] += rate * gains[a] * errors[j]

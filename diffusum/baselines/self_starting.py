@@ -9,30 +9,53 @@ slowly. Rows stop being learned while recent averages disagree with the baseline
 stays a change. Under `moving` the size is that of the deviations, every row is learned, and old rows fade.
 """
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
 from diffusum.baselines import seasonal_regression
-from diffusum.baselines.seasonal_regression import Regressors
+from diffusum.baselines.seasonal_regression import Regression, Regressors
 from diffusum.core.arrays import Flags, Floats, compiled
+from diffusum.core.schema import Section, Span, Spans, floats, record, records, struct
 from diffusum.core.segments import Segments
 
-# A feature's words. Until the baseline has begun, the averages' words hold the first values.
-ROWS, MEAN, STEP, DEVIATION, LAST, AVERAGES = range(6)
-GUARD_SPANS = (4.0, 32.0, 256.0)
-LEVEL, GIVEN_OTHERS, STEP_SIZE = range(3)
-FIRST_ROWS = 3 * len(GUARD_SPANS)
-WORDS = AVERAGES + FIRST_ROWS
-
-ROUGH_ROWS = 30
+LEVEL, GIVEN_OTHERS, STEP_SIZE = range(3)  # the signals whose averages can stop the learning
+FIRST_ROWS = 9
 LEARNING_ROWS = 100
 LARGEST_VALUE = 1e150  # whose square is finite
 ORDINARY_LIMIT = 4.0
-_MOVING_MEMORY_ROWS = 2000.0
-_HALF_TRUST_ROWS = 30.0
-_GLITCH_STEPS = 10.0
-_LEARNED_DOUBT = 0.2  # above which a habit is so little known that no disagreement with it is a change
+
+
+@struct
+class Tuning:
+    spans: Annotated[Any, float, 3] = (4.0, 32.0, 256.0)
+    rough_rows: float = 30
+    moving_memory_rows: float = 2000.0
+    half_trust_rows: float = 30.0
+    glitch_steps: float = 10.0
+    prior_variance: float = 1e6
+    high_leverage: float = 0.2  # above which the regression knows so little that no disagreement with it is a change
+
+
+@struct
+class Feature:
+    rows: float
+    centre: float
+    step: float  # the mean size of a step
+    deviation: float  # the mean distance from the centre
+    last: float = np.nan
+    averages: Annotated[Floats, float, (3, 3)]  # of each signal, over each span
+    first_values: Annotated[Floats, float, FIRST_ROWS]
+
+
+def sections(width: int, terms: int) -> dict[str, Section]:
+    return {
+        "baseline": Section(Tuning),
+        "baseline.features": Section(Feature, width, per_feature=True),
+        "regression.covariance": Section(float, terms * terms),
+        "regression.weights": Section(float, width * terms, per_feature=True),
+    }
 
 
 class Typical(NamedTuple):
@@ -79,49 +102,51 @@ class Given(NamedTuple):
 
     breaks: Flags
     """[n] whether the row follows a gap."""
-    habits: Regressors
+    regressors: Regressors
 
 
 class Standardised(NamedTuple):
     rows: Floats
     unexplained: Floats
-    """The rows less the stream's habits, in their own units still."""
+    """The rows less the stream's regression, in their own units still."""
     trust: Floats
     """[n] from 0 to 1: what a row's evidence is worth, given how little the baseline had seen."""
-    learning: Floats
-    """[segments] 1 if the owner is still learning after the segment."""
+    learning: Flags
+    """[segments] whether the owner is still learning after the segment."""
     means: Floats
     spreads: Floats
     """These two are what each row was judged by, in its own units; NaN in the first rows."""
 
 
 def standardise(
-    rows: Floats, given: Given, words: Floats, at: int, segments: Segments, typical: Typical, moves: bool
+    rows: Floats, given: Given, learned: Floats, at: Spans, segments: Segments, typical: Typical, moves: bool
 ) -> Standardised:
-    """Advance the baselines in `words[:, at:]`, and the habits that follow them."""
-    unexplained = rows.copy() if given.habits.terms.size else rows
-    result = Standardised(
-        rows.copy(), unexplained, np.ones(len(rows)), np.zeros(len(segments.owners)), *np.full((2, *rows.shape), np.nan)
+    """Advance the baselines and regressions in `learned`."""
+    unexplained, learning = (
+        rows.copy() if given.regressors.terms.size else rows,
+        np.zeros(len(segments.owners), np.bool_),
     )
-    _standardise(words, at, segments, given, typical, moves, result)
+    result = Standardised(rows.copy(), unexplained, np.ones(len(rows)), learning, *np.full((2, *rows.shape), np.nan))
+    spans = at["baseline"], at["baseline.features"], at["regression.covariance"], at["regression.weights"]
+    _standardise(learned, spans, segments, given, typical, moves, result)
     return result
 
 
-def sizes(own: Floats, typical: Typical, moves: bool) -> Floats:
-    """Each feature's size over the typical unit's, from one stream's words [d, WORDS]."""
-    return np.array([_size(own, j, typical, moves) for j in range(len(own))])
+def sizes(features: Any, typical: Typical, moves: bool) -> Floats:
+    """Each feature's size over the typical unit's."""
+    return np.array([_size(feature, j, typical, moves) for j, feature in enumerate(features)])
 
 
 @compiled
-def _size(own: Floats, j: int, typical: Typical, moves: bool) -> float:
-    seen, usual = (own[j, DEVIATION], typical.deviation[j]) if moves else (own[j, STEP], typical.step[j])
+def _size(feature: Feature, j: int, typical: Typical, moves: bool) -> float:
+    seen, usual = (feature.deviation, typical.deviation[j]) if moves else (feature.step, typical.step[j])
     if seen <= 0 or usual <= 0:
         return 1.0
-    return float((seen / usual) ** (own[j, ROWS] / (own[j, ROWS] + typical.prior_rows[j])))
+    return float((seen / usual) ** (feature.rows / (feature.rows + typical.prior_rows[j])))
 
 
 @compiled
-def _middle(values: Floats) -> float:
+def _median(values: Floats) -> float:
     """The median, by counting: a sort takes longer to compile than all the rest."""
     for value in values:
         below = above = 0
@@ -134,151 +159,157 @@ def _middle(values: Floats) -> float:
 
 
 @compiled
-def _mean_without_glitches(distances: Floats) -> float:
-    middle, total, count = _middle(distances), 0.0, 0
+def _mean_without_glitches(distances: Floats, glitch_steps: float) -> float:
+    median, total, count = _median(distances), 0.0, 0
     for distance in distances:
-        if middle == 0 or distance <= _GLITCH_STEPS * middle:
+        if median == 0 or distance <= glitch_steps * median:
             total, count = total + distance, count + 1
     return total / count
 
 
 @compiled
-def _gather(own: Floats, j: int, value: float) -> None:
+def _gather(feature: Feature, value: float, tuning: Tuning) -> None:
     """The baseline begins from medians, or a glitch in the first rows would stay in it for good."""
-    first = own[j, AVERAGES:]
-    first[int(own[j, ROWS])] = value
-    own[j, ROWS] += 1
-    if own[j, ROWS] < FIRST_ROWS:
+    first, distances = feature.first_values, np.empty(FIRST_ROWS)
+    first[int(feature.rows)] = value
+    feature.rows += 1
+    if feature.rows < FIRST_ROWS:
         return
-    own[j, MEAN] = _middle(first)
-    distances = np.empty(FIRST_ROWS)
+    feature.centre = _median(first[:])
     for i in range(FIRST_ROWS):
-        distances[i] = abs(first[i] - own[j, MEAN])
-    own[j, DEVIATION] = _mean_without_glitches(distances)
+        distances[i] = abs(first[i] - feature.centre)
+    feature.deviation = _mean_without_glitches(distances, tuning.glitch_steps)
     for i in range(1, FIRST_ROWS):
         distances[i] = abs(first[i] - first[i - 1])
-    own[j, STEP] = _mean_without_glitches(distances[1:])
-    for i in range(FIRST_ROWS):
-        first[i] = 0.0
+    feature.step = _mean_without_glitches(distances[1:], tuning.glitch_steps)
 
 
 @compiled
-def _agreement(own: Floats, guarded: Floats, typical: Typical, doubt: float) -> float:
+def _agreement(
+    features: Sequence[Feature], signals: Floats, typical: Typical, leverage: float, tuning: Tuning
+) -> float:
     """The weight with which to learn a row: 1 while recent averages are what chance would give, then soon 0."""
-    width, worst = len(own), 0.0
-    for j in range(width):
-        if np.isnan(guarded[LEVEL, j]):
+    width, worst = len(features), 0.0
+    for j, feature in enumerate(features):
+        if np.isnan(signals[LEVEL, j]):
             continue
         residual = 0.0
-        for other in range(width):
-            residual += typical.precision[j, other] * (
-                0.0 if np.isnan(guarded[LEVEL, other]) else guarded[LEVEL, other]
-            )
-        guarded[GIVEN_OTHERS, j] = min(max(residual, -typical.limit[j]), typical.limit[j])
+        for other, level in enumerate(signals[LEVEL]):
+            residual += typical.precision[j, other] * (0.0 if np.isnan(level) else level)
+        signals[GIVEN_OTHERS, j] = min(max(residual, -typical.limit[j]), typical.limit[j])
         for signal in range(3):
-            if np.isnan(guarded[signal, j]):
+            if np.isnan(signals[signal, j]):
                 continue
             inflation = typical.inflation[signal, j]
-            of_baseline = inflation / (own[j, ROWS] + inflation) + inflation * doubt
-            for s, span in enumerate(GUARD_SPANS):
-                at = AVERAGES + signal * len(GUARD_SPANS) + s
-                own[j, at] += (guarded[signal, j] - own[j, at]) / span
-                chance = inflation / (2 * span + inflation) + of_baseline
+            of_baseline = inflation / (feature.rows + inflation) + inflation * leverage
+            for s in range(3):
+                feature.averages[signal, s] += (signals[signal, j] - feature.averages[signal, s]) / tuning.spans[s]
+                average, chance = (
+                    feature.averages[signal, s],
+                    inflation / (2 * tuning.spans[s] + inflation) + of_baseline,
+                )
                 if signal == STEP_SIZE:  # larger steps vary more
-                    chance *= 1 + max(own[j, at], 0.0) * typical.step_spread[j]
-                worst = max(worst, own[j, at] ** 2 / chance)
-    beyond_chance = np.sqrt(worst) - np.sqrt(2 * np.log(2 * FIRST_ROWS * width))
+                    chance *= 1 + max(average, 0.0) * typical.step_spread[j]
+                worst = max(worst, average**2 / chance)
+    beyond_chance = np.sqrt(worst) - np.sqrt(2 * np.log(2 * 9 * width))
     return float(np.exp(-(max(beyond_chance, 0.0) ** 2)))
 
 
 @compiled
-def _less_habits(
-    own: Floats, table: Floats, given: Regressors, t: int, products: Floats, result: Standardised
+def _subtract_regression(
+    features: Sequence[Feature], regression: Regression, given: Regressors, t: int, result: Standardised
 ) -> float:
-    if given.anew[t]:
-        seasonal_regression.forget(table)
-        own[:] = 0.0
-    doubt = seasonal_regression.expect(table, given.terms[t], products)
-    for j in range(len(own)):
-        value = min(max(result.rows[t, j], -LARGEST_VALUE), LARGEST_VALUE) - products[len(table) + j]
-        if own[j, ROWS] >= FIRST_ROWS:
-            value = own[j, MEAN] + (value - own[j, MEAN]) / given.spreads[t, j] / np.sqrt(1 + doubt)
+    leverage = seasonal_regression.predict(regression, given.terms[t])
+    for j, feature in enumerate(features):
+        value = min(max(result.rows[t, j], -LARGEST_VALUE), LARGEST_VALUE) - regression.forecast[j]
+        if feature.rows >= FIRST_ROWS:
+            value = feature.centre + (value - feature.centre) / given.spreads[t, j] / np.sqrt(1 + leverage)
         result.rows[t, j] = result.unexplained[t, j] = np.nan if np.isnan(result.rows[t, j]) else value
-    return doubt
+    return leverage
 
 
 @compiled
-def _learn_habits(
-    table: Floats, products: Floats, offsets: Floats, spreads: Floats, doubt: float, weight: float
+def _update_regression(
+    regression: Regression, offsets: Floats, spreads: Floats, leverage: float, weight: float
 ) -> None:
     """`offsets` are used up. A feature without one is taken to be as expected."""
     present = False
     for j in range(len(offsets)):
         present |= not np.isnan(offsets[j])
-        offsets[j] = 0.0 if np.isnan(offsets[j]) else offsets[j] * spreads[j] * np.sqrt(1 + doubt)
-    seasonal_regression.learn(table, products, offsets, present * weight / (1 + weight * doubt))
+        offsets[j] = 0.0 if np.isnan(offsets[j]) else offsets[j] * spreads[j] * np.sqrt(1 + leverage)
+    seasonal_regression.update(regression, offsets, present * weight / (1 + weight * leverage))
 
 
 @compiled
 def _standardise(
-    words: Floats, at: int, segments: Segments, given: Given, typical: Typical, moves: bool, result: Standardised
+    learned: Floats,
+    at: Sequence[Span],
+    segments: Segments,
+    given: Given,
+    typical: Typical,
+    moves: bool,
+    result: Standardised,
 ) -> None:
-    rows, width, terms = result.rows, result.rows.shape[1], given.habits.terms.shape[1]
-    guarded, offsets, steps, products = np.empty((3, width)), np.empty(width), np.empty(width), np.empty(terms + width)
+    rows, width, terms = result.rows, result.rows.shape[1], given.regressors.terms.shape[1]
+    signals, offsets, steps = np.empty((3, width)), np.empty(width), np.empty(width)
+    gains, forecast, regressors = np.empty(terms), np.zeros(width), given.regressors
+    tuning_at, features_at, covariance_at, weights_at = at
     for segment, owner in enumerate(segments.owners):
-        own = words[owner, at : at + width * WORDS].reshape(width, WORDS)
-        table = words[owner, at + width * WORDS :][: terms * (terms + width)].reshape(terms, terms + width)
+        tuning, features = record(learned[owner], tuning_at, Tuning), records(learned[owner], features_at, Feature)
+        covariance = floats(learned[owner], covariance_at).reshape(terms, terms)
+        regression = Regression(covariance, floats(learned[owner], weights_at).reshape(width, terms), gains, forecast)
         for t in range(segments.bounds[segment], segments.bounds[segment + 1]):
-            doubt = _less_habits(own, table, given.habits, t, products, result) if terms else 0.0
+            if terms and regressors.anew[t]:
+                seasonal_regression.forget(covariance, regression.weights, tuning.prior_variance)
+                floats(learned[owner], features_at)[:] = 0.0
+            leverage = _subtract_regression(features, regression, regressors, t, result) if terms else 0.0
             fewest, gross = np.inf, False
-            for j in range(width):
-                guarded[LEVEL, j] = offsets[j] = np.nan
+            for j, feature in enumerate(features):
+                signals[LEVEL, j] = offsets[j] = np.nan
                 if np.isnan(rows[t, j]) or given.breaks[t]:
-                    own[j, LAST] = np.nan
+                    feature.last = np.nan
                 if np.isnan(rows[t, j]):
                     continue
                 value = min(max(rows[t, j], -LARGEST_VALUE), LARGEST_VALUE)
-                offset, step, own[j, LAST] = value - own[j, MEAN], abs(value - own[j, LAST]), value
-                fewest = min(fewest, own[j, ROWS])
-                if own[j, ROWS] < FIRST_ROWS:
-                    _gather(own, j, value)
-                    if terms:  # they stay 0 until the first rows are in
-                        own[j, STEP] /= given.habits.spreads[t, j]
-                        own[j, DEVIATION] /= given.habits.spreads[t, j]
+                offset, step, feature.last = value - feature.centre, abs(value - feature.last), value
+                fewest, relative_spread = min(fewest, feature.rows), regressors.spreads[t, j] if terms else 1.0
+                if feature.rows < FIRST_ROWS:
+                    _gather(feature, value, tuning)
+                    feature.step /= relative_spread  # both stay 0 until the first rows are in
+                    feature.deviation /= relative_spread
                     rows[t, j] = typical.centre[j]
                     continue
-                size = _size(own, j, typical, moves)
-                result.means[t, j] = own[j, MEAN] + (products[terms + j] if terms else 0.0)
-                result.spreads[t, j] = size * typical.scale[j] * (given.habits.spreads[t, j] if terms else 1.0)
+                size = _size(feature, j, typical, moves)
+                result.means[t, j] = feature.centre + forecast[j]
+                result.spreads[t, j] = size * typical.scale[j] * relative_spread
                 limit = typical.limit[j] * typical.scale[j] * size
                 offsets[j] = min(max(offset, -limit), limit)
                 steps[j] = step if np.isnan(step) else min(step, 2 * limit)
-                if own[j, STEP] == 0 and (moves or (typical.step[j] > 0 and own[j, ROWS] < LEARNING_ROWS)):
+                if feature.step == 0 and (moves or (typical.step[j] > 0 and feature.rows < LEARNING_ROWS)):
                     # It has not moved yet, so there is no size to judge this move by.
                     offset, offsets[j], steps[j] = offsets[j] / 2, offset, step
-                elif own[j, ROWS] < ROUGH_ROWS:
+                elif feature.rows < tuning.rough_rows:
                     gross |= abs(offset) > 2 * limit  # the size is too rough for any finer judgement
                 else:
-                    guarded[LEVEL, j] = offsets[j] / size / typical.scale[j]
+                    signals[LEVEL, j] = offsets[j] / size / typical.scale[j]
                     relative = steps[j] / size / typical.step[j]
-                    guarded[STEP_SIZE, j] = (relative - 1) / typical.step_spread[j] if typical.step[j] else np.nan
+                    signals[STEP_SIZE, j] = (relative - 1) / typical.step_spread[j] if typical.step[j] else np.nan
                 rows[t, j] = typical.centre[j] + offset / size
             seen = max(fewest - FIRST_ROWS + 1, 0.0)
-            result.trust[t] = 1 - _HALF_TRUST_ROWS / (seen + _HALF_TRUST_ROWS)
+            result.trust[t] = 1 - tuning.half_trust_rows / (seen + tuning.half_trust_rows)
 
-            weight = 1.0 if moves else 0.0 if gross else _agreement(own, guarded, typical, doubt)
-            weight = weight if gross else max(weight, min((doubt / _LEARNED_DOUBT) ** 4, 1.0))
-            for j in range(width):
+            weight = 1.0 if moves else 0.0 if gross else _agreement(features, signals, typical, leverage, tuning)
+            weight = weight if gross else max(weight, min((leverage / tuning.high_leverage) ** 4, 1.0))
+            for j, feature in enumerate(features):
                 if not np.isnan(offsets[j]):
-                    own[j, ROWS] += weight
-                    rate = weight / (min(own[j, ROWS], _MOVING_MEMORY_ROWS) if moves else own[j, ROWS])
-                    own[j, MEAN] += rate * offsets[j]
-                    own[j, DEVIATION] += rate * (abs(offsets[j]) - own[j, DEVIATION])
+                    feature.rows += weight
+                    rate = weight / (min(feature.rows, tuning.moving_memory_rows) if moves else feature.rows)
+                    feature.centre += rate * offsets[j]
+                    feature.deviation += rate * (abs(offsets[j]) - feature.deviation)
                     if not np.isnan(steps[j]):
-                        own[j, STEP] += rate * (steps[j] - own[j, STEP])
+                        feature.step += rate * (steps[j] - feature.step)
             if terms:
-                _learn_habits(table, products, offsets, given.habits.spreads[t], doubt, weight)
-        most = 0.0
-        for j in range(width):
-            most = max(most, own[j, ROWS])
-        result.learning[segment] = most < LEARNING_ROWS
+                _update_regression(regression, offsets, regressors.spreads[t], leverage, weight)
+        result.learning[segment] = True
+        for feature in features:
+            result.learning[segment] &= feature.rows < LEARNING_ROWS

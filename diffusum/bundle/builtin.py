@@ -6,10 +6,10 @@ import numpy as np
 from msgspec.structs import replace
 
 from diffusum.baselines.self_starting import Typical
-from diffusum.bundle.baseline import Baseline, Shape
 from diffusum.bundle.manifest import AUTO_HASH, AUTO_MANIFEST
 from diffusum.bundle.model import Model
 from diffusum.detectors.batch_test import NullTable
+from diffusum.detectors.learned import Baseline, Shape
 from diffusum.detectors.members import Members
 from diffusum.errors import InputError
 from diffusum.models.conditioner import Conditioner
@@ -41,7 +41,7 @@ def _parts(width: int) -> tuple[Preprocessor, Baseline, Conditioner, Statistic, 
     zero, one, eye, nothing = np.zeros(width), np.ones(width), np.eye(width), np.empty(0)
     return (
         Preprocessor.plain(width),
-        Baseline("moving", Typical.gaussian(zero, one, zero), {}, Shape(width, moves=True).blank()[None]),
+        Baseline("moving", Typical.gaussian(zero, one, zero), {}, Shape("moving", width).blank()[None]),
         Conditioner(zero, one, zero, np.empty((0, width)), one, eye, eye),
         Statistic([], zero, one),
         Members.for_known([], nothing, nothing, nothing),

@@ -10,7 +10,7 @@ from diffusum.detectors.thresholds import DEFAULT_ARL, SELF_CALIBRATED, Point, r
 from diffusum.errors import BundleError
 from diffusum.events import Feature
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 AUTO, AUTO_HASH = "auto", "built-in"  # the built-in model's name, and what stands for its content hash
 MANIFEST = "manifest.json"
 
@@ -77,7 +77,7 @@ class Column(msgspec.Struct, omit_defaults=True):
 
 
 class Reading(msgspec.Struct, omit_defaults=True):
-    """How a model reads rows. All is at its default in bundle format 1."""
+    """How a model reads rows."""
 
     columns: dict[str, Column] = {}
     """Those that are more than a plain number."""
@@ -109,7 +109,7 @@ class BaselineChoice(msgspec.Struct):
 
     kind: Literal["shared", "own", "moving"] = "shared"
     reason: str = ""
-    """Why training took it, as a clause; empty in bundle format 1."""
+    """Why training took it, as a clause."""
     by: str | None = None
     """The column that named the sources in training."""
     known_sources: int = 0

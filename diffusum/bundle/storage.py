@@ -15,20 +15,30 @@ import torch
 from torch import nn
 
 from diffusum.baselines.self_starting import Typical
-from diffusum.bundle.baseline import Baseline
 from diffusum.bundle.manifest import MANIFEST, Manifest, read_manifest
 from diffusum.bundle.model import Model
+from diffusum.compat import upgrade
 from diffusum.core.clock import Clock
 from diffusum.detectors.batch_test import NullTable
+from diffusum.detectors.learned import Baseline
 from diffusum.detectors.members import Members
 from diffusum.errors import BundleError
 from diffusum.models import architecture, torchscript
 from diffusum.models.architecture import Weights
 from diffusum.models.conditioner import Conditioner
-from diffusum.preprocess.preprocessor import PARTS, Preprocessor
+from diffusum.preprocess.preprocessor import Preprocessor
 
 STATISTIC = "statistic.pt"
 WEIGHTS = "weights.safetensors"
+
+_STAGES = ("missing_values", "transforms", "context", "calendar", "expectation")
+# Tensors keep the names under which they were first stored.
+_STORED_AS = {
+    "missing_values.": "absence.",
+    "transforms.kinds": "forms.forms",
+    "transforms.": "forms.",
+    ".seasons": ".habits",
+}
 
 _Part = TypeVar("_Part", Conditioner, Members, NullTable)
 
@@ -41,16 +51,14 @@ def sealed(model: Model) -> Model:
         architecture=architecture.describe(model.statistic, weights),
         needs_autograd=architecture.needs_autograd(model.statistic),
     )
-    manifest.content_hash = _content_hash(manifest, weights | _array_weights(model))
-    return dataclasses.replace(model, manifest=manifest)
+    weights |= _array_weights(model)
+    manifest.content_hash = _content_hash(manifest, weights)
+    return dataclasses.replace(model, manifest=manifest, weights=weights)
 
 
 def save(model: Model, folder: Path) -> None:
     """Write a sealed model. The manifest goes last and names the others' checksums, so half a bundle never loads."""
-    weights = _array_weights(model)
-    for path in architecture.tensor_paths(model.manifest.architecture):
-        weights[path] = _at(model.statistic, path).detach().numpy().copy()
-    contents = {STATISTIC: torchscript.to_bytes(model.statistic), WEIGHTS: safetensors.numpy.save(weights)}
+    contents = {STATISTIC: torchscript.to_bytes(model.statistic), WEIGHTS: safetensors.numpy.save(model.weights)}
     manifest = msgspec.structs.replace(
         model.manifest, files={name: hashlib.sha256(content).hexdigest() for name, content in contents.items()}
     )
@@ -90,11 +98,10 @@ def re_export(folder: Path) -> None:
 def _assemble(
     folder: Path, manifest: Manifest, statistic: Callable[[Weights], nn.Module], device: torch.device | None
 ) -> Model:
-    weights: Weights = safetensors.numpy.load(_verified(folder, manifest, WEIGHTS))
-    if _content_hash(manifest, weights) != manifest.content_hash:
+    stored: Weights = safetensors.numpy.load(_verified(folder, manifest, WEIGHTS))
+    if _content_hash(manifest, stored) != manifest.content_hash:
         raise BundleError(f"{folder / MANIFEST} was edited and no longer fits its weights; train the model again.")
-    if manifest.format_version == 1:
-        weights |= _added_since_format_1(weights)
+    weights = upgrade.weights(stored, manifest.format_version)
     typical = Typical(*(np.array(weights[f"typical.{name}"]) for name in Typical._fields))
     sources = {source: position for position, source in enumerate(manifest.sources)}
     return Model(
@@ -106,35 +113,28 @@ def _assemble(
         _part(Members, "members", weights),
         _part(NullTable, "null_table", weights),
         device,
+        stored,
     )
 
 
 def _preprocessor(manifest: Manifest, weights: Weights) -> Preprocessor:
-    if manifest.format_version == 1:
-        plain, limits = Preprocessor.plain(len(manifest.features)), np.array(weights["conditioner.gap_limits"])
-        return dataclasses.replace(plain, missing_values=plain.missing_values._replace(limits=limits), in_format_1=True)
-    parts: Any = (
-        kind(*(np.array(weights[f"{name.replace('missing_values', 'absence')}.{field}"]) for field in kind._fields))
-        for name, kind in PARTS.items()
-    )
-    reading = manifest.reading
+    plain, reading = Preprocessor.plain(len(manifest.features)), manifest.reading
+
+    def stage(name: str) -> Any:
+        arrays = getattr(plain, name)._asdict().items()
+        return type(getattr(plain, name))(*(np.array(weights.get(_stored(name, field), own)) for field, own in arrays))
+
+    clock, reads_times = Clock(reading.timezone, reading.day_first), "gaps.ignored" not in weights
     return Preprocessor(
-        **dict(zip(PARTS, parts, strict=True)),
-        clock=Clock(reading.timezone, reading.day_first),
+        **{name: stage(name) for name in _STAGES},
+        clock=clock,
         spacing_s=reading.spacing_s or 0.0,
+        reads_times=reads_times,
     )
 
 
-def _added_since_format_1(weights: Weights) -> Weights:
-    """Format 1 knows only a shared normal. `accept` needs a typical unit, which is taken to be AR(1)."""
-    centre, scale, unforeseen, precision = (
-        weights[f"conditioner.{name}"] for name in ("centre", "scale", "innovation_scale", "level_precision")
-    )
-    rho = np.sqrt((1 - unforeseen**2).clip(0, 1 - 1e-9))
-    typical = Typical.gaussian(centre, scale, rho)
-    typical = typical._replace(precision=precision / np.sqrt(precision.diagonal())[:, None])
-    added = {f"typical.{name}": array for name, array in typical._asdict().items()}
-    return added | {"baseline.starts": np.empty((0, 0)), "members.normal_spread": np.empty(0)}
+def _stored(part: str, field: str) -> str:
+    return reduce(lambda name, old: name.replace(old, _STORED_AS[old]), _STORED_AS, f"{part}.{field}")
 
 
 def _scripted(folder: Path, manifest: Manifest) -> nn.Module:
@@ -159,19 +159,9 @@ def _verified(folder: Path, manifest: Manifest, name: str) -> bytes:
 
 def _array_weights(model: Model) -> Weights:
     parts = {part: dataclasses.asdict(getattr(model, part)) for part in ("conditioner", "members", "null_table")}
-    if model.manifest.format_version == 1:
-        del parts["members"]["normal_spread"]
-        parts["conditioner"]["gap_limits"] = model.preprocessor.missing_values.limits
-    else:
-        parts |= {
-            name.replace("missing_values", "absence"): getattr(model.preprocessor, name)._asdict() for name in PARTS
-        }
-        parts |= {"typical": model.baseline.typical._asdict(), "baseline": {"starts": model.baseline.starts}}
-    return {
-        f"{part}.{name}": np.ascontiguousarray(array)
-        for part, arrays in parts.items()
-        for name, array in arrays.items()
-    }
+    parts |= {name: getattr(model.preprocessor, name)._asdict() for name in _STAGES}
+    parts |= {"typical": model.baseline.typical._asdict(), "baseline": {"starts": model.baseline.starts}}
+    return {_stored(part, name): np.ascontiguousarray(array) for part in parts for name, array in parts[part].items()}
 
 
 def _part(kind: type[_Part], prefix: str, weights: Weights) -> _Part:
@@ -184,8 +174,9 @@ def _at(statistic: nn.Module, path: str) -> Any:
 
 def _content_hash(manifest: Manifest, weights: Weights) -> str:
     decisive = [manifest.features, manifest.change_names, manifest.calibration, manifest.architecture]
-    if manifest.format_version > 1:
-        decisive += [manifest.baseline.kind, manifest.sources, manifest.reading]
+    decisive = upgrade.hashed(
+        [*decisive, manifest.baseline.kind, manifest.sources, manifest.reading], manifest.format_version
+    )
     digest = hashlib.sha256(msgspec.json.encode(decisive, order="sorted"))
     for name in sorted(weights):
         digest.update(name.encode() + weights[name].tobytes())

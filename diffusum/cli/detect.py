@@ -32,7 +32,6 @@ def detect(
 ) -> None:
     """Replay a file through a model, exactly as the service would, and print the events."""
     options.check_naming(by, stream)
-    from diffusum.core.state import COUNT, MISSING_CELLS
     from diffusum.engine.offline import Fleet
 
     alarms, hints = 0, options.hints(decimal, encoding, time, dates, missing)
@@ -44,7 +43,9 @@ def detect(
                 output.print_event(event, as_json, f"{event.stream}  " if fleet.named else "")
     output.note_streams(fleet)
     if not as_json:
-        rows, blank = (sum(replay.state[word] for replay in fleet.streams) for word in (COUNT, MISSING_CELLS))
+        rows, blank = map(
+            sum, zip(*[(one.header.count, one.header.missing_cells) for one in fleet.streams], strict=True)
+        )
         more = f" of {len(fleet.named):,} streams" if len(fleet.named) > 1 else ""
         more += f", {blank:,.0f} missing values" if blank else ""
         print(f"{alarms:,} {'alarm' if alarms == 1 else 'alarms'} in {rows:,.0f} rows{more}.")

@@ -1,118 +1,76 @@
-"""States without their idle members, for storage. Most of a bank's sums stand at zero, so this is a few times smaller.
+"""States without their zeros, for storage. Most of a bank's sums stand at zero, so this is a few times smaller.
 
-    header | recent statistic | d runs | the last rows | open incidents, if latched
-    | (sum, age · 2²⁰ + k) for each member k that isn't idle
-    | (word, K + i) for each word i of the front that isn't zero
+    the header | for each 64 words after it: a bit mask, and the words that are not zero
 
-The age is the count less the onset. A member is idle if both its sum and its age are zero.
+Sections that are only used while an incident is open are left out at other times, and `unpack` doesn't touch them.
 """
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 
 from diffusum.core.arrays import Floats, Ints, compiled
-from diffusum.core.state import COUNT, LATCHED, SUMS, Layout
-
-MOST_MEMBERS = 2**20
-_READ_WHILE_CALM = 64  # of the words for open incidents: all that either scan has but that table
+from diffusum.core.schema import Schema
+from diffusum.core.state import HEADER_WORDS, header_in
 
 
-class _Sizes(NamedTuple):
-    members: int
-    incident_words: int
-    front_words: int
-
-
-def _sizes(layout: Layout) -> _Sizes:
-    return _Sizes(layout.members, layout.incident_words, layout.front_words)
-
-
-def pack(states: Floats, layout: Layout) -> list[bytes]:
-    most = states.size + len(states) * layout.front_words - (states[:, LATCHED] == 0).sum() * layout.incident_words
-    words, bounds = np.empty(most + 2), np.zeros(len(states) + 1, np.int64)
-    _pack(states, _sizes(layout), words, bounds)
+def pack(states: Floats, schema: Schema) -> list[bytes]:
+    words, bounds = np.empty(len(states) * (schema.size * 65 // 64 + 2), np.int64), np.zeros(len(states) + 1, np.int64)
+    _pack(states, schema.calm_size, words, bounds)
     content = words.data.cast("B")
     return [content[start:stop].tobytes() for start, stop in pairwise((8 * bounds).tolist())]
 
 
-def unpack(packed: Sequence[bytes], layout: Layout, into: Floats | None = None, rows: Ints | None = None) -> Floats:
-    """Into those `rows` of an array, or into a new one.
-
-    A stream that isn't latched gets no table for `followups`, which is most of its words: its alarm clears that.
-    """
-    states = np.empty((len(packed), layout.words)) if into is None else into
-    sizes = np.fromiter(map(len, packed), np.int64, len(packed)) // 8
-    if not _unpack(
-        np.frombuffer(bytearray().join(packed)),
-        sizes,
-        _sizes(layout),
-        states,
-        np.arange(len(packed)) if rows is None else rows,
-    ):
+def unpack(packed: Sequence[bytes], schema: Schema, into: Floats | None = None, rows: Ints | None = None) -> Floats:
+    """Into those `rows` of an array, or into a new one."""
+    states = np.zeros((len(packed), schema.size)) if into is None else into
+    words, ends = np.frombuffer(bytearray().join(packed), np.int64), np.cumsum([len(one) // 8 for one in packed])
+    rows = np.arange(len(packed)) if rows is None else rows
+    if len(packed) and not _unpack(words, ends, schema.calm_size, schema.checksum, states, rows):
         raise ValueError("a stored state doesn't fit its model")
     return states
 
 
 @compiled
-def _whole_parts(state: Floats, layout: _Sizes, latched: bool) -> tuple[Floats, Floats, Floats]:
-    incidents = state[SUMS + 2 * layout.members :]
-    last = incidents[layout.incident_words + layout.front_words :]
-    return state[:SUMS], last, incidents[: latched * layout.incident_words]
+def _used(state: Floats, calm_size: int) -> int:
+    return len(state) if header_in(state).open_slots else calm_size
 
 
 @compiled
-def _pack(states: Floats, layout: _Sizes, words: Floats, bounds: Ints) -> None:
-    at, members = 0, layout.members
+def _pack(states: Floats, calm_size: int, words: Ints, bounds: Ints) -> None:
+    at = 0
     for s in range(len(states)):
-        state = states[s]
-        for part in _whole_parts(state, layout, state[LATCHED] != 0):
-            for i in range(len(part)):
-                words[at + i] = part[i]
-            at += len(part)
-        for k in range(members):
-            # Written always and kept only if needed: a branch here would be mispredicted half the time.
-            total, age = state[SUMS + k], state[COUNT] - state[SUMS + members + k]
-            words[at], words[at + 1] = total, age * MOST_MEMBERS + k
-            at += 2 * (total + age > 0)
-        preprocessor = state[SUMS + 2 * members + layout.incident_words :]
-        for i in range(layout.front_words):
-            if preprocessor[i]:
-                words[at], words[at + 1] = preprocessor[i], members + i
-                at += 2
+        state, used = states[s].view(np.int64), _used(states[s], calm_size)
+        for i in range(HEADER_WORDS):
+            words[at + i] = state[i]
+        at += HEADER_WORDS
+        for start in range(HEADER_WORDS, used, 64):
+            mask_at, mask, at = at, 0, at + 1
+            for i in range(start, min(start + 64, used)):
+                # Written always and kept only if needed: a branch here would be mispredicted half the time.
+                words[at], kept = state[i], np.int64(state[i] != 0)
+                mask, at = mask | int(kept) << (i - start), at + int(kept)
+            words[mask_at] = mask
         bounds[s + 1] = at
 
 
 @compiled
-def _unpack(words: Floats, sizes: Ints, layout: _Sizes, states: Floats, rows: Ints) -> bool:
-    """False if the words can't be states of this layout; compiled code checks no index by itself."""
-    at, (members, incident_words, front_words) = 0, layout
+def _unpack(words: Ints, ends: Ints, calm_size: int, checksum: int, states: Floats, rows: Ints) -> bool:
+    """False if the words can't be states of this schema; compiled code checks no index by itself."""
+    at = 0
     for s in range(len(rows)):
-        state, end = states[rows[s]], at + sizes[s]
-        latched = sizes[s] > LATCHED and words[at + LATCHED] != 0
-        spare = sizes[s] - (len(state) - 2 * members - (not latched) * incident_words - front_words)
-        if spare < 0 or spare % 2:
+        state, last = states[rows[s]].view(np.int64), ends[s] - 1
+        if at + HEADER_WORDS > ends[s]:
             return False
-        for part in _whole_parts(state, layout, latched):
-            for i in range(len(part)):
-                part[i] = words[at + i]
-            at += len(part)
-        for k in range(members):
-            state[SUMS + k], state[SUMS + members + k] = 0.0, state[COUNT]
-        incidents = state[SUMS + 2 * members :]
-        for i in range(0 if latched else min(incident_words, _READ_WHILE_CALM)):
-            incidents[i] = 0.0
-        for i in range(front_words):
-            incidents[incident_words + i] = 0.0
-        while at < end:
-            age, k = divmod(int(words[at + 1]), MOST_MEMBERS)
-            if k >= members + front_words:
-                return False
-            if k < members:
-                state[SUMS + k], state[SUMS + members + k] = words[at], state[COUNT] - age
-            else:
-                state[SUMS + members + incident_words + k] = words[at]
-            at += 2
+        for i in range(HEADER_WORDS):
+            state[i] = words[at + i]
+        at, used = at + HEADER_WORDS, _used(states[rows[s]], calm_size)
+        for start in range(HEADER_WORDS, used, 64):
+            mask, at = words[min(at, last)], at + 1
+            for i in range(start, min(start + 64, used)):
+                kept = mask >> (i - start) & 1
+                state[i], at = words[min(at, last)] * kept, at + kept
+        if at != ends[s] or header_in(states[rows[s]]).checksum != checksum:
+            return False
     return True

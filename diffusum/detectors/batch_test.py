@@ -41,7 +41,7 @@ class NullTable:
 
     @classmethod
     def empty(cls) -> "NullTable":
-        """For a `moving` model, whose batches are judged by `judge_peak`."""
+        """For a rule that calibrates itself, whose batches are judged by `judge_peak`."""
         return cls(np.empty(0), np.empty((0, len(_SCORES))))
 
     @classmethod
@@ -85,8 +85,9 @@ class NullTable:
         return TestResult(p_value <= alpha, p_value, statistic, start, size)
 
 
-def judge_peak(surprise: float, start: int, size: int, alpha: float) -> TestResult:
-    """The verdict on a batch whose largest statistic comes by chance once in exp(`surprise`) rows."""
+def judge_peak(peak: Floats, start: int, size: int, alpha: float) -> TestResult:
+    """The verdict on a batch whose largest statistic comes by chance once in exp(`peak[0]`) rows."""
+    surprise = float(peak[0])
     p_value = max(float(-np.expm1(-(size + _BURST_ROWS) * np.exp(-surprise))), _FINEST_P)
     return TestResult(p_value <= alpha, p_value, surprise, start, size)
 

@@ -4,21 +4,24 @@
 
 Under `restart` every sum returns to zero after an alarm. Under `latch` the stream stays in alarm
 until all sums have drained to c/2, and meanwhile they are capped, so that the time to clear does
-not depend on how long the incident lasted. A further change in that time is for `followups` to find.
+not depend on how long the incident lasted. A further change in that time is for `further_changes` to find.
 """
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from diffusum.core import state as word
-from diffusum.core.arrays import Floats, Ints, compiled
+from diffusum.core.arrays import Floats, compiled
+from diffusum.core.schema import Schema, Section, Span, Spans, floats, record, records, struct
 from diffusum.core.segments import Segments
-from diffusum.detectors import further_changes
-
-ALARM = 1
-CLEARED = 2
+from diffusum.core.state import Header, Streams, count_row, header_in, header_of
+from diffusum.detectors import attribution, further_changes, incidents
+from diffusum.detectors.further_changes import Member, Trait
+from diffusum.detectors.incidents import Scan
+from diffusum.detectors.members import SHIFT
+from diffusum.detectors.rule import Attribution, Scored, StoppingRule
 
 # A latched stream's sums must fall this far to clear. While the change lasts, the chance of such
 # a fall is about e⁻¹⁰ an excursion.
@@ -28,34 +31,67 @@ _DRAIN_ROWS = 50
 # that noise makes results independent of how rows were cut into batches, and the sums exact.
 _GRID = 2.0**20
 _Z_LIMIT = 1e6
-# After `accept`, members that a new baseline doesn't calm have this long to show it.
-_PROBATION_ROWS = 100
-NO_TRAITS = np.empty((0, 0))
 
 
-class Rule(NamedTuple):
-    evidence_rows: int
-    lags: int
+@struct
+class Tuning:
+    drain_nats: float = _DRAIN_NATS
+    probation_rows: int = 100  # after `accept`, in which members that a new baseline doesn't calm must show it
+    further: further_changes.Tuning
 
 
-class Scan(NamedTuple):
-    path: Floats
-    """[n] the largest sum at each row."""
-    marks: NDArray[np.int8]
-    """[n] 0, ALARM or CLEARED."""
-    slots: Ints
-    """[n] at an ALARM, its slot. At CLEARED, a bit for each slot that ended, and a byte higher for each adapted to."""
-    onsets: Floats
-    """[n] the winning sum's onset, at rows marked ALARM."""
-    sums: Floats
-    """[n, K] the sums, at rows marked ALARM."""
-    headers: Floats
-    """[segments, HEADER_WORDS] the owner's header after each segment."""
+class Cusum(StoppingRule):
+    @cached_property
+    def sections(self) -> dict[str, Section]:
+        return {
+            "cusum": Section(Tuning),
+            "cusum.sums": Section(float, len(self.members)),
+            "cusum.ages": Section(float, len(self.members)),  # rows since the sum stood at zero
+            "further.sums": Section(float, len(self._traits), while_latched=True),
+            "further.members": Section(Member, len(self._traits), while_latched=True),
+        }
 
-    @classmethod
-    def of(cls, sums: Floats, segments: Segments) -> "Scan":
-        rows, headers = len(sums), np.empty((len(segments.owners), word.HEADER_WORDS))
-        return cls(np.empty(rows), np.zeros(rows, np.int8), np.empty(rows, np.int64), np.empty(rows), sums, headers)
+    @cached_property
+    def _traits(self) -> Any:
+        return further_changes.traits_of(self.members)
+
+    def weigh(self, z: Floats, trust: Floats) -> None:
+        z *= trust[:, None]
+
+    def scan(self, scored: Scored, streams: Streams, at: Spans, segments: Segments) -> Scan:
+        scan, spans = (
+            Scan.empty(np.ascontiguousarray(scored.z), len(segments.owners)),
+            tuple(map(at.__getitem__, self.sections)),
+        )
+        _scan(
+            streams.states,
+            spans,
+            segments,
+            self.members.drain,
+            self._traits,
+            self.lags,
+            evidence_rows(self.min_rows, self.lags),
+            scan,
+        )
+        return scan
+
+    def explain(self, scan: Scan, t: int, threshold: float, rows: int) -> Attribution:
+        sums = scan.evidence[t]
+        return Attribution(
+            *attribution.explain(self.members, sums, threshold, rows, self.names, self.signatures), float(sums.max())
+        )
+
+    def accept(self, old: Streams, new: Streams, schemas: tuple[Schema, Schema]) -> None:
+        """A stuck sensor or a broken relation may outlast a new baseline. The stream then stays latched, unseen."""
+        header, changes = header_of(old.states), schemas[0].view(old.states, "incidents")["change"]
+        outlasts = any(change != SHIFT for slot, change in enumerate(changes) if header.open_slots >> slot & 1)
+        if len(self._traits) and (outlasts or header.accepted_slots):
+            header_of(new.states).open_slots = header_of(new.states).accepted_slots = 1
+
+
+def evidence_rows(min_rows: int, lags: int) -> int:
+    """The fewest rows that can alarm. One odd row also disturbs the innovations that look back on it."""
+    return min_rows + lags if min_rows > 1 else 1
 
 
 def drain_for(normal_mean: Floats) -> Floats:
@@ -63,39 +99,20 @@ def drain_for(normal_mean: Floats) -> Floats:
     return np.asarray(_DRAIN_NATS / _DRAIN_ROWS / np.abs(normal_mean).clip(1e-6)).clip(1)
 
 
-def scan(
-    z: Floats,
-    states: Floats,
-    segments: Segments,
-    drain: Floats,
-    evidence_rows: int = 1,
-    traits: Floats = NO_TRAITS,
-    lags: int = 0,
-) -> Scan:
-    """Advance `states` in place over z [n, K], which is used up: its memory becomes the result's `sums`.
-
-    `drain` [K] is from `drain_for`. No alarm comes from fewer than `evidence_rows` rows. With `traits`,
-    a latched stream is watched for `followups`, and its state must have the words for them.
-    """
-    result = Scan.of(np.ascontiguousarray(z), segments)
-    _scan(states, segments.bounds, segments.owners, drain, traits, Rule(evidence_rows, lags), result)
-    return result
-
-
 @compiled
-def largest_step(loudest: float, loud_rows: float, threshold: float, evidence_rows: int) -> tuple[float, float]:
+def largest_step(loudest: float, loud_rows: int, threshold: float, evidence_rows: int) -> tuple[float, int]:
     """The most that a row whose largest Z is `loudest` may add to a sum, and the new count of loud rows in a row.
 
     A loud row adds nothing until enough have come in a row, or else a spike would complete whatever
     sum noise had built. Other rows are capped, so that too few of them can't reach the threshold.
     """
     if loudest < threshold / 2:
-        return threshold / (evidence_rows - 0.5), 0.0
+        return threshold / (evidence_rows - 0.5), 0
     return (_Z_LIMIT if loud_rows + 1 >= evidence_rows else 0.0), loud_rows + 1
 
 
 @compiled
-def _settle(raw: Floats, row: Floats) -> None:
+def _round(raw: Floats, row: Floats) -> None:
     """Make each Z finite and put it on the grid."""
     for k in range(len(row)):
         z = raw[k] if raw[k] == raw[k] else 0.0
@@ -105,16 +122,16 @@ def _settle(raw: Floats, row: Floats) -> None:
 
 
 @compiled
-def _accumulate(row: Floats, sums: Floats, onsets: Floats, count: float) -> None:
+def _accumulate(row: Floats, sums: Floats, ages: Floats) -> None:
     for k in range(len(row)):
-        total, onset = sums[k] + row[k], onsets[k]
+        total, age = sums[k] + row[k], ages[k] + 1
         sums[k] = total if total > 0 else 0.0
-        onsets[k] = onset if total > 0 else count
+        ages[k] = age if total > 0 else 0.0
 
 
 @compiled
-def _hold_back(row: Floats, state: Floats, evidence_rows: int) -> None:
-    cap, state[word.LOUD_ROWS] = largest_step(row.max(), state[word.LOUD_ROWS], state[word.THRESHOLD], evidence_rows)
+def _hold_back(row: Floats, header: Header, evidence_rows: int) -> None:
+    cap, header.loud_rows = largest_step(row.max(), header.loud_rows, header.threshold, evidence_rows)
     # The grid's least step keeps a sum off zero, so that the onset is the first loud row.
     for k in range(len(row)):
         row[k] = min(row[k], max(cap, 1 / _GRID))
@@ -131,107 +148,99 @@ def _peak(sums: Floats) -> float:
 
 
 @compiled
-def _hold(row: Floats, sums: Floats, drain: Floats, floor: float, ceiling: float) -> None:
+def _drain(row: Floats, sums: Floats, drain: Floats, floor: float, ceiling: float) -> None:
     for k in range(len(row)):
         step = row[k] * (drain[k] if sums[k] > floor else 1.0)
         sums[k] = min(sums[k] + step, ceiling) if sums[k] + step > 0 else 0.0
 
 
 @compiled
-def _mark_alarm(result: Scan, t: int, slot: int, sums: Floats, onsets: Floats, top: float) -> None:
-    result.marks[t], result.slots[t] = ALARM, slot
+def _alarm(header: Header, scan: Scan, t: int, sums: Floats, ages: Floats, top: float) -> int:
+    age = 0
     for k in range(len(sums)):
-        result.sums[t, k] = sums[k]
-        if sums[k] == top:
-            result.onsets[t] = onsets[k]
+        scan.evidence[t, k] = sums[k]
+        age = int(ages[k]) if sums[k] == top else age
+    return incidents.open_incident(header, scan, t, header.count + 1 - age)
 
 
 @compiled
-def _open(slot: int, sums: Floats, block: Floats, traits: Floats) -> None:
-    block[word.OPEN], block[word.AGE] = int(block[word.OPEN]) | 1 << slot, 0
-    further_changes.claim(
-        slot, sums, block[word.INCIDENT_WORDS :].reshape(further_changes.TABLE_ROWS, len(sums)), traits
-    )
-
-
-@compiled
-def _follow_up(row: Floats, state: Floats, block: Floats, traits: Floats, rule: Rule, result: Scan, t: int) -> float:
-    """Open or end one of several incidents of a latched stream, if this row does so. Gives the second statistic."""
-    members, threshold = len(row), state[word.THRESHOLD]
-    table = block[word.INCIDENT_WORDS :].reshape(further_changes.TABLE_ROWS, members)
-    second = further_changes.watch(row, state, block, table, traits, rule.lags, rule.evidence_rows)
-    open_slots = int(block[word.OPEN])
-    slot = word.free_slot(open_slots)
-    if second >= threshold + further_changes.MARGIN_NATS and slot < word.MOST_INCIDENTS:
-        _mark_alarm(result, t, slot, table[further_changes.SUM], state[word.SUMS + members :], second)
-        _open(slot, table[further_changes.SUM], block, traits)
-    elif open_slots & (open_slots - 1) and block[word.AGE] > further_changes.GRACE_ROWS:
-        ended = open_slots & ~int(block[word.ACCEPTED])
-        ended = further_changes.drained(ended, state[word.SUMS : word.SUMS + members], threshold / 2, table)
-        if ended == open_slots:
-            ended &= ended - 1  # the last one waits for every member
-        if ended:
-            result.marks[t], result.slots[t] = CLEARED, ended
-            block[word.OPEN] = open_slots & ~ended
-            further_changes.relearn(block, table)
-    return second
-
-
-@compiled
-def _scan(states: Floats, bounds: Ints, owners: Ints, drain: Floats, traits: Floats, rule: Rule, result: Scan) -> None:
-    z, members = result.sums, result.sums.shape[1]
-    row = np.empty(members)
-    follows = traits.size > 0
-    for segment in range(len(owners)):
-        state = states[owners[segment]]
-        rings = state[word.HEADER_WORDS : word.SUMS].view(np.uint8)
-        sums = state[word.SUMS : word.SUMS + members]
-        onsets = state[word.SUMS + members : word.SUMS + 2 * members]
-        block = state[word.SUMS + 2 * members :][: word.INCIDENT_WORDS + further_changes.TABLE_ROWS * members]
-        threshold = state[word.THRESHOLD]
-        floor = threshold / 2
-        ceiling = max(threshold, floor + _DRAIN_NATS)
-        for t in range(bounds[segment], bounds[segment + 1]):
-            _settle(z[t], row)
-            count = state[word.COUNT] + 1
-            if rule.evidence_rows > 1:
-                _hold_back(row, state, rule.evidence_rows)
-            start_over = False
-            if not state[word.LATCHED]:
-                _accumulate(row, sums, onsets, count)
-                top = _peak(sums)
-                if top >= threshold:
-                    _mark_alarm(result, t, 0, sums, onsets, top)
-                    state[word.LATCHED] = state[word.LATCHES]
-                    start_over = not state[word.LATCHES]
-                    if follows and state[word.LATCHES]:
-                        block[word.INCIDENT_WORDS :] = 0.0
-                        _open(0, sums, block, traits)
-                    for k in range(members):
+def _scan(
+    states: Floats,
+    at: Sequence[Span],
+    segments: Segments,
+    drain: Floats,
+    traits: Sequence[Trait],
+    lags: int,
+    evidence_rows: int,
+    scan: Scan,
+) -> None:
+    row, (tuning_at, sums_at, ages_at, second_at, members_at) = np.empty(scan.evidence.shape[1]), at
+    for segment, owner in enumerate(segments.owners):
+        state = states[owner]
+        header, tuning = header_in(state), record(state, tuning_at, Tuning)
+        sums, ages = floats(state, sums_at), floats(state, ages_at)
+        second_sums, members = floats(state, second_at), records(state, members_at, Member)
+        floor = header.threshold / 2
+        ceiling = max(header.threshold, floor + tuning.drain_nats)
+        for t in range(segments.bounds[segment], segments.bounds[segment + 1]):
+            _round(scan.evidence[t], row)
+            if evidence_rows > 1:
+                _hold_back(row, header, evidence_rows)
+            if not header.open_slots:
+                _accumulate(row, sums, ages)
+                statistic = _peak(sums)
+                ends = statistic >= header.threshold and not header.latches
+                if statistic >= header.threshold:
+                    slot = _alarm(header, scan, t, sums, ages, statistic)
+                    if len(traits) and header.latches:
+                        second_sums[:] = floats(state, members_at)[:] = 0.0
+                        further_changes.claim(slot, sums, members, traits, tuning.further)
+                    for k in range(len(sums)):
                         sums[k] = min(sums[k], ceiling)
             else:
-                _hold(row, sums, drain, floor, ceiling)
-                top = _peak(sums)
-                accepted = int(block[word.ACCEPTED]) if follows else 0
-                if top <= floor and not (accepted and block[word.AGE] < _PROBATION_ROWS):
-                    result.slots[t] = int(block[word.OPEN]) & ~accepted if follows else 1
-                    result.marks[t] = CLEARED if result.slots[t] else 0
-                    state[word.LATCHED], start_over = 0, True
-                    if follows:
-                        block[: word.AGE + 1] = block[word.INCIDENT_WORDS :] = 0.0
-                elif follows:
-                    second = _follow_up(row, state, block, traits, rule, result, t)
-                    top = second if block[word.OPEN] == accepted else top
-                else:
-                    onsets[:] = count  # no longer needed, and idle members cost no storage
-            result.path[t] = top
-            word.remember(rings, int(count) - 1, top / threshold)
-            if start_over:
-                top = state[word.LOUD_ROWS] = 0.0
-                for k in range(members):
-                    sums[k] = 0.0
-                    onsets[k] = count
-            state[word.COUNT] = count
-            state[word.STATISTIC] = top
-        for i in range(word.HEADER_WORDS):
-            result.headers[segment, i] = state[i]
+                _drain(row, sums, drain, floor, ceiling)
+                statistic = _peak(sums)
+                ends = statistic <= floor and not (header.accepted_slots and header.age < tuning.probation_rows)
+                incidents.extend(header)
+                if len(traits) and not ends:
+                    further_changes.advance(
+                        row, sums, second_sums, header, members, traits, tuning.further, lags, evidence_rows
+                    )
+                    second = _further(header, sums, second_sums, ages, members, traits, tuning.further, scan, t)
+                    statistic = second if header.open_slots == header.accepted_slots else statistic
+            scan.path[t] = statistic
+            count_row(header, statistic)
+            if ends:
+                incidents.clear(header, scan, t, header.open_slots, 0)
+                header.statistic = header.loud_rows = 0
+                sums[:] = ages[:] = 0.0
+        scan.counts[segment], scan.statistics[segment] = header.count, header.statistic
+
+
+@compiled
+def _further(
+    header: Header,
+    sums: Floats,
+    second_sums: Floats,
+    ages: Floats,
+    members: Sequence[Member],
+    traits: Sequence[Trait],
+    tuning: further_changes.Tuning,
+    scan: Scan,
+    t: int,
+) -> float:
+    """Open or end one of several incidents of a latched stream, if this row does so. Gives the second statistic."""
+    for k in range(len(ages)):
+        ages[k] = ages[k] + 1 if second_sums[k] else 0.0
+    second, slots = _peak(second_sums), header.open_slots
+    if second >= header.threshold + tuning.margin_nats and incidents.has_room(header):
+        further_changes.claim(_alarm(header, scan, t, second_sums, ages, second), second_sums, members, traits, tuning)
+        second_sums[:] = 0.0
+    elif slots & (slots - 1) and header.age > tuning.grace_rows:
+        ended = further_changes.drained(slots & ~header.accepted_slots, sums, header.threshold / 2, members)
+        ended &= ended - 1 if ended == slots else ended  # the last one waits for every member
+        if ended:
+            incidents.clear(header, scan, t, ended, 0)
+            further_changes.relearn(members)
+            second_sums[:] = 0.0
+    return second

@@ -142,7 +142,7 @@ def _simulate(
     sums = np.zeros(members, np.float32)
     at = np.random.randint(0, rows, 2)
     found = started = 0
-    cap, loud_rows = np.float32(np.inf), 0.0
+    cap, loud_rows = np.float32(np.inf), 0
     for t in range(1, most_rows + 1):
         for group in range(2):
             draw = np.random.random()
@@ -162,7 +162,7 @@ def _simulate(
             crossed |= np.int32(total >= threshold)
         if crossed:
             lengths[found] = t - started
-            started, loud_rows = t, 0.0
+            started, loud_rows = t, 0
             found += 1
             if found == len(lengths):
                 break

@@ -7,11 +7,11 @@ import numpy as np
 
 from diffusum.alerts import description
 from diffusum.alerts.description import Recent
-from diffusum.bundle.baseline import LEARNING
 from diffusum.bundle.model import Model
-from diffusum.core import state as word
 from diffusum.core.arrays import Floats
 from diffusum.core.segments import Segments
+from diffusum.core.state import Header, Streams, header_of
+from diffusum.detectors import learned
 from diffusum.detectors.batch_test import TestResult, check_alpha, judge_peak
 from diffusum.engine import pipeline
 from diffusum.errors import InputError
@@ -39,11 +39,11 @@ class OfflineStream:
 
     @property
     def learning(self) -> bool:
-        return self.learned is not None and bool(self.learned[LEARNING])
+        return self.learned is not None and bool(learned.header_of(self.learned).learning)
 
     @property
-    def latches(self) -> bool:
-        return bool(self.state[word.LATCHES])
+    def header(self) -> Header:
+        return header_of(self.state)
 
     def advance(self, chunk: Chunk) -> pipeline.Outcome:
         """In place of `feed`, for a stream whose findings need not be put into words."""
@@ -56,8 +56,8 @@ class OfflineStream:
         for finding in outcome.findings:
             event = finding.event(self.stream, self.model_name, self._id_prefix, rows.times[finding.row])
             if event.type == "alarm":
-                self._tell(event, rows, finding.row + 1)
-                self._open.update({event.id: event} if self.latches else {})
+                self._describe(event, rows, finding.row + 1)
+                self._open.update({event.id: event} if self.header.latches else {})
             elif opened := self._open.pop(event.incident, None):
                 description.describe_end(event, opened)
             else:
@@ -67,14 +67,14 @@ class OfflineStream:
         return events, outcome
 
     def accept(self) -> list[Event]:
-        self.state, self.learned = pipeline.accept(self.model, self.state, self.learned)
+        self.state, self.learned = pipeline.accept(self.model, Streams(self.state, self.learned))
         opened, self._open = self._open.values(), {}
-        endings = [ending(alarm, "accepted", int(self.state[word.COUNT]), None) for alarm in opened]
+        endings = [ending(alarm, "accepted", int(self.header.count), None) for alarm in opened]
         for cleared, alarm in zip(endings, opened, strict=True):
             description.describe_end(cleared, alarm)
         return endings
 
-    def _tell(self, alarm: Event, rows: Recent, stop: int) -> None:
+    def _describe(self, alarm: Event, rows: Recent, stop: int) -> None:
         wanted = description.rows_wanted(alarm, self.model.manifest)
         recent = rows.part(max(stop - wanted, 0), stop)
         recent = recent if stop >= wanted else Recent.joined([*self._recent, recent])
@@ -92,12 +92,12 @@ class OfflineStream:
         for start in range(0, len(chunk.rows), stride):
             piece = rows.part(start, start + stride)
             z = pipeline.score(self.model, self._streams, piece, Segments.whole(len(piece.values)))[0]
-            self.state[word.COUNT] += len(z)
+            self.header.count += len(z)
             yield np.nan_to_num(z)
 
     @property
-    def _streams(self) -> pipeline.Streams:
-        return pipeline.Streams(self.state[None], None if self.learned is None else self.learned[None])
+    def _streams(self) -> Streams:
+        return Streams(self.state[None], None if self.learned is None else self.learned[None])
 
     def _timed(self, chunk: Chunk) -> pipeline.Rows:
         unread = chunk.seconds is None and chunk.times
@@ -130,9 +130,9 @@ class Fleet:
         """The events, in the order of their rows in the table."""
         placed = []
         for source, positions, part in chunk.by_source():
-            replay = self.stream(source)
-            first = int(replay.state[word.COUNT])
-            placed += [(positions[event.index - first], event) for event in replay.feed(part)[0]]
+            stream = self.stream(source)
+            first = int(stream.header.count)
+            placed += [(positions[event.index - first], event) for event in stream.feed(part)[0]]
         return [event for _, event in sorted(placed, key=lambda pair: pair[0])]
 
 
@@ -143,37 +143,39 @@ def run_tests(
     check_alpha(alpha)
     if batch_size is not None and batch_size < 1:
         raise InputError(f"The batch size must be at least 1, not {batch_size}.")
-    gather = np.maximum if model.watch else np.add
-
-    def verdict() -> TestResult:
-        if model.watch:
-            return judge_peak(float(totals[0]), start, size, alpha)
-        return model.null_table.test(totals, start, size, alpha)
-
+    alone = Fleet(model, "", stream, None, "restart")
+    evidence, gather, judge = (
+        (_statistic, np.maximum, judge_peak)
+        if model.rule.self_calibrating
+        else (_scores, np.add, model.null_table.test)
+    )
     totals, start, size = np.zeros(1), 0, 0
-    for z in _evidence(Fleet(model, "", stream, None, "restart"), chunks):
+    for z in (z for stream, part in _of_one_stream(alone, chunks) for z in evidence(stream, part)):
         while len(z):
             taken = z[: batch_size - size] if batch_size else z
             totals, size, z = gather(totals, gather.reduce(taken)), size + len(taken), z[len(taken) :]
             if size == batch_size:
-                yield verdict()
+                yield judge(totals, start, size, alpha)
                 totals, start, size = np.zeros(1), start + size, 0
     if size:
-        yield verdict()
+        yield judge(totals, start, size, alpha)
 
 
-def _evidence(fleet: Fleet, chunks: Iterable[Chunk]) -> Iterator[Floats]:
-    """Z [n, K], or under `moving` the statistic [n, 1]."""
-    model = fleet.only.model
+def _of_one_stream(fleet: Fleet, chunks: Iterable[Chunk]) -> Iterator[tuple[OfflineStream, Chunk]]:
     for source, _, part in (part for chunk in chunks for part in chunk.by_source()):
-        replay = fleet.stream(source)
+        stream = fleet.stream(source)
         if len(fleet.named) > 1:
             raise InputError(
                 f"The test is of one stream, and these rows are from {' and '.join(fleet.named)}; split them."
             )
-        if model.watch:
-            yield replay.advance(part).path[:, None]
-            continue
-        for z in replay.scores(part):
-            # A member is exactly 0 where it lacks a value or a past. Its normal mean stands for no evidence.
-            yield np.where(z == 0, model.members.normal_mean, z.clip(-1e6, 1e6))
+        yield stream, part
+
+
+def _statistic(stream: OfflineStream, chunk: Chunk) -> Iterator[Floats]:
+    yield stream.advance(chunk).path[:, None]
+
+
+def _scores(stream: OfflineStream, chunk: Chunk) -> Iterator[Floats]:
+    for z in stream.scores(chunk):
+        # A member is exactly 0 where it lacks a value or a past. Its normal mean stands for no evidence.
+        yield np.where(z == 0, stream.model.members.normal_mean, z.clip(-1e6, 1e6))

@@ -1,9 +1,8 @@
 """The one path from rows to decisions: (model, streams, rows) → (streams, findings).
 
-    the front (times, kinds, context, calendar) → baseline → conditioner → Z → the scan
+    preprocessor → baseline → conditioner → Z → stopping rule → findings
 
-The scan is CUSUM, or under `moving` the stream's own ranges. The service, `diffusum detect` and the Python API all
-run it, so a backtest is what gets deployed.
+The service, `diffusum detect` and the Python API all run it, so a backtest is what gets deployed.
 """
 
 from bisect import bisect_right
@@ -14,29 +13,17 @@ import numpy as np
 
 from diffusum.alerts.findings import Finding, find
 from diffusum.baselines import self_starting
-from diffusum.bundle.baseline import LEARNING, OWN
 from diffusum.bundle.model import Model
-from diffusum.core import state as word
-from diffusum.core.arrays import LARGEST_FLOAT32, Floats, Floats32
+from diffusum.core.arrays import LARGEST_FLOAT32, Flags, Floats, Floats32, Ints
 from diffusum.core.segments import Segments
-from diffusum.detectors import cusum
-from diffusum.detectors.members import SHIFT
-from diffusum.detectors.ranges import excursions, signals
-from diffusum.preprocess.preprocessor import Preprocessed
+from diffusum.core.state import Streams, header_of
+from diffusum.detectors import learned
+from diffusum.detectors.rule import Scored
+from diffusum.preprocess import missing_values
 
 # Values of Z computed at once: what fits the processor's cache, or enough to fill a GPU.
 _CPU_CELLS = 2**16
 _GPU_CELLS = 2**24
-_SIGNAL_GRID = 2.0**20  # as for CUSUM: far coarser than the rounding that differs between batch sizes
-_SIGNAL_TRUST = 0.5  # before which a moving stream's centre and spread are too rough for the trained signals
-
-
-class Streams(NamedTuple):
-    """Streams of one model, a row each. Both arrays are advanced in place."""
-
-    states: Floats
-    learned: Floats | None = None
-    """None if all are on the model's shared normal."""
 
 
 class Rows(NamedTuple):
@@ -50,135 +37,104 @@ class Rows(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    findings: list[Finding]
-    """In the order of their rows."""
-    headers: Floats
-    """[segments, HEADER_WORDS] the owner's header after each segment."""
-    learning: Floats
-    """[segments] 1 if the owner is still learning its normal after the segment."""
-    path: Floats
-    """[n] the statistic at each row."""
-    expected: Floats32
-    """[n, 2, d] what each value should have been, and its standard deviation."""
+    findings: list[Finding]  # in the order of their rows
+    path: Floats  # [n] the statistic at each row
+    expected: Floats32  # [n, 2, d] what each value should have been, and its standard deviation
+    counts: Ints  # [segments], as are the rest: the owner's after each segment
+    missing_cells: Ints
+    statistics: Floats
+    learning: Flags
+
+    @classmethod
+    def empty(cls, expected: Floats32, segments: int) -> "Outcome":
+        counts, missing_cells = np.empty((2, segments), np.int64)
+        return cls(
+            [],
+            np.zeros(len(expected)),
+            expected,
+            counts,
+            missing_cells,
+            np.zeros(segments),
+            np.zeros(segments, np.bool_),
+        )
 
 
 def advance(model: Model, streams: Streams, rows: Rows, segments: Segments) -> Outcome:
-    count, (size, width) = len(segments.owners), rows.values.shape
-    is_fixed, shape = streams.learned is None and model.preprocessor.is_plain, (size, 2, width)
-    expected = np.broadcast_to(model.usual, shape) if is_fixed else np.empty(shape, np.float32)
-    outcome = Outcome([], np.empty((count, word.HEADER_WORDS)), np.zeros(count), np.empty(size), expected)
+    is_fixed, shape = (
+        streams.learned is None and model.preprocessor.is_plain,
+        (len(rows.values), 2, rows.values.shape[1]),
+    )
+    outcome = Outcome.empty(
+        np.broadcast_to(model.usual, shape) if is_fixed else np.empty(shape, np.float32), len(segments.owners)
+    )
     for start, first, piece in _pieces(segments, len(rows.values), rows_at_once(model)):
-        stop, last = start + int(piece.bounds[-1]), first + len(piece.owners)
+        stop, own = start + int(piece.bounds[-1]), slice(first, first + len(piece.owners))
         part = rows if piece is segments else rows.part(start, stop)
-        z, read, standardised = score(model, streams, part, piece)
-        if model.watch:
-            assert streams.learned is not None and standardised
-            z = _signals(model, streams.learned, read, standardised, piece, z)
-            scan = excursions.scan(z, streams.states, streams.learned, model.shape.excursions_at, piece, model.watch)
-        else:
-            drain, lags = model.members.drain, model.manifest.lags
-            scan = cusum.scan(z, streams.states, piece, drain, model.evidence_rows, model.traits, lags)
-        scan.headers[:, word.MISSING_CELLS] = read.missing_cells
-        outcome.headers[first:last] = scan.headers
-        outcome.path[start:stop] = scan.path
+        scored = _, read, standardised = score(model, streams, part, piece)
+        scan = model.rule.scan(scored, streams, model.spans, piece)
+        outcome.counts[own], outcome.statistics[own] = scan.counts, scan.statistics
+        outcome.path[start:stop], outcome.missing_cells[own] = scan.path, read.missing_cells
+        usual = model.conditioner.centre, model.conditioner.scale
         if standardised:
-            outcome.learning[first:last] = standardised.learning
+            outcome.learning[own], usual = standardised.learning, (standardised.means, standardised.spreads)
         if not is_fixed:
-            usual = (
-                (standardised.means, standardised.spreads)
-                if standardised
-                else (model.conditioner.centre, model.conditioner.scale)
-            )
             for kind, values in enumerate(model.preprocessor.in_own_units(part.values, read, *usual)):
                 outcome.expected[start:stop, kind] = values.clip(-LARGEST_FLOAT32, LARGEST_FLOAT32)
-        for finding in find(model, streams.states, piece, z, scan, read.notices):
+        for finding in find(model, streams.states, piece, scan, read.notices):
             segment = first + finding.segment
-            outcome.findings.append(
-                finding._replace(segment=segment, row=start + finding.row - int(segments.bounds[segment]))
-            )
+            row = start + finding.row - int(segments.bounds[segment])
+            outcome.findings.append(finding._replace(segment=segment, row=row))
     if streams.learned is not None:
-        streams.learned[segments.owners, LEARNING] = outcome.learning
+        learned.headers_of(streams.learned)["learning"][segments.owners] = outcome.learning
     return outcome
 
 
 def pass_over(model: Model, streams: Streams, rows: Rows, segments: Segments) -> Outcome:
     """Count the rows, and neither judge nor learn them. The streams' sums must stand at zero."""
-    states, (size, width) = streams.states, rows.values.shape
-    headers = np.empty((len(segments.owners), word.HEADER_WORDS))
+    outcome = Outcome.empty(
+        np.full((len(rows.values), 2, rows.values.shape[1]), np.nan, np.float32), len(segments.owners)
+    )
     for segment, (owner, count) in enumerate(zip(segments.owners, np.diff(segments.bounds), strict=True)):
-        states[owner, word.COUNT] = states[owner, model.layout.onsets] = states[owner, word.COUNT] + count
-        headers[segment] = states[owner, : word.HEADER_WORDS]
-    states[segments.owners, word.HEADER_WORDS : word.SUMS] = 0
-    learning = np.zeros(len(headers)) if streams.learned is None else streams.learned[segments.owners, LEARNING]
-    return Outcome([], headers, learning, np.zeros(size), np.full((size, 2, width), np.nan, np.float32))
+        header = header_of(streams.states[owner])
+        header.count, header.recent[:], header.peaks[:] = header.count + count, 0, 0
+        outcome.counts[segment], outcome.missing_cells[segment] = header.count, header.missing_cells
+        outcome.learning[segment] = streams.learned is not None and learned.header_of(streams.learned[owner]).learning
+    return outcome
 
 
-def score(
-    model: Model, streams: Streams, rows: Rows, segments: Segments
-) -> tuple[Floats, Preprocessed, self_starting.Standardised | None]:
-    """Z [n, K], with the stages that led to it. It advances the streams' baselines and last rows, and no sum."""
-    read = model.preprocessor.read(rows.values, rows.times, streams.states, model.layout.preprocessor.start, segments)
+def score(model: Model, streams: Streams, rows: Rows, segments: Segments) -> Scored:
+    """Run every stage before the stopping rule."""
+    read = model.preprocessor.apply(rows.values, rows.times, streams.states, model.spans, segments)
     values, standardised = read.rows, None
     if streams.learned is not None:
-        standardised = self_starting.standardise(
-            values,
-            self_starting.Given(read.breaks, read.habits),
-            streams.learned,
-            OWN,
-            segments,
+        given, typical, moves = (
+            self_starting.Given(read.breaks, read.regressors),
             model.baseline.typical,
-            model.shape.moves,
+            model.baseline.moves,
         )
+        standardised = self_starting.standardise(values, given, streams.learned, model.spans, segments, typical, moves)
         values = standardised.rows
-    planes = model.conditioner.apply(values, read.breaks, streams.states, segments)
+    planes = model.conditioner.apply(values, read.breaks, streams.states, model.spans, segments)
     z = model.scorer(planes) if len(values) else np.empty((0, len(model.members)))
-    if standardised and model.watch:
-        z[standardised.trust < _SIGNAL_TRUST] = np.nan
-    elif standardised:
-        z *= standardised.trust[:, None]
-    return z, read, standardised
+    if standardised:
+        model.rule.weigh(z, standardised.trust)
+    return Scored(z, read, standardised)
 
 
-def accept(model: Model, state: Floats, learned: Floats | None) -> tuple[Floats, Floats]:
-    """The state and the baseline of a stream whose present behaviour has been declared normal."""
-    layout = model.layout
-    fresh = layout.fresh(state[word.THRESHOLD], bool(state[word.LATCHES]), int(state[word.COUNT]))
-    fresh[word.HEADER_WORDS : word.SUMS] = state[word.HEADER_WORDS : word.SUMS]
-    fresh[word.MISSING_CELLS] = state[word.MISSING_CELLS]
-    fresh[layout.runs] = state[layout.runs].clip(max=0)  # a feature that is missing may stay so
-    fresh[layout.preprocessor] = model.preprocessor.accepted(state[layout.preprocessor])
-    if not model.watch and layout.incident_words and _outlasts_a_new_baseline(model, state):
-        fresh[word.LATCHED] = fresh[layout.incidents][[word.OPEN, word.ACCEPTED]] = 1
-    return fresh, model.shape.accepted(learned, model.watch)
-
-
-def _outlasts_a_new_baseline(model: Model, state: Floats) -> bool:
-    """A stuck sensor or a broken relation may. The stream then stays latched, unseen, and `followups` watch it."""
-    open_slots, accepted = map(int, state[model.layout.incidents][[word.OPEN, word.ACCEPTED]])
-    changes = [state[model.layout.incident(slot)][2] for slot in range(word.MOST_INCIDENTS) if open_slots >> slot & 1]
-    return bool(accepted) or any(change != SHIFT for change in changes)
-
-
-def _signals(
-    model: Model,
-    learned: Floats,
-    read: Preprocessed,
-    standardised: self_starting.Standardised,
-    segments: Segments,
-    z: Floats,
-) -> Floats:
-    """What the hour usually holds also replaces the means and spreads in `standardised`."""
-    rows, at = standardised.unexplained, model.shape.pattern_at
-    derived, means, spreads = signals.derive(rows, read.wall_seconds, read.breaks, learned, at, segments, z.shape[1])
-    if not model.preprocessor.regression_terms:
-        known = ~np.isnan(means)
-        np.copyto(standardised.means, means, where=known)
-        np.copyto(standardised.spreads, spreads, where=known)
-    if z.shape[1]:
-        derived[:, -z.shape[1] :] = (
-            np.rint(z.clip(-self_starting.LARGEST_VALUE, self_starting.LARGEST_VALUE) * _SIGNAL_GRID) / _SIGNAL_GRID
-        )
-    return derived
+def accept(model: Model, old: Streams) -> Streams:
+    """One stream whose present behaviour has been declared normal. Its baseline is learned anew from the next rows."""
+    schema, shape = model.schema, model.shape
+    new = Streams(schema.blank(), words := shape.blank())
+    for name in ("header", *model.preprocessor.sections):
+        schema.view(new.states, name)[:] = schema.view(old.states, name)
+    header, learned.header_of(words).accepted = header_of(new.states), True
+    header.statistic = header.loud_rows = header.open_slots = header.accepted_slots = header.age = 0
+    missing_values.accept(new.states, schema)
+    for name in ("regression.covariance", "regression.weights"):
+        if old.learned is not None:
+            shape.schema.view(words, name)[:] = shape.schema.view(old.learned, name)
+    model.rule.accept(old, new, (schema, shape.schema))
+    return new
 
 
 def _pieces(segments: Segments, rows: int, stride: int) -> Iterator[tuple[int, int, Segments]]:
@@ -198,4 +154,4 @@ def _pieces(segments: Segments, rows: int, stride: int) -> Iterator[tuple[int, i
 def rows_at_once(model: Model) -> int:
     cells = _GPU_CELLS if model.accelerated else _CPU_CELLS
     # Odd, since columns that lie a power of two apart compete for the same cache lines.
-    return max(cells // max(len(model.members), 8 * model.layout.features), 64) | 1
+    return max(cells // max(len(model.members), 8 * model.shape.width), 64) | 1

@@ -13,8 +13,8 @@ import numpy as np
 
 from diffusum.bundle.model import Model
 from diffusum.core.arrays import Floats
-from diffusum.core.packing import pack, unpack
-from diffusum.engine import pipeline
+from diffusum.core.packing import pack
+from diffusum.core.state import Streams
 
 _RESERVED_BYTES = 2**30  # of address space; only what is written takes memory
 
@@ -22,23 +22,20 @@ _RESERVED_BYTES = 2**30  # of address space; only what is written takes memory
 class StateTable:
     def __init__(self, model: Model, learns: bool, size: int | None = None) -> None:
         """Without a `size`, it is as large as a replica may ever need."""
-        self.layout, learned_words = model.layout, model.shape.words * learns
-        self.size = size or max(_RESERVED_BYTES // (8 * (self.layout.words + learned_words)), 1)
-        self.slot_bytes = 8 * (self.layout.words - self.layout.incident_words + learned_words)
-        make = np.empty if size else _reserved
-        self.streams = pipeline.Streams(
-            make((self.size, self.layout.words)), make((self.size, learned_words)) if learns else None
-        )
+        self.model, schema, learned_size = model, model.schema, model.shape.schema.size * learns
+        self.size = size or max(_RESERVED_BYTES // (8 * (schema.size + learned_size)), 1)
+        self.slot_bytes, make = 8 * (schema.calm_size + learned_size), np.empty if size else _reserved
+        self.streams = Streams(make((self.size, schema.size)), make((self.size, learned_size)) if learns else None)
         self.free: list[int] = []
         self._unused = itertools.count()
 
-    def allocate(self, words: Sequence[bytes], learned: Sequence[bytes]) -> "list[Slot] | None":
+    def allocate(self, states: Sequence[bytes], learned: Sequence[bytes]) -> "list[Slot] | None":
         """A slot for each of these packed states, or None if there aren't so many."""
-        slots = [Slot(self, number) for number in itertools.islice(self._numbers(), len(words))]
-        if len(slots) < len(words):
+        slots = [Slot(self, number) for number in itertools.islice(self._numbers(), len(states))]
+        if len(slots) < len(states):
             return None
         numbers = np.array([slot.number for slot in slots], np.int64)
-        unpack(words, self.layout, self.streams.states, numbers)
+        self.model.unpack(states, self.streams.states, numbers)
         for number, own in zip(numbers, learned, strict=True) if self.streams.learned is not None else ():
             self.streams.learned[number] = np.frombuffer(own)  # type: ignore[index]
         return slots
@@ -65,7 +62,7 @@ class Slot:
     def packed(self) -> tuple[bytes, bytes]:
         """The state, and what the stream has learned."""
         (states, learned), at = self.table.streams, self.number
-        return pack(states[at : at + 1], self.table.layout)[0], b"" if learned is None else learned[at].tobytes()
+        return pack(states[at : at + 1], self.table.model.schema)[0], b"" if learned is None else learned[at].tobytes()
 
 
 _tables: WeakValueDictionary[tuple[str, int, bool], StateTable] = WeakValueDictionary()

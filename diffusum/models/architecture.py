@@ -84,11 +84,5 @@ def rebuild(description: Any, weights: Weights, foreign: Callable[[str], nn.Modu
     return _KINDS[description["kind"]](**arguments)
 
 
-def tensor_paths(description: Any) -> list[str]:
-    if isinstance(description, dict):
-        return [description["tensor"]] if "tensor" in description else tensor_paths(list(description.values()))
-    return [path for item in description for path in tensor_paths(item)] if isinstance(description, list) else []
-
-
 def needs_autograd(statistic: nn.Module) -> bool:
     return any(isinstance(part, ModuleScore) for part in statistic.modules())

@@ -17,8 +17,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from diffusum.core import state as word
 from diffusum.core.arrays import Flags, Floats, compiled
+from diffusum.core.schema import Schema, Section, Span, Spans, floats
 from diffusum.core.segments import Segments
 
 LEVEL, INNOVATION, STEP, PRESENCE = range(4)
@@ -61,16 +61,24 @@ class Conditioner:
     def _fit(self) -> _Fit:
         return _Fit(*(getattr(self, name) for name in _Fit._fields))
 
-    def apply(self, rows: Floats, breaks: Flags, states: Floats, segments: Segments) -> Floats:
-        """Planes [n, 4, d], advancing the runs and the last rows at the end of each state. No lag crosses a break."""
+    @cached_property
+    def sections(self) -> dict[str, Section]:
+        """For each feature, the rows in a row that it has been present (> 0) or missing (< 0); and the last rows."""
+        width = len(self.centre)
+        return {"conditioner.runs": Section(float, width), "conditioner.past": Section(float, self.depth * width)}
+
+    def apply(self, rows: Floats, breaks: Flags, states: Floats, at: Spans, segments: Segments) -> Floats:
+        """Planes [n, 4, d], advancing `states`. No lag crosses a break."""
         planes = np.empty((len(rows), PLANES, len(self.centre)))
-        _condition(rows, breaks, states, segments, self._fit, planes)
+        _condition(rows, breaks, states, (at["conditioner.runs"], at["conditioner.past"]), segments, self._fit, planes)
         return planes
 
     def apply_to_run(self, rows: Floats) -> Floats:
         """The planes of one run of rows that has no past."""
-        state = np.zeros((1, word.Layout(0, len(self.centre), self.depth).words))
-        return self.apply(np.ascontiguousarray(rows), np.zeros(len(rows), np.bool_), state, Segments.whole(len(rows)))
+        schema, breaks = Schema(self.sections), np.zeros(len(rows), np.bool_)
+        return self.apply(
+            np.ascontiguousarray(rows), breaks, schema.blank()[None], schema.at, Segments.whole(len(rows))
+        )
 
 
 @compiled
@@ -117,7 +125,9 @@ def fill_rows(rows: Floats, presence: Floats, precision: Floats) -> None:
 
 
 @compiled
-def _condition(rows: Floats, breaks: Flags, states: Floats, segments: Segments, fit: _Fit, planes: Floats) -> None:
+def _condition(
+    rows: Floats, breaks: Flags, states: Floats, at: tuple[Span, Span], segments: Segments, fit: _Fit, planes: Floats
+) -> None:
     centre, scale, intercept, lag_weights, innovation_scale, level_precision, innovation_precision = fit
     bounds, owners = segments
     width = len(centre)
@@ -125,9 +135,7 @@ def _condition(rows: Floats, breaks: Flags, states: Floats, segments: Segments, 
     depth = remembered // width
     forecast = np.empty(width)
     for segment in range(len(owners)):
-        state = states[owners[segment]]
-        past = state[len(state) - remembered :]
-        runs = state[len(state) - remembered - width : len(state) - remembered]
+        runs, past = floats(states[owners[segment]], at[0]), floats(states[owners[segment]], at[1])
         for t in range(bounds[segment], bounds[segment + 1]):
             for j in range(width):
                 forecast[j] = intercept[j]

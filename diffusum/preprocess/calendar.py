@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from diffusum.core.arrays import Floats, compiled
+from diffusum.core.schema import Section, Span, floats, record, struct
 from diffusum.core.segments import Segments
 
 DAY_S = 86_400.0
@@ -17,10 +18,22 @@ DAY_S = 86_400.0
 ROWS_A_DAY, FIRST_BIN, NEXT_PLACE, COUNTS_ROWS = range(4)
 
 _MOST_BEGINNINGS = 2016
-# In nats. A beginning's score is from 0, dropped, to _LEAD for the best.
-_LEAD, _PLAUSIBLE, _SLIP, _LIKELIER = 60.0, 10.0, 15.0, 4.0
-_LARGEST_MISFIT = 16.0
-_ROWS_A_LOOK = 2.0  # rows and features depend on each other, so a row is less than one look at the place
+
+
+@struct
+class Tuning:
+    lead: float = 60.0  # in nats, as are the next three: a beginning's score is from 0, dropped, to this for the best
+    plausible: float = 10.0
+    slip: float = 15.0
+    likelier: float = 4.0
+    largest_misfit: float = 16.0
+    rows_a_look: float = 2.0  # rows and features depend on each other, so a row is less than one look at the place
+
+
+@struct
+class State:
+    tuning: Tuning
+    searching: bool
 
 
 class Calendar(NamedTuple):
@@ -35,10 +48,14 @@ class Calendar(NamedTuple):
         return cls(np.empty((0, 0, width)), np.empty((0, 0, width)), np.zeros(4))
 
     @property
-    def words(self) -> int:
-        """One says that the search has begun, and the rest are its scores."""
-        days = len(self.means)
-        return days and 1 + min(round(days * float(self.cycle[ROWS_A_DAY])), _MOST_BEGINNINGS)
+    def sections(self) -> dict[str, Section]:
+        beginnings = min(round(len(self.means) * float(self.cycle[ROWS_A_DAY])), _MOST_BEGINNINGS)
+        return {"calendar": Section(State), "calendar.scores": Section(float, beginnings)} if len(self.means) else {}
+
+
+class Search(NamedTuple):
+    calendar: Calendar
+    scales: Floats  # 0 for a feature without a pattern
 
 
 def places_of(wall_seconds: Floats) -> Floats:
@@ -57,18 +74,18 @@ def look_up(calendar: Calendar, place: float, mean: Floats, spread: Floats) -> N
 
 
 @compiled
-def _begin(scores: Floats, calendar: Calendar) -> None:
+def _begin(scores: Floats, calendar: Calendar, tuning: Tuning) -> None:
     """Likeliest are that the stream carries on from the training rows, and that it begins as they did."""
     days = len(calendar.means)
     for h in range(len(scores)):
-        scores[h] = _LEAD - _LIKELIER
-    scores[0] = scores[int(-calendar.cycle[NEXT_PLACE] % days / days * len(scores) + 0.5) % len(scores)] = _LEAD
+        scores[h] = tuning.lead - tuning.likelier
+    scores[0] = scores[int(-calendar.cycle[NEXT_PLACE] % days / days * len(scores) + 0.5) % len(scores)] = tuning.lead
 
 
 @compiled
-def _find_place(row: Floats, position: float, scores: Floats, calendar: Calendar, scales: Floats) -> float:
-    """Weigh one row, and give the plausible place that suits it best. `scales` is 0 for a feature without a pattern."""
-    count, days = len(scores), len(calendar.means)
+def _find_place(row: Floats, position: float, scores: Floats, search: Search, tuning: Tuning) -> float:
+    """Weigh one row, and give the plausible place that suits it best."""
+    (calendar, scales), count, days = search, len(scores), len(search.calendar.means)
     first = calendar.cycle[NEXT_PLACE] + position / calendar.cycle[ROWS_A_DAY]
     mean, spread = np.empty(len(row)), np.empty(len(row))
     found, least, top = first, np.inf, -np.inf
@@ -80,38 +97,42 @@ def _find_place(row: Floats, position: float, scores: Floats, calendar: Calendar
         for j in range(len(row)):
             if scales[j] and not np.isnan(row[j]):
                 square, width = min(((row[j] - mean[j]) / spread[j] / scales[j]) ** 2, 1e12), 2 * np.log(spread[j])
-                misfit, cost, used = misfit + square + width, cost + min(square, _LARGEST_MISFIT) + width, used + 1
-        cost, misfit = cost / max(2 * used, 1) / _ROWS_A_LOOK, misfit / max(2 * used, 1) - scores[h]
-        if scores[h] > _LEAD - _PLAUSIBLE and misfit < least:
+                misfit, cost, used = (
+                    misfit + square + width,
+                    cost + min(square, tuning.largest_misfit) + width,
+                    used + 1,
+                )
+        cost, misfit = cost / max(2 * used, 1) / tuning.rows_a_look, misfit / max(2 * used, 1) - scores[h]
+        if scores[h] > tuning.lead - tuning.plausible and misfit < least:
             found, least = place, misfit
-        scores[h] += 2 * _LEAD - cost
+        scores[h] += 2 * tuning.lead - cost
         top = max(top, scores[h])
     for h in range(count):
-        scores[h] = max(scores[h] - top + _LEAD, 0.0) if scores[h] else 0.0
+        scores[h] = max(scores[h] - top + tuning.lead, 0.0) if scores[h] else 0.0
     for h in range(count):
-        scores[h] = max(scores[h], scores[h - 1] - _SLIP, scores[(h + 1) % count] - _SLIP)
+        scores[h] = max(scores[h], scores[h - 1] - tuning.slip, scores[(h + 1) % count] - tuning.slip)
     return float(found)
 
 
 @compiled
 def locate(
-    rows: Floats, places: Floats, positions: Floats, states: Floats, at: int, segments: Segments, search: "Search"
+    rows: Floats,
+    places: Floats,
+    positions: Floats,
+    states: Floats,
+    at: tuple[Span, Span],
+    segments: Segments,
+    search: Search,
 ) -> None:
     """Fill in the places that are NaN."""
     for segment, owner in enumerate(segments.owners):
-        own = states[owner, at : at + search.words]
+        state, scores = record(states[owner], at[0], State), floats(states[owner], at[1])
         for t in range(segments.bounds[segment], segments.bounds[segment + 1]):
             if np.isnan(places[t]):
-                if not own[0]:
-                    own[0] = 1.0
-                    _begin(own[1:], search.calendar)
-                places[t] = _find_place(rows[t], positions[t], own[1:], search.calendar, search.scales)
-
-
-class Search(NamedTuple):
-    calendar: Calendar
-    scales: Floats
-    words: int
+                if not state.searching:
+                    state.searching = True
+                    _begin(scores, search.calendar, state.tuning)
+                places[t] = _find_place(rows[t], positions[t], scores, search, state.tuning)
 
 
 @compiled

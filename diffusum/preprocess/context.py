@@ -6,22 +6,28 @@ Each term of φ is a product of two factors: 1, a hinge max(c − knot, 0), c �
 given value. A context that training never saw explains nothing, so its rows are not judged, and it is reported.
 """
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from diffusum.core.arrays import Flags, Floats, Ints, compiled
+from diffusum.core.schema import Section, Span, records, struct
 from diffusum.core.segments import Segments
 from diffusum.preprocess.notices import UNSEEN, as_notices
 
 ONE, LINE, HINGE, EQUALS = range(4)
 # A factor's numbers.
 SHAPE, CONTEXT, KNOT, SCALE = range(4)
-# A stream's words for each context; the values that it has reported follow.
-_AGE, _FAMILIAR_ROWS, _REPORTED = range(3)
 _REMEMBERED = 6
-_WORDS = 3 + _REMEMBERED
-_CLEARS_AFTER_ROWS = 30
+
+
+@struct
+class Column:
+    clears_after_rows: int = 30  # tuning
+    age: int  # rows since an unseen value was reported
+    familiar_rows: int
+    reported: int
+    values: Annotated[Floats, float, _REMEMBERED]  # a ring buffer of those reported
 
 
 class Context(NamedTuple):
@@ -34,15 +40,15 @@ class Context(NamedTuple):
     seen: Floats
     """[any, 3] a context, and the ends of a stretch of its values that training saw."""
     margins: Floats
-    """[contexts] how near to a reported value another must be to be the same news."""
+    """[contexts] how near to a reported value another must be not to be reported again."""
 
     @classmethod
     def none(cls, width: int) -> "Context":
         return cls(np.empty((0, 2, 4)), np.empty((0, width)), np.zeros((2, width)), np.empty((0, 3)), np.empty(0))
 
     @property
-    def words(self) -> int:
-        return _WORDS * len(self.margins)
+    def sections(self) -> dict[str, Section]:
+        return {"context": Section(Column, len(self.margins))}
 
     def spreads(self, basis: Floats) -> Floats:
         return np.asarray(np.exp(weighed(basis, self.log_spreads[:-2]).clip(*self.log_spreads[-2:])))
@@ -74,32 +80,31 @@ def weighed(basis: Floats, weights: Floats) -> Floats:
 
 
 @compiled
-def _is_news(own: Floats, value: float, margin: float) -> bool:
-    for slot in range(min(int(own[_REPORTED]), _REMEMBERED)):
-        if abs(value - own[3 + slot]) <= margin:
+def _is_new(column: Column, value: float, margin: float) -> bool:
+    for i in range(min(column.reported, _REMEMBERED)):
+        if abs(value - column.values[i]) <= margin:
             return False
-    own[3 + int(own[_REPORTED]) % _REMEMBERED] = value
-    own[_REPORTED] += 1
+    column.values[column.reported % _REMEMBERED] = value
+    column.reported += 1
     return True
 
 
 @compiled
-def check(contexts: Floats, states: Floats, at: int, segments: Segments, context: Context, usable: Flags) -> Ints:
+def check(contexts: Floats, states: Floats, at: Span, segments: Segments, context: Context, usable: Flags) -> Ints:
     """Mark the rows whose every context is present and was seen in training, and give the notices."""
     found = [0][:0]
     for segment, owner in enumerate(segments.owners):
         for t in range(segments.bounds[segment], segments.bounds[segment + 1]):
-            usable[t] = True
-            for c in range(contexts.shape[1]):
-                own, value, seen = states[owner, at + _WORDS * c : at + _WORDS * (c + 1)], contexts[t, c], False
+            for c, column in enumerate(records(states[owner], at, Column)):
+                value, seen = contexts[t, c], False
                 for i in range(len(context.seen)):
                     seen |= context.seen[i, 0] == c and context.seen[i, 1] <= value <= context.seen[i, 2]
                 usable[t] &= seen
-                news = not seen and not np.isnan(value) and _is_news(own, value, context.margins[c])
-                own[_FAMILIAR_ROWS] = own[_FAMILIAR_ROWS] + 1 if seen and own[_AGE] else 0.0
-                ended = own[_FAMILIAR_ROWS] >= _CLEARS_AFTER_ROWS
-                if ended or (news and not own[_AGE]):
-                    for entry in (t, c, UNSEEN, int(own[_AGE]), int(ended)):
+                new = not seen and not np.isnan(value) and _is_new(column, value, context.margins[c])
+                column.familiar_rows = column.familiar_rows + 1 if seen and column.age else 0
+                ended = column.familiar_rows >= column.clears_after_rows
+                if ended or (new and not column.age):
+                    for entry in (t, c, UNSEEN, column.age, int(ended)):
                         found.append(entry)
-                own[_AGE] = own[_AGE] + 1 if (news or own[_AGE]) and not ended else 0.0
+                column.age = column.age + 1 if (new or column.age) and not ended else 0
     return as_notices(found)

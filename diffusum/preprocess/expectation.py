@@ -2,8 +2,8 @@
 
     feature' = centre + (g(feature) − centre − mean) / spread,        g = the logarithm, or nothing
 
-The spread is relative, so the result is in the feature's own units. Where each stream has habits of its own,
-the model knows only the spread, and hands on the terms from which the stream learns its mean.
+The spread is relative, so the result is in the feature's own units. Where each stream fits its own seasonal
+regression, the model knows only the spread, and hands on the terms from which the stream learns its mean.
 """
 
 from typing import NamedTuple
@@ -20,7 +20,7 @@ class Expectation(NamedTuple):
     """[d] 0, or the value from which a feature's logarithm is read; below it, that curve's tangent is."""
     scales: Floats
     """[d] the standard deviation about the calendar; 0 for a feature that doesn't follow it."""
-    habits: Floats
+    seasons: Floats
     """Empty unless each stream learns its own. Then the day's harmonics, and whether each weekday is a day off."""
 
     @classmethod
@@ -36,7 +36,7 @@ class Expectation(NamedTuple):
 
     def terms(self, places: Floats, basis: Floats) -> Floats:
         """[n, m]: 1, the day's harmonics, what a day off adds, and the context's basis without its own 1."""
-        harmonics, days_off = int(self.habits[0]), self.habits[1:]
+        harmonics, days_off = int(self.seasons[0]), self.seasons[1:]
         angles = 2 * np.pi * np.outer(places, np.arange(1, harmonics + 1))
         waves = np.stack([np.cos(angles), np.sin(angles)], 2).reshape(len(places), 2 * harmonics)
         daily = np.c_[np.ones(len(places)), waves]

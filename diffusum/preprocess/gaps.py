@@ -5,14 +5,26 @@ from typing import NamedTuple
 import numpy as np
 
 from diffusum.core.arrays import Flags, Floats, compiled
+from diffusum.core.schema import Schema, Section, Span, Spans, record, struct
 from diffusum.core.segments import Segments
-from diffusum.core.state import COUNT
+from diffusum.core.state import HEADER, header_in
 
-LAST, USUAL_STEP = range(2)
-WORDS = 2
 
-_GAP_STEPS = 4.0
-_MEMORY_ROWS = 32.0
+@struct
+class Tuning:
+    gap_steps: float = 4.0  # a gap is longer than so many usual steps
+    memory_rows: float = 32.0
+
+
+@struct
+class State:
+    tuning: Tuning
+    last: float  # the time of the last row; 0 before the first
+    usual_step: float
+
+
+SECTIONS = {"gaps": Section(State)}
+_ALONE = Schema(HEADER | SECTIONS)
 
 
 class Timeline(NamedTuple):
@@ -27,36 +39,39 @@ class Timeline(NamedTuple):
     """Each row's index in its stream."""
 
 
-def follow(times: Floats | None, states: Floats, at: int, segments: Segments, spacing_s: float) -> Timeline:
+def follow(times: Floats | None, states: Floats, at: Spans, segments: Segments, spacing_s: float) -> Timeline:
     """`spacing_s` is the usual step of a stream that has yet to show its own, or 0."""
     rows = int(segments.bounds[-1])
     seconds = np.full(rows, np.nan) if times is None else times.copy()
     timeline = Timeline(seconds, np.empty(rows), np.zeros(rows, np.bool_), np.empty(rows))
-    _follow(states, at, segments, spacing_s, timeline)
+    _follow(states, at["gaps"], segments, spacing_s, timeline)
     return timeline
 
 
 def in_one_run(times: Floats, spacing_s: float = 0.0) -> Timeline:
-    return follow(times, np.zeros((1, COUNT + 1 + WORDS)), COUNT + 1, Segments.whole(len(times)), spacing_s)
+    return follow(times, _ALONE.blank()[None], _ALONE.at, Segments.whole(len(times)), spacing_s)
 
 
 @compiled
-def _follow(states: Floats, at: int, segments: Segments, spacing_s: float, timeline: Timeline) -> None:
+def _follow(states: Floats, at: Span, segments: Segments, spacing_s: float, timeline: Timeline) -> None:
     """The scan counts the rows later. Until then this does, and in the end it puts each count back."""
     for segment, owner in enumerate(segments.owners):
-        own = states[owner, at : at + WORDS]
+        header, state = header_in(states[owner]), record(states[owner], at, State)
         for t in range(segments.bounds[segment], segments.bounds[segment + 1]):
-            timeline.positions[t], timeline.steps[t] = states[owner, COUNT], np.nan
-            states[owner, COUNT] += 1
-            now, usual = timeline.seconds[t], own[USUAL_STEP] or spacing_s
-            if own[LAST] and np.isnan(now):
-                now = timeline.seconds[t] = own[LAST] + usual
-            elif own[LAST]:
-                step = timeline.steps[t] = now - own[LAST]
-                timeline.breaks[t] = usual > 0 and abs(step) > _GAP_STEPS * usual
+            timeline.positions[t], timeline.steps[t] = header.count, np.nan
+            header.count += 1
+            now, usual = timeline.seconds[t], state.usual_step or spacing_s
+            if state.last and np.isnan(now):
+                now = timeline.seconds[t] = state.last + usual
+            elif state.last:
+                step = timeline.steps[t] = now - state.last
+                longest = state.tuning.gap_steps * usual
+                timeline.breaks[t] = usual > 0 and abs(step) > longest
                 if step > 0:
-                    own[USUAL_STEP] = usual + (min(step, _GAP_STEPS * usual) - usual) / _MEMORY_ROWS if usual else step
+                    state.usual_step = (
+                        usual + (min(step, longest) - usual) / state.tuning.memory_rows if usual else step
+                    )
             if not np.isnan(now):
-                own[LAST] = now
+                state.last = now
     for segment, owner in enumerate(segments.owners):
-        states[owner, COUNT] -= segments.bounds[segment + 1] - segments.bounds[segment]
+        header_in(states[owner]).count -= segments.bounds[segment + 1] - segments.bounds[segment]

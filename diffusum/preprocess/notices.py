@@ -4,7 +4,7 @@ import numpy as np
 
 from diffusum.core.arrays import Ints, compiled
 
-AWAY, PATCHY, UNSEEN = range(3)
+OUTAGE, INTERMITTENT, UNSEEN = range(3)
 _FIELDS = 5
 
 

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from diffusum.bundle.baseline import Kind
 from diffusum.core.arrays import Flags
 from diffusum.detectors.ranges.signals import HOURS
+from diffusum.detectors.rules import Kind
 from diffusum.engine.offline import Fleet
 from diffusum.preprocess.calendar import DAY_S, ROWS_A_DAY
 from diffusum.tables import Chunk

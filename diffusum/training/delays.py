@@ -35,12 +35,12 @@ def step_delays(model: Model, normal: Samples, varying: list[int], seed: int) ->
     """The median delay after a step is added to one plain number of the normal rows; None if most are missed."""
     rng, run, preprocessor = np.random.default_rng(seed), _longest(normal), model.preprocessor
     scale = model.conditioner.scale if model.baseline.kind == "shared" else _own_scale(model, run)
-    varying = [j for j in varying if preprocessor.forms.forms[j] in (transforms.PLAIN, transforms.DESPIKED)]
+    varying = [j for j in varying if preprocessor.transforms.kinds[j] in (transforms.PLAIN, transforms.DESPIKED)]
     if not varying or not _horizon(model, run):
         return {}
 
     def stepped(j: int, step: float, rows: Floats) -> Floats:
-        column = rows[:, preprocessor.forms.columns[j]]
+        column = rows[:, preprocessor.transforms.columns[j]]
         column += column * np.expm1(step) if preprocessor.expectation.floors[j] else step
         return rows
 
@@ -59,10 +59,10 @@ def spliced_delay(model: Model, normal: Samples, changed: Floats, seed: int) -> 
     With kinds or a context, such rows can't be turned back into raw ones, and the delay is not measured.
     """
     rng, run, typical = np.random.default_rng(seed), _longest(normal), model.baseline.typical
-    if not _horizon(model, run) or model.preprocessor.forms.forms.any() or len(model.preprocessor.context.terms):
+    if not _horizon(model, run) or model.preprocessor.transforms.kinds.any() or len(model.preprocessor.context.terms):
         return None
-    words = model.shape.own(_start(model, run))
-    own_rows = words[:, self_starting.MEAN] + (changed - typical.centre) * self_starting.sizes(words, typical, True)
+    learned = model.shape.features(_start(model, run))
+    own_rows = learned["centre"] + (changed - typical.centre) * self_starting.sizes(learned, typical, True)
 
     def spliced(rows: Floats) -> Floats:
         return own_rows[(rng.integers(len(own_rows)) + np.arange(len(rows))) % len(own_rows)]
@@ -75,13 +75,13 @@ def _longest(normal: Samples) -> Run:
 
 
 def _start(model: Model, run: Run) -> Floats:
-    words = model.baseline.start(run.source or "")
-    assert words is not None
-    return words
+    learned = model.baseline.start(run.source or "")
+    assert learned is not None
+    return learned
 
 
 def _own_scale(model: Model, run: Run) -> Floats:
-    sizes = self_starting.sizes(model.shape.own(_start(model, run)), model.baseline.typical, model.shape.moves)
+    sizes = self_starting.sizes(model.shape.features(_start(model, run)), model.baseline.typical, model.baseline.moves)
     return sizes * model.conditioner.scale
 
 
@@ -96,7 +96,11 @@ def _delay(model: Model, run: Run, rng: np.random.Generator, change: Callable[[F
         past = max(past, min(int(model.preprocessor.calendar.cycle[ROWS_A_DAY]), len(run.rows) // 4))
     spare = len(run.rows) - horizon - past
     # A moving stream starts where its training rows ended, so only their last are still its normal.
-    start = spare - 1 - int(rng.integers(min(spare, _RECENT_ROWS))) if model.watch else int(rng.integers(spare))
+    start = (
+        spare - 1 - int(rng.integers(min(spare, _RECENT_ROWS)))
+        if model.rule.self_calibrating
+        else int(rng.integers(spare))
+    )
     rows = run.rows[start : start + past + horizon].copy()
     rows[past:] = change(rows[past:])
     chunk = Chunk(rows, seconds=run.times[start : start + len(rows)])

@@ -21,15 +21,15 @@ def diagnose(model: Model, conditioning: Conditioning) -> list[str]:
 
 
 def _warnings(model: Model, conditioning: Conditioning) -> Iterator[str]:
-    manifest, shapes, width = model.manifest, model.preprocessor.forms, model.preprocessor.width
+    manifest, shapes, width = model.manifest, model.preprocessor.transforms, model.preprocessor.width
     rows, arl, names = (
         manifest.training.rows,
         manifest.calibration.arl,
         [manifest.features[j] for j in shapes.columns[:width]],
     )
-    constant = conditioning.constant & (shapes.forms[:width] != transforms.OTHER)
+    constant = conditioning.constant & (shapes.kinds[:width] != transforms.OTHER)
     level = conditioning.complete[LEVEL]
-    if manifest.baseline.kind == "moving":  # which makes no use of a steady level, and needs no long record
+    if model.baseline.moves:  # which makes no use of a steady level, and needs no long record
         yield from _constant(names, constant)
         return
     if arl > rows and reach(manifest.calibration.table):

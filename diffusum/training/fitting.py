@@ -11,14 +11,15 @@ from torch import nn
 from diffusum.alerts.findings import by_column
 from diffusum.baselines.self_starting import Typical
 from diffusum.bundle import storage
-from diffusum.bundle.baseline import Baseline, Kind, Shape
 from diffusum.bundle.manifest import BaselineChoice, Calibration, Change, Manifest, Training
-from diffusum.bundle.model import Model, evidence_rows
+from diffusum.bundle.model import Model
 from diffusum.core.arrays import Floats, Floats32, Ints
 from diffusum.detectors.batch_test import NullTable
-from diffusum.detectors.cusum import drain_for
+from diffusum.detectors.cusum import drain_for, evidence_rows
 from diffusum.detectors.dependence import block_lengths
+from diffusum.detectors.learned import Baseline, Shape
 from diffusum.detectors.members import FIRST_KNOWN, Members
+from diffusum.detectors.rules import Kind
 from diffusum.detectors.thresholds import SELF_CALIBRATED, calibrate, threshold_for
 from diffusum.errors import TrainingError
 from diffusum.models.conditioner import INNOVATION, LEVEL
@@ -65,7 +66,7 @@ def fit(
         samples = {name: Samples.of([run for run, _ in runs]) for name, runs in given.items()}
     else:
         baselined = sources.self_start(
-            prepared.for_baselines(), Shape(preprocessor.width, False, 0, preprocessor.regression_terms), typical, moves
+            prepared.for_baselines(), Shape("own", preprocessor.width, 0, preprocessor.regression_terms), typical, moves
         )
         normal, baseline = baselined.samples, sources.baseline_of(kind, typical, baselined)
         samples = {
@@ -102,7 +103,7 @@ def fit(
         raise TrainingError("No named fault has rows enough to be learned, so --only-known would watch for nothing.")
 
     conditioner = conditioning.conditioner
-    evidence = evidence_rows(options.min_rows, conditioner)
+    evidence = evidence_rows(options.min_rows, conditioner.lags)
     modules, members, z, blocks = _known_members(list(learned.values()), conditioning)
     table, null_table, modes = SELF_CALIBRATED, NullTable.empty(), None
     if moves:
@@ -163,8 +164,8 @@ def fit(
 def _as_typical(misses: Floats, preprocessor: Preprocessor, typical: Typical, normal: Samples) -> Run:
     """A category has no expected value to miss, so it is taken to be as it normally is."""
     features = slice(preprocessor.width)
-    rows = typical.centre + typical.scale * misses[:, preprocessor.forms.columns[features]]
-    rows = np.where(preprocessor.forms.forms[features] > TURN, np.resize(normal.rows, rows.shape), rows)
+    rows = typical.centre + typical.scale * misses[:, preprocessor.transforms.columns[features]]
+    rows = np.where(preprocessor.transforms.kinds[features] > TURN, np.resize(normal.rows, rows.shape), rows)
     return Run(rows, np.full(len(rows), np.nan))
 
 

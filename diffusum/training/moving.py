@@ -7,7 +7,7 @@ from torch import nn
 
 from diffusum.bundle.model import Model
 from diffusum.core.segments import Segments
-from diffusum.detectors import tail_model
+from diffusum.core.state import Streams
 from diffusum.detectors.members import NO_FEATURE, SHIFT, UP, Members
 from diffusum.engine import pipeline
 from diffusum.models.conditioner import LEVEL
@@ -44,10 +44,10 @@ def warmed(model: Model, normal: Samples) -> Model:
         for run in runs:
             recent = slice(run.start + max(left - _MOST_WARMING_ROWS, 0), run.stop)
             rows, left = pipeline.Rows(normal.rows[recent], normal.times[recent]), left - (run.stop - run.start)
-            streams = pipeline.Streams(model.fresh_state(on_alarm="restart")[None], words[None])
+            streams = Streams(model.fresh_state(on_alarm="restart")[None], words[None])
             pipeline.advance(model, streams, rows, Segments.whole(len(rows.values)))
             shape.break_run(words)
     if baseline.sources:
-        prior = [tail_model.LEVEL, tail_model.TAIL]
-        shape.bar(starts[-1])[prior] = np.median([shape.bar(words)[prior] for words in starts[:-1]], axis=0)
-    return replace(model, baseline=replace(baseline, starts=starts))
+        tails = np.concatenate([shape.schema.view(words, "tail") for words in starts[:-1]])
+        shape.schema.view(starts[-1], "tail")[["level", "scale"]] = np.median(tails["level"]), np.median(tails["scale"])
+    return replace(model, baseline=baseline._replace(starts=starts))

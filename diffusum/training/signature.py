@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from diffusum.core.arrays import Floats
-from diffusum.detectors.members import DIRECTIONS, DOWN, NARROWER, UP, WIDER, rank_features
+from diffusum.detectors.attribution import rank_features
+from diffusum.detectors.members import DIRECTIONS, DOWN, NARROWER, UP, WIDER
 from diffusum.events import Feature
 from diffusum.training.samples import winsorised
 

@@ -9,10 +9,11 @@ from scipy import stats
 from diffusum.baselines import self_starting
 from diffusum.baselines.seasonal_regression import Regressors
 from diffusum.baselines.self_starting import Given, Typical
-from diffusum.bundle.baseline import LEARNING, OWN, Baseline, Kind, Shape
 from diffusum.core.arrays import Flags, Floats
 from diffusum.core.segments import Segments
 from diffusum.detectors.dependence import dependence
+from diffusum.detectors.learned import Baseline, Shape, header_of
+from diffusum.detectors.rules import Kind
 from diffusum.errors import InputError
 from diffusum.training.conditioning import standardisation, wandering_columns
 from diffusum.training.covariance import choose_shrinkage, covariance, precision
@@ -56,7 +57,7 @@ def _mean(values: Floats) -> Floats:
 
 
 def fit_typical(samples: Samples, moves: bool) -> Typical:
-    """The unit whose size is the geometric mean of the sources', and whose habits are theirs together."""
+    """The unit whose size is the geometric mean of the sources', and whose dynamics are theirs together."""
     units = Units.of(samples)
     sizes = units.deviations if moves else units.steps
     logs = np.log(np.where(sizes > 0, sizes, np.nan))
@@ -131,9 +132,9 @@ def self_start(given_runs: Iterable[tuple[Run, Given]], shape: Shape, typical: T
         )
         words = learned.setdefault(run.source, shape.blank())
         result = self_starting.standardise(
-            run.rows, given, words[None], OWN, Segments.whole(len(run.rows)), typical, moves
+            run.rows, given, words[None], shape.schema.at, Segments.whole(len(run.rows)), typical, moves
         )
-        words[LEARNING] = result.learning[0]
+        header_of(words).learning = result.learning[0]
         shape.break_run(words)
         runs.append(run._replace(rows=result.rows[rough:], times=run.times[rough:]))
     return Baselined(Samples.of(runs), shape, learned)
@@ -153,22 +154,22 @@ def against_own_normal(
     shape, frames = normal.shape, normal.learned
 
     def size(source: str | None) -> Floats:
-        return self_starting.sizes(shape.own(frames[source]), typical, moves)
+        return self_starting.sizes(shape.features(frames[source]), typical, moves)
 
-    def offsets(rows: Floats, habits: Regressors, source: str | None) -> Floats:
-        rows = rows - shape.own(frames[source])[:, self_starting.MEAN]
-        if shape.regression_terms:
-            rows = (rows - habits.terms @ shape.habits(frames[source])[:, shape.regression_terms :]) / habits.spreads
+    def offsets(rows: Floats, regressors: Regressors, source: str | None) -> Floats:
+        rows = rows - shape.features(frames[source])["centre"]
+        if shape.terms:
+            rows = (rows - regressors.terms @ shape.weights(frames[source]).T) / regressors.spreads
         return rows / size(source)
 
-    def distance(rows: Floats, habits: Regressors, source: str | None) -> float:
-        return float(np.nansum(_mean(np.abs(offsets(rows, habits, source))) / typical.scale + np.log(size(source))))
+    def distance(rows: Floats, regressors: Regressors, source: str | None) -> float:
+        return float(np.nansum(_mean(np.abs(offsets(rows, regressors, source))) / typical.scale + np.log(size(source))))
 
     runs = []
     for run, given in changed:
         source = run.source
         if source is None and source not in frames:
-            source = min(frames, key=lambda other: distance(run.rows, given.habits, other))
+            source = min(frames, key=lambda other: distance(run.rows, given.regressors, other))
             if len(frames) > 1:
                 notes.append(
                     f"The rows of {name!r} don't say which source they are from, so they were taken to be from "
@@ -179,7 +180,7 @@ def against_own_normal(
                 f"The rows of {name!r} are from {source!r}, which has no normal rows to compare them with; "
                 "add some of its normal rows."
             )
-        runs.append(run._replace(rows=typical.centre + offsets(run.rows, given.habits, source)))
+        runs.append(run._replace(rows=typical.centre + offsets(run.rows, given.regressors, source)))
     return Samples.of(runs)
 
 

@@ -50,7 +50,7 @@ def train(
     if not options.only_known:
         varying = np.flatnonzero(~conditioning.constant).tolist()
         training.step_delays = step_delays(model, prepared.raw(), varying, options.seed)
-    for change in manifest.changes if model.watch else ():
+    for change in manifest.changes if model.rule.self_calibrating else ():
         if change.name in changed:
             change.expected_delay = spliced_delay(model, prepared.raw(), changed[change.name], options.seed)
     return model

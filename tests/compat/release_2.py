@@ -12,7 +12,7 @@ import msgspec
 import numpy as np
 import pandas
 
-from benchmarks.processes import Replica
+from benchmarks.support.processes import Replica
 from diffusum import Detector
 from tests.support.fleet import LEAK, stepped, table, unit
 from tests.support.plant import named

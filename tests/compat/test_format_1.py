@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 import safetensors.numpy
 
-from benchmarks.processes import Redis, Replica, wait_until
+from benchmarks.support.processes import Redis, Replica, wait_until
 from diffusum import Detector
 from diffusum.bundle import storage
 from tests.support import needs

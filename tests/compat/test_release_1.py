@@ -5,8 +5,8 @@ import dataclasses
 import msgspec
 import pytest
 
-from benchmarks.processes import Replica, free_port
-from benchmarks.receiver import SECRET, Receiver
+from benchmarks.support.processes import Replica, free_port
+from benchmarks.support.receiver import SECRET, Receiver
 from diffusum.bundle import storage
 from tests.support import needs
 from tests.support.plant import as_released, eventful, plant
@@ -23,10 +23,13 @@ STOPS = {"latched": 200, "restarting": 160, "gapped": 440}
 def old(tmp_path_factory, models):
     """Starts the release, on `plant` as a bundle of format 1."""
     folder, model = tmp_path_factory.mktemp("release"), storage.load(models / "plant")
-    model = dataclasses.replace(
-        storage.rebuilt(models / "plant"), manifest=msgspec.structs.replace(model.manifest, format_version=1)
-    )
-    storage.save(storage.sealed(model), folder / "models" / "plant")
+    parts = ("conditioner.", "members.", "null_table.", "statistic.")
+    weights = {name: value for name, value in model.weights.items() if name.startswith(parts)}
+    weights["conditioner.gap_limits"] = model.weights["absence.limits"]
+    del weights["members.normal_spread"]
+    manifest = msgspec.structs.replace(model.manifest, format_version=1)
+    manifest.content_hash = storage._content_hash(manifest, weights)
+    storage.save(dataclasses.replace(model, manifest=manifest, weights=weights), folder / "models" / "plant")
     source = needs.release(folder / "source", "0ed8c60")
 
     def start(where, **settings):

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks.processes import Replica
+from benchmarks.support.processes import Replica
 from diffusum import Detector
 from tests.compat import release_2
 from tests.compat.release_2 import BUNDLES, MODELS, POLICIES, SERVED, SITUATIONS, carry_on, offline_events

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from diffusum import Detector, InputError
 from diffusum.bundle import storage
 from diffusum.core.segments import Segments
+from diffusum.core.state import Streams
 from diffusum.engine import pipeline
 from diffusum.engine.offline import OfflineStream
 from diffusum.tables import Chunk
@@ -29,7 +30,7 @@ def test_streams_interleaved_in_one_batch_equal_each_alone(model, pieces, latch)
     owners, sizes = np.array(pieces).T.copy()
     states = np.stack([model.fresh_state(200, policy)] * 3)
     outcome = pipeline.advance(
-        model, pipeline.Streams(states), pipeline.Rows(np.concatenate(parts)), Segments(np.cumsum([0, *sizes]), owners)
+        model, Streams(states), pipeline.Rows(np.concatenate(parts)), Segments(np.cumsum([0, *sizes]), owners)
     )
     for owner, rows in enumerate(sources):
         alone = OfflineStream(model, "", "", 200, policy)
@@ -39,7 +40,7 @@ def test_streams_interleaved_in_one_batch_equal_each_alone(model, pieces, latch)
         )
         assert states[owner].tobytes() == alone.state.tobytes()
     counts = [sizes[: i + 1][owners[: i + 1] == owner].sum() for i, owner in enumerate(owners)]
-    assert outcome.headers[:, 0].tolist() == counts
+    assert outcome.counts.tolist() == counts
 
 
 def test_row_by_row_equals_all_at_once(models):

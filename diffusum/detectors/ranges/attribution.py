@@ -6,7 +6,8 @@ import numpy as np
 
 from diffusum.core.arrays import Floats
 from diffusum.detectors import members
-from diffusum.detectors.members import DIRECTIONS, DOWN, NARROWER, STUCK, UP, WIDER, rank_features
+from diffusum.detectors.attribution import rank_features
+from diffusum.detectors.members import DIRECTIONS, DOWN, NARROWER, STUCK, UP, WIDER
 from diffusum.detectors.ranges import signals as signal
 from diffusum.detectors.ranges.excursions import ORDINARY_RATIO, Watch
 from diffusum.events import Feature

@@ -34,7 +34,7 @@ LAST, REPEATS, MOVES, USUAL_RUN, _PATTERNS = range(5)
 # Each of the two patterns has these rows of it, and then a mean and a count of days for each of its slots.
 _HOUR_SUM, _HOUR_ROWS, _USUAL_OFFSET, _OFFSET_ROWS, _SLOTS = range(5)
 _WEEKLY = _PATTERNS + _SLOTS + 2 * HOURS
-_TABLE_ROWS = _WEEKLY + _SLOTS + 4 * HOURS
+TABLE_ROWS = _WEEKLY + _SLOTS + 4 * HOURS
 
 _MEMORY_DAYS = 6.0
 _OFFSET_MEMORY_ROWS = 1000.0
@@ -44,14 +44,6 @@ _ORDINARY_OFFSETS = 2.0
 _SPREAD_OF_AN_OFFSET = 1.25  # a Gaussian's standard deviation over its mean distance
 _STUCK_ROWS, _NEARLY_ALWAYS = 16, 0.9
 _MEMORY_MOVES = 2000.0
-
-
-def words(width: int) -> int:
-    return 1 + _TABLE_ROWS * width
-
-
-def table(own_words: Floats) -> Floats:
-    return own_words[1:].reshape(_TABLE_ROWS, -1)
 
 
 class Derived(NamedTuple):
@@ -121,7 +113,7 @@ def _derive(
 ) -> None:
     width, signals = rows.shape[1], derived.signals
     for segment, owner in enumerate(segments.owners):
-        own = learned[owner, at + 1 : at + 1 + _TABLE_ROWS * width].reshape(_TABLE_ROWS, width)
+        own = learned[owner, at + 1 : at + 1 + TABLE_ROWS * width].reshape(TABLE_ROWS, width)
         daily, weekly = own[_PATTERNS:_WEEKLY], own[_WEEKLY:]
         for t in range(segments.bounds[segment], segments.bounds[segment + 1]):
             timed, now = not np.isnan(times[t]), np.floor(times[t] / 3600)

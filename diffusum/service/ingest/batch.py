@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 
 from diffusum.bundle.model import Model
-from diffusum.core import state as word
 from diffusum.core.arrays import Floats, Ints
 from diffusum.core.segments import Segments
 from diffusum.engine import pipeline
@@ -63,7 +62,7 @@ class ScoredBatch:
         segments = Segments(self.bounds, np.array([record.slot.number for record in self.records]))
         step = pipeline.pass_over if batch.paused else pipeline.advance
         self.outcome = step(model, table.streams, self.rows, segments)
-        self.ends = self.outcome.headers[:, word.COUNT].astype(np.int64)
+        self.ends = self.outcome.counts
         """Each stream's count after the item."""
 
     @cached_property

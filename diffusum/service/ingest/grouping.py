@@ -134,14 +134,14 @@ class Batches:
         records = batch.refresh_records(self._transaction)
         for record in records.values():
             record.release_slot()
-        held = [(record.words, record.learned) for record in records.values()]
+        held = [(record.state, record.learned) for record in records.values()]
         table = StateTable(model, bool(held[0][1]), len(records))
         _assign_slots(table, list(records.values()))
         try:
             scored = ScoredBatch(model, table, batch)
         except Exception:
-            for record, (words, learned) in zip(records.values(), held, strict=True):
-                record.slot, record.words, record.learned = None, words, learned
+            for record, (states, learned) in zip(records.values(), held, strict=True):
+                record.slot, record.state, record.learned = None, states, learned
             streams = list(records)
             if len(streams) == 1:
                 return self._refuse(batch)
@@ -178,8 +178,8 @@ def _assign_slots(table: StateTable, records: list[Record]) -> bool:
     unslotted = [record for record in records if not (record.slot and record.slot.table is table)]
     for record in unslotted:
         record.release_slot()
-    words, learned = [record.words for record in unslotted], [record.learned for record in unslotted]
-    slots = table.allocate(words, learned) if unslotted else []
+    states, learned = [record.state for record in unslotted], [record.learned for record in unslotted]
+    slots = table.allocate(states, learned) if unslotted else []
     for record, slot in zip(unslotted, slots or (), strict=slots is not None):
-        record.slot, record.words, record.learned = slot, b"", b""
+        record.slot, record.state, record.learned = slot, b"", b""
     return slots is not None

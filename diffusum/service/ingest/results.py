@@ -7,7 +7,6 @@ from zlib import crc32
 
 from msgspec.structs import astuple
 
-from diffusum.core import state as word
 from diffusum.events import Event
 from diffusum.service.ingest.admission import Admitted
 from diffusum.service.ingest.batch import REPLAY, ScoredBatch
@@ -27,9 +26,7 @@ def finish(scored: ScoredBatch, txn: Transaction, results: list[Result]) -> None
     found = {at: list(group) for at, group in groupby(outcome.findings, lambda one: one.segment)}
     special = found.keys() | admitted.keys() | {at + 1 for at in found if scored.positions[at] == REPLAY}
     raised: dict[str, list[Event]] = defaultdict(list)
-    missing_cells = outcome.headers[:, word.MISSING_CELLS].astype(int).tolist()
-    statistics, are_learning = outcome.headers[:, word.STATISTIC].tolist(), (outcome.learning > 0).tolist()
-    heads = scored.ends.tolist(), statistics, missing_cells, are_learning
+    heads = [part.tolist() for part in (outcome.counts, outcome.statistics, outcome.missing_cells, outcome.learning)]
     for at, (position, stream, record, rows, size), count, statistic, missing, learning in zip(
         range(len(scored.counts)), scored.batch.items, *heads, strict=True
     ):

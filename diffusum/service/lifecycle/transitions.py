@@ -7,12 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 from msgspec.structs import replace
 
-from diffusum.bundle.baseline import LEARNING, reordered
 from diffusum.bundle.model import Model
-from diffusum.core import state as word
 from diffusum.core.arrays import Floats
-from diffusum.core.packing import pack, unpack
+from diffusum.core.packing import pack
 from diffusum.core.segments import Segments
+from diffusum.core.state import Streams, header_of
+from diffusum.detectors.learned import header_of as learned_header_of
 from diffusum.engine import pipeline
 from diffusum.events import OnAlarm
 from diffusum.service.history.entries import table_of
@@ -35,7 +35,7 @@ def start(
     old.release_slot()
     old = txn.end_incidents(old, "alarm", reason)
     state, learned = model.fresh_state(arl, on_alarm, old.count), _learned(stream, old, model)
-    state[word.MISSING_CELLS] = old.missing
+    header_of(state).missing_cells = old.missing
     setup = replace(
         old.setup,
         model=name,
@@ -44,7 +44,7 @@ def start(
         model_since=old.setup.model_since if old.setup.model_hash == manifest.content_hash else old.count,
         arl=manifest.calibration.arl if arl is None else arl,
         arl_chosen=arl is not None,
-        threshold=float(state[word.THRESHOLD]),
+        threshold=float(header_of(state).threshold),
         on_alarm=on_alarm,
         held=(),
     )
@@ -115,10 +115,10 @@ def with_state(
 ) -> Record:
     setup = replace(record.setup, learned_features=() if learned is None else model.learned_features)
     # The built-in model has no features until a first row comes, and is learning while it waits.
-    learning = not model.manifest.features if learned is None else bool(learned[LEARNING])
-    words, baseline = pack(state[None], model.layout)[0], b"" if learned is None else learned.tobytes()
-    shown = {"statistic": float(state[word.STATISTIC]), "learning": learning}
-    return txn.rewrite(stream, replace(record, setup=setup, words=words, learned=baseline, behind=(), **shown))
+    learning = not model.manifest.features if learned is None else bool(learned_header_of(learned).learning)
+    packed, baseline = pack(state[None], model.schema)[0], b"" if learned is None else learned.tobytes()
+    shown = {"statistic": float(header_of(state).statistic), "learning": learning}
+    return txn.rewrite(stream, replace(record, setup=setup, state=packed, learned=baseline, behind=(), **shown))
 
 
 def caught_up(txn: Transaction, stream: str, record: Record, model: Model) -> Record:
@@ -126,7 +126,7 @@ def caught_up(txn: Transaction, stream: str, record: Record, model: Model) -> Re
     record.release_slot()
     if not record.behind:
         return record
-    state = unpack([record.words], model.layout)[0]
+    state = model.unpack([record.state])[0]
     learned = None if record.baseline is None else record.baseline.copy()
     _replay(model, state, learned, record.behind, record.setup.features)
     return with_state(txn, stream, record, model, state, learned)
@@ -137,24 +137,22 @@ def _replay(
 ) -> None:
     table = table_of(entries, len(features))
     rows = table["x"][:, [features.index(name) for name in model.manifest.features]]
-    streams = pipeline.Streams(state[None], None if learned is None else learned[None])
+    streams = Streams(state[None], None if learned is None else learned[None])
     timed = pipeline.Rows(np.ascontiguousarray(rows), table["seconds"].copy())
     pipeline.advance(model, streams, timed, Segments.whole(len(rows)))
 
 
 def _learned(stream: str, old: Record, model: Model) -> Floats | None:
     """The stream's baseline under `model`. Its old model may be gone, so its last rows are replayed under this one."""
-    setup, wanted = old.setup, model.learned_features
-    if not wanted:
+    setup, same_model = old.setup, old.setup.model_hash == model.manifest.content_hash
+    if not model.learned_features:
         return None
-    if old.baseline is None or set(setup.learned_features) != set(wanted):
-        return model.carried(stream, None, False)
-    baseline = reordered(old.baseline, list(map(setup.learned_features.index, wanted)))
-    same_model = setup.model_hash == model.manifest.content_hash
-    learned = model.carried(stream, baseline, same_model)
+    if old.baseline is None or set(setup.learned_features) != set(model.learned_features):
+        return model.baseline.start(stream)
+    learned = model.carried(stream, old.baseline, setup.learned_features, same_model)
     if learned is not None and old.behind and set(model.manifest.features) <= set(setup.features):
         saved = old.count - len(old.behind)
-        state = unpack([old.words], model.layout)[0] if same_model else model.fresh_state(count=saved)
+        state = model.unpack([old.state])[0] if same_model else model.fresh_state(count=saved)
         _replay(model, state, learned, old.behind, setup.features)
     return learned
 

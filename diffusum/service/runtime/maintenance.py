@@ -70,7 +70,7 @@ class Maintenance:
         await records_in_service(self._store.counters, self._metrics)
 
     async def _index_older_incidents(self) -> None:
-        """Those that were opened under store format 1 are not yet in the set of open ones."""
+        """Add to the set of open incidents any that it lacks, as in a store that is older than the set."""
         store, after = self._store, ""
         alerting = (await store.streams.counts())[1]
         if alerting <= await store.open.count() or not await store.leases.take_turn("index", 60):

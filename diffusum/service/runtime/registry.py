@@ -14,7 +14,7 @@ from diffusum.bundle import storage
 from diffusum.bundle.builtin import auto_model
 from diffusum.bundle.manifest import AUTO, MANIFEST
 from diffusum.bundle.model import Model
-from diffusum.core.packing import pack, unpack
+from diffusum.core.packing import pack
 from diffusum.engine.offline import OfflineStream
 from diffusum.errors import BundleError, DiffusumError
 from diffusum.models.compiled_pair import MOST_ROWS
@@ -158,10 +158,10 @@ def _try_out(model: Model) -> Model:
     """A trial run proves that it works, and takes the first call's cost away from the first request."""
     trial = OfflineStream(model, "", "", None, "latch")
     usual = np.zeros(len(model.manifest.features))
-    usual[model.preprocessor.forms.columns[: model.preprocessor.width]] = model.conditioner.centre
+    usual[model.preprocessor.transforms.columns[: model.preprocessor.width]] = model.conditioner.centre
     for rows in (1, MOST_ROWS + 1):
         trial.feed(Chunk(np.tile(usual, (rows, 1))))
-    unpack(pack(trial.state[None], model.layout), model.layout)
+    model.unpack(pack(trial.state[None], model.schema))
     return model
 
 

@@ -1,16 +1,13 @@
 """A stream as Redis holds it: a head that every commit writes, and a setup and a checkpoint that few do.
 
-Format 2, little-endian:
+Little-endian:
 
     head        version (16 bytes, unique to its commit; all that the Lua script reads), format uint8, count int64,
                 statistic float64, missing int64, learning bool, last_seen and last_time float64, digest uint32,
                 rows since the checkpoint uint32, lineage int64
     setup       lineage int64, then the fields of Setup in MessagePack
-    checkpoint  lineage int64, its count int64, the length of the next uint32, the words of
-                the stream's baseline, and those of `diffusum.core.packing`
-
-In format 1 the head's place holds everything: version, format, last_seen float64, the setup's length uint32, the setup,
-and the packed words.
+    checkpoint  lineage int64, its count int64, the length of the next uint32, what the stream has learned
+                (`detectors.learned`), and its packed state (`core.packing`)
 """
 
 import struct
@@ -18,16 +15,14 @@ import struct
 import msgspec
 from msgspec.structs import replace
 
-from diffusum.core import state as word
+from diffusum.compat import upgrade
 from diffusum.service.problems import Problem
-from diffusum.service.streams.records import NEVER, VERSION_BYTES, Record, Setup
+from diffusum.service.streams.records import VERSION_BYTES, Record, Setup
 
-FORMAT = 2
+FORMAT = 3
 _HEAD = struct.Struct(f"<{VERSION_BYTES}sBqdq?ddIIq")
 _LINEAGE = struct.Struct("<q")
 _CHECKPOINT = struct.Struct("<qqI")
-_HEAD_1 = struct.Struct(f"<{VERSION_BYTES}sBdI")
-_HEADER = struct.Struct(f"<{word.HEADER_WORDS}d")
 _pack_head = _HEAD.pack
 _encode_setup = msgspec.msgpack.Encoder().encode
 _decode_setup = msgspec.msgpack.Decoder(Setup).decode
@@ -56,20 +51,23 @@ def setup_of(record: Record) -> bytes:
 
 
 def checkpoint_of(record: Record) -> bytes:
-    words, learned = record.slot.packed() if record.slot else (record.words, record.learned)
-    return _CHECKPOINT.pack(record.lineage, record.saved, len(learned)) + learned + words
+    state, learned = record.slot.packed() if record.slot else (record.state, record.learned)
+    return _CHECKPOINT.pack(record.lineage, record.saved, len(learned)) + learned + state
 
 
 def from_head(stream: str, head: bytes) -> Record:
-    """A record whose setup is UNREAD; or from format 1 a whole one, of lineage 0."""
+    """A record whose setup is UNREAD; or a whole one, of lineage 0, if it was stored in one piece."""
     if head[VERSION_BYTES] > FORMAT:
         found = f"Stream {stream!r} is stored in format {head[VERSION_BYTES]}"
         raise Problem("newer_format", f"{found} and this diffusum reads up to {FORMAT}; upgrade this replica.")
-    if head[VERSION_BYTES] == 1:
-        return _from_format_1(head)
+    if whole := upgrade.whole_record(head):
+        setup, header = _decode_setup(whole.setup), whole.header
+        setup = replace(setup, threshold=float(header.threshold), on_alarm="latch" if header.latches else "restart")
+        fields = int(header.count), float(header.statistic), int(header.missing_cells), False, whole.last_seen
+        return Record(setup, *fields, saved=int(header.count), state=whole.state, version=whole.version)
     version, _, count, statistic, missing, learning, last_seen, last_time, digest, since, lineage = _HEAD.unpack(head)
-    fields = count, statistic, missing, learning, last_seen, last_time, digest, count - since, lineage
-    return Record(UNREAD, *fields, version=version)
+    stored = count, statistic, missing, learning, last_seen, last_time, digest, count - since, lineage
+    return Record(UNREAD, *stored, version=version)
 
 
 def add_setup(record: Record, stored: bytes | None) -> bool:
@@ -84,16 +82,5 @@ def add_checkpoint(record: Record, stored: bytes | None) -> bool:
     if not stored or (fields := _CHECKPOINT.unpack_from(stored))[:2] != (record.lineage, record.saved):
         return False
     middle = _CHECKPOINT.size + fields[2]
-    record.learned, record.words = stored[_CHECKPOINT.size : middle], stored[middle:]
+    record.learned, record.state = upgrade.learned(stored[_CHECKPOINT.size : middle]), stored[middle:]
     return True
-
-
-def _from_format_1(stored: bytes) -> Record:
-    version, _, last_seen, length = _HEAD_1.unpack_from(stored)
-    words = stored[_HEAD_1.size + length :]
-    header, setup = _HEADER.unpack_from(words), _decode_setup(stored[_HEAD_1.size : _HEAD_1.size + length])
-    setup = replace(setup, threshold=header[word.THRESHOLD], on_alarm="latch" if header[word.LATCHES] else "restart")
-    count, missing = int(header[word.COUNT]), int(header[word.MISSING_CELLS])
-    return Record(
-        setup, count, header[word.STATISTIC], missing, False, last_seen, NEVER, 0, count, 0, words, version=version
-    )

@@ -63,7 +63,7 @@ class OpenIncidents:
         return sum(await together(self._connection.command("ZCARD", keys.open) for keys in self._keys.shards))
 
     async def repair(self, missing: Iterable[Member] = (), stale: Iterable[Member] = ()) -> None:
-        """Commits keep the set up to date, but those of store format 1 did not."""
+        """Commits keep the set up to date; this mends it where they have not."""
         for member in missing:
             await self._connection.command("ZADD", self._keys.of(member.stream).open, 0, member.encode())
         for member in stale:

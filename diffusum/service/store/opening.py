@@ -28,7 +28,7 @@ from diffusum.service.store.rejected import Rejected
 from diffusum.service.store.sinks import Sinks
 from diffusum.service.store.streams import Streams
 
-STORE_FORMAT = 2
+STORE_FORMAT = 3
 _CLUSTER_SHARDS = 16
 _CONNECT_WITHIN_S = 5
 # A replica must start on a full Redis too, since deleting streams through it is the way out.

@@ -106,7 +106,7 @@ class Records:
             ahead = record.count - old.count if old else 0
             if old and old.lineage == record.lineage and 0 < ahead <= old.setup.ring - len(old.behind):
                 record.setup, record.behind = old.setup, old.behind
-                record.words, record.learned, record.slot = old.words, old.learned, old.slot
+                record.state, record.learned, record.slot = old.state, old.learned, old.slot
                 lacking[stream] = range(old.count, record.count)
             else:
                 cold.append(stream)

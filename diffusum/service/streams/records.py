@@ -27,7 +27,7 @@ class Recording(msgspec.Struct, array_like=True, frozen=True, gc=False):
 
 
 class Setup(msgspec.Struct, array_like=True, frozen=True, gc=False):
-    """The part of a record that most rows don't change. Store format 1 has the fields up to `incidents`."""
+    """The part of a record that most rows don't change. Stored by position: add at the end, with a default."""
 
     generation: str
     created: float
@@ -81,7 +81,7 @@ class Record(msgspec.Struct, gc=False):
     """Its count at the last checkpoint."""
     lineage: int = 0
     """Two records of one lineage differ by nothing but rows that raised no event."""
-    words: bytes = b""
+    state: bytes = b""
     """The engine's state, packed. Empty where only the stream's head was read."""
     learned: bytes = b""
     behind: tuple[bytes, ...] = ()
@@ -92,11 +92,11 @@ class Record(msgspec.Struct, gc=False):
 
     def release_slot(self) -> None:
         if self.slot:
-            (self.words, self.learned), self.slot = self.slot.packed(), None
+            (self.state, self.learned), self.slot = self.slot.packed(), None
 
     @property
     def state_bytes(self) -> int:
-        return self.slot.table.slot_bytes if self.slot else len(self.words) + len(self.learned)
+        return self.slot.table.slot_bytes if self.slot else len(self.state) + len(self.learned)
 
     @property
     def active_at(self) -> float:

@@ -120,7 +120,7 @@ def _pages(replay: OfflineStream, part: Chunk, changed: Flags, keep_rows: bool) 
         hit = alarms[first] if first < len(alarms) and positions[first] < stop + CATCH_MARGIN_ROWS else None
         delay, change, features = (max(hit.index - start + 1, 1), hit.change, hit.features) if hit else (None, None, [])
         incidents.append(Incident(start, stop, delay, change, features, replay.stream, hit.sentence if hit else ""))
-    in_alarm = _in_alarm(events, len(changed)) if replay.latches else np.isin(np.arange(len(changed)), positions)
+    in_alarm = _in_alarm(events, len(changed)) if replay.header.latches else np.isin(np.arange(len(changed)), positions)
     judged = [(alarm, bool(normal[alarm.index])) for alarm in alarms]
     rows = Recent(part.rows, outcome.expected, part.times or [None] * len(part.rows)) if keep_rows else None
     return _Pages(judged, incidents, int(normal.sum()), int((in_alarm & normal).sum()), outcome.path, rows)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from diffusum.core.arrays import Flags, Floats
+from diffusum.core.schema import Schema
 from diffusum.core.segments import Segments
 from diffusum.errors import TrainingError
 from diffusum.preprocess import calendar
@@ -200,11 +201,9 @@ def _cycle(grid: Grid) -> Floats:
 def _placed_by_search(preprocessor: Preprocessor, rows: Floats) -> Floats:
     """A run without times finds its place in the calendar, as a served stream does."""
     expectation, places = preprocessor.expectation, np.full(len(rows), np.nan)
-    rows, search = (
-        expectation.curved(rows) - expectation.centres,
-        Search(preprocessor.calendar, expectation.scales, preprocessor.calendar.words),
-    )
-    state, positions = np.zeros((1, search.words)), np.arange(len(rows), dtype=np.float64)
-    calendar.locate(rows, places, positions, state, 0, Segments.whole(len(rows)), search)
+    rows, search = expectation.curved(rows) - expectation.centres, Search(preprocessor.calendar, expectation.scales)
+    schema, positions = Schema(preprocessor.calendar.sections), np.arange(len(rows), dtype=np.float64)
+    at = schema.at["calendar"], schema.at["calendar.scores"]
+    calendar.locate(rows, places, positions, schema.blank()[None], at, Segments.whole(len(rows)), search)
     means, spreads = calendar.tables_at(preprocessor.calendar, places)
     return expectation.centres + (rows - means) / spreads

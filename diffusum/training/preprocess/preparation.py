@@ -52,7 +52,7 @@ class Prepared:
     @property
     def names(self) -> list[str]:
         """The column of each feature."""
-        return [self.data.features[j] for j in self.preprocessor.forms.columns[: self.preprocessor.width]]
+        return [self.data.features[j] for j in self.preprocessor.transforms.columns[: self.preprocessor.width]]
 
     def raw(self) -> Samples:
         """The rows as they were read, without what is left out."""
@@ -68,8 +68,8 @@ class Prepared:
 
     def read(self, raw: Samples) -> Iterator[tuple[Run, Given]]:
         for run in raw.each_run():
-            read = self.preprocessor.read_run(run.rows, run.times)
-            yield run._replace(rows=read.rows), Given(read.breaks, read.habits)
+            read = self.preprocessor.apply_to_run(run.rows, run.times)
+            yield run._replace(rows=read.rows), Given(read.breaks, read.regressors)
 
 
 def shaped(data: Normal, options: Options) -> Prepared:
@@ -84,17 +84,18 @@ def shaped(data: Normal, options: Options) -> Prepared:
     samples = replace(samples, rows=_blanked(samples.rows, left_out))
     spacing_s = data.reading.spacing_s = usual_spacing([samples.times[run] for run in samples.runs()])
     shapes = _forms(data, samples, guesses=not options.as_given)
-    width = len(shapes.forms) - sum(column.context for column in columns)
+    width = len(shapes.kinds) - sum(column.context for column in columns)
     preprocessor = replace(
         Preprocessor.plain(width),
         missing_values=_absence(shapes.without_sentinels(data.samples.rows), columns),
-        forms=shapes,
+        transforms=shapes,
         clock=Clock(data.reading.timezone, data.reading.day_first),
         spacing_s=spacing_s or 0.0,
     )
-    if shapes.forms.any() or width < len(shapes.forms):
+    if shapes.kinds.any() or width < len(shapes.kinds):
         samples = replace(
-            samples, rows=np.concatenate([preprocessor.shape_run(run.rows, run.times) for run in samples.each_run()])
+            samples,
+            rows=np.concatenate([preprocessor.transform_run(run.rows, run.times) for run in samples.each_run()]),
         )
     return Prepared(data, preprocessor, samples, left_out)
 
@@ -110,8 +111,8 @@ def explained(prepared: Prepared, options: Options, moves: bool) -> Prepared:
     for name, daily, weekly in zip(prepared.names, result.daily, result.weekly, strict=True):
         columns[name].pattern = max(columns[name].pattern, "weekly" if weekly else "daily" if daily else "")
     if not moves:
-        preprocessor = replace(preprocessor, forms=_despiking(prepared))
-    for j in preprocessor.forms.columns[preprocessor.forms.forms == transforms.DESPIKED]:
+        preprocessor = replace(preprocessor, transforms=_despiking(prepared))
+    for j in preprocessor.transforms.columns[preprocessor.transforms.kinds == transforms.DESPIKED]:
         columns[prepared.data.features[j]].spikes = True
     for column in columns.values():
         column.guessed &= column.kind != "number"
@@ -157,15 +158,15 @@ def _is_a_habit(prepared: Prepared) -> bool:
 
 def _despiking(prepared: Prepared) -> Transforms:
     """Glitches that kept coming will come again. Learning them would dull the model, and ignoring them would page."""
-    shapes, rows = deepcopy(prepared.preprocessor.forms), prepared.data.samples.rows
-    for j in np.flatnonzero(shapes.forms[: prepared.preprocessor.width] == transforms.PLAIN):
+    shapes, rows = deepcopy(prepared.preprocessor.transforms), prepared.data.samples.rows
+    for j in np.flatnonzero(shapes.kinds[: prepared.preprocessor.width] == transforms.PLAIN):
         column = shapes.columns[j]
         lone = [one.start for why, one in prepared.left_out if why == "glitch" and one[1:] == (one.start + 1, column)]
         jumps = np.abs(rows[lone, column] - rows[np.array(lone, int) - 1, column])
         usual = np.abs(np.diff(prepared.samples.rows[:, j]))
         if (~np.isnan(jumps)).sum() >= _RECURRING_SPIKES and not np.isnan(usual).all():
             least = max(np.nanquantile(jumps, 0.1) / 2, np.nanquantile(usual, 0.999))
-            shapes.forms[j], shapes.origins[j], shapes.periods[j] = transforms.DESPIKED, least, 1.5 * np.nanmax(jumps)
+            shapes.kinds[j], shapes.origins[j], shapes.periods[j] = transforms.DESPIKED, least, 1.5 * np.nanmax(jumps)
     return shapes
 
 
@@ -190,17 +191,17 @@ def _noise(result: Explained, samples: Samples) -> Floats:
 
 def _graded(prepared: Prepared) -> np.ndarray:
     """The features and contexts that are amounts, and so can be too large."""
-    columns, shapes = list(prepared.data.reading.columns.values()), prepared.preprocessor.forms
+    columns, shapes = list(prepared.data.reading.columns.values()), prepared.preprocessor.transforms
     return np.flatnonzero(
         [
             columns[j].kind != "category" and form != transforms.SINE
-            for j, form in zip(shapes.columns, shapes.forms, strict=True)
+            for j, form in zip(shapes.columns, shapes.kinds, strict=True)
         ]
     )
 
 
 def _without(prepared: Prepared, why: Why, found: list[Stretch]) -> Prepared:
-    more = [(why, one._replace(feature=int(prepared.preprocessor.forms.columns[one.feature]))) for one in found]
+    more = [(why, one._replace(feature=int(prepared.preprocessor.transforms.columns[one.feature]))) for one in found]
     samples = replace(prepared.samples, rows=_blanked(prepared.samples.rows, more))
     return replace(prepared, samples=samples, left_out=[*prepared.left_out, *more])
 

@@ -2,11 +2,10 @@
 
 from typing import Annotated
 
-import numpy as np
 from fastapi import APIRouter, Depends, Path, Query, Request, Response
 
-from diffusum.core.arrays import Floats
-from diffusum.core.state import COUNT, HEADER_WORDS, SUMS, TRACE_SPAN_ROWS, recent_statistic, remember
+from diffusum.compat import upgrade
+from diffusum.core.state import TRACE_SPAN_ROWS, Header, count_row, recent_statistic
 from diffusum.service.api import wire
 from diffusum.service.api.decoding import check_stream_id, decode
 from diffusum.service.api.responses import json_response, read_body
@@ -124,11 +123,9 @@ async def incident_rows(store: Store, stream: str, incident: str, last: int | No
     return entries.shown(found[-last if last else 0 :], features, 0)
 
 
-def _traced(record: Record) -> Floats:
-    """The state's header and recent statistic, brought up to date from the rows since, which needs no model."""
-    head = np.frombuffer(record.words, count=SUMS).copy()
-    later = entries.table_of(record.behind, len(record.setup.features))
-    for index, statistic in later[["index", "statistic"]].tolist():
-        remember(head[HEADER_WORDS:].view(np.uint8), index, statistic / record.setup.threshold)
-    head[COUNT] = record.count
-    return head
+def _traced(record: Record) -> Header:
+    """The state's header, brought up to date from the rows since, which needs no model."""
+    header = upgrade.header(record.state)
+    for statistic in entries.table_of(record.behind, len(record.setup.features))["statistic"].tolist():
+        count_row(header, statistic)
+    return header

@@ -1,0 +1,116 @@
+"""Format 2, which release d518528 wrote: a stream's state and what it had learned, as plain float64 words.
+
+A state was packed as follows. One of format 1 has no words for incidents and none for the preprocessor.
+
+    10 words of header | 32 of recent statistic | d runs | the last rows | the incidents' words, if latched
+    | (sum, age · 2²⁰ + k) for each member k that isn't idle | (word, K + i) for each preprocessor's word i but 0
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from diffusum.core.arrays import Floats
+from diffusum.core.schema import Schema
+from diffusum.core.state import HEADER, Header, header_of
+from diffusum.detectors import learned
+from diffusum.detectors.learned import Shape
+
+
+class _Words:
+    """Reads words in the order in which they were written."""
+
+    def __init__(self, words: Floats) -> None:
+        self.left = words
+
+    def take(self, *shape: int) -> Floats:
+        taken, self.left = np.split(self.left, [int(np.prod(shape))])
+        return taken.reshape(shape)
+
+    def into(self, items: Any, fields: Sequence[str], by_field: bool = False) -> None:
+        table = self.take(len(fields), len(items)) if by_field else self.take(len(items), len(fields)).T
+        for field, values in zip(fields, table, strict=True):
+            items[field] = values
+
+
+def header_from(packed: bytes) -> Header:
+    state = Schema(HEADER).blank()
+    _read_header(_Words(np.frombuffer(packed)), state)
+    return header_of(state)
+
+
+def _read_header(words: _Words, state: Floats) -> Floats:
+    """Gives the first incident's words."""
+    header, values = header_of(state), words.take(10)
+    header.count, header.threshold, header.latches, header.open_slots = values[:4]
+    header.statistic, header.missing_cells, header.loud_rows = values[4:7]
+    header.recent, header.peaks = words.take(2, 16).view(np.uint8)
+    return values[7:]
+
+
+def state_from(packed: bytes, schema: Schema, bundle_format: int) -> Floats:
+    words, state = _Words(np.frombuffer(packed)), schema.blank()
+    own = {name: schema.view(state, name) for name in schema.sections}
+    own["incidents"][0] = tuple(_read_header(words, state))
+    header_of(state).checksum = schema.checksum
+    for name in ("conditioner.runs", "conditioner.past"):
+        own[name][:] = words.take(len(own[name]))
+    if header_of(state).open_slots and bundle_format > 1:
+        _read_incidents(words, header_of(state), own)
+    sums, ages = (own["cusum.sums"], own["cusum.ages"]) if "cusum" in own else (own["involved"], own["ages"])
+    values, places = words.left.reshape(-1, 2).T
+    age, k = np.divmod(places.astype(np.int64), 2**20)
+    of_members, of_preprocessor = k < len(sums), np.zeros(schema.size)
+    sums[k[of_members]], ages[k[of_members]] = values[of_members], age[of_members]
+    of_preprocessor[k[~of_members] - len(sums)] = values[~of_members]
+    _read_preprocessor(_Words(of_preprocessor), own)
+    if bundle_format == 1:
+        own["missing.columns"]["run"] = (-own["conditioner.runs"]).clip(0)
+    return state
+
+
+def _read_incidents(words: _Words, header: Header, own: dict[str, Any]) -> None:
+    header.open_slots, header.accepted_slots, header.age = words.take(3)
+    words.into(own["incidents"][1:], ("index", "onset", "change"))
+    if "cusum" in own:
+        words.into(own["further.members"], ("claims", "disturbed", "average", "variance"), by_field=True)
+        own["further.sums"][:] = words.take(len(own["further.sums"]))
+        words.into(own["further.members"], ("old_offset", "old_excess", "old_variance"), by_field=True)
+    else:
+        words.into(own["references"][:1], ["quiet_rows"])
+        words.into(own["references"], ("signal", "low", "high", "total"))
+
+
+def _read_preprocessor(words: _Words, own: dict[str, Any]) -> None:
+    words.into(own["gaps"], ("last", "usual_step"))
+    words.into(own["missing"], ("rows", "learns"))
+    words.into(own["missing.columns"], ("run", "total", "age", "in_alarm", "missed", "seen"), by_field=True)
+    words.into(own["transforms"], ("last", "has_last", "since"))
+    for column in own["context"]:
+        (column.age, column.familiar_rows, column.reported), column.values = words.take(3), words.take(6)
+    if "calendar" in own:
+        words.into(own["calendar"], ["searching"])
+        own["calendar.scores"][:] = words.take(len(own["calendar.scores"]))
+
+
+def learned_from(old: Floats) -> Floats:
+    words = _Words(old)
+    learning, width, moves, members, accepted, terms = words.take(6).astype(int).tolist()
+    shape = Shape("moving" if moves else "own", width, members, terms)
+    new = shape.blank()
+    learned.header_of(new).learning, learned.header_of(new).accepted = learning, accepted
+    for feature in shape.features(new):
+        feature.rows, feature.centre, feature.step, feature.deviation, feature.last = words.take(5)
+        feature["first_values" if feature.rows < 9 else "averages"].flat = words.take(9)
+    table = words.take(terms, terms + width)
+    shape.schema.view(new, "regression.covariance")[:], shape.weights(new)[:] = (
+        table[:, :terms].ravel(),
+        table[:, terms:].T,
+    )
+    if moves:
+        at = shape.schema.at
+        new[at["hour"][0] : at["tail"][0]] = words.take(at["tail"][0] - at["hour"][0])
+        words.into(shape.schema.view(new, "tail"), ("level", "scale", "rows", "burst_peak", "burst_rows", "calm_rows"))
+        new[at["episode"][0] :] = words.left
+    return new

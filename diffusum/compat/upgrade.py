@@ -1,0 +1,47 @@
+"""The way in to this package: each function takes what is stored, in any format, and gives it in today's."""
+
+from typing import Any, TypeVar
+
+import numpy as np
+
+from diffusum.compat import format_1, format_2
+from diffusum.core.packing import pack
+from diffusum.core.schema import VERSION, Schema
+from diffusum.core.state import Header, header_of
+
+_TAG = VERSION.to_bytes(8, "little")  # older words begin with a whole float64, whose bits are never these
+_Part = TypeVar("_Part")
+
+
+def state(packed: bytes, schema: Schema, bundle_format: int) -> bytes:
+    return (
+        packed if packed.startswith(_TAG) else pack(format_2.state_from(packed, schema, bundle_format)[None], schema)[0]
+    )
+
+
+def header(packed: bytes) -> Header:
+    """A copy."""
+    return header_of(bytearray(packed)) if packed.startswith(_TAG) else format_2.header_from(packed)
+
+
+def learned(stored: bytes) -> bytes:
+    return stored if not stored or stored.startswith(_TAG) else format_2.learned_from(np.frombuffer(stored)).tobytes()
+
+
+def weights(stored: dict[str, Any], bundle_format: int) -> dict[str, Any]:
+    """A bundle's tensors. Those of the preprocessor that are still absent have their plain values."""
+    if bundle_format == 1:
+        return stored | format_1.missing_weights(stored)
+    if bundle_format == 2 and stored["baseline.starts"].size:
+        return stored | {"baseline.starts": np.array(list(map(format_2.learned_from, stored["baseline.starts"])))}
+    return stored
+
+
+def hashed(parts: list[_Part], bundle_format: int) -> list[_Part]:
+    """Those of the manifest's parts that a bundle's content hash covers."""
+    return parts[:4] if bundle_format == 1 else parts
+
+
+def whole_record(head: bytes) -> format_1.StoredRecord | None:
+    """A stream's record, if it is all in the place of its head."""
+    return format_1.read_record(head) if head[16] == 1 else None
