@@ -22,17 +22,17 @@ _WHY = {
     "incident": "an incident, out to",
     "stuck": "stuck at",
 }
-_MOST_TOLD = 3
+_MOST_SHOWN = 3
 
 
 def summary(card: "ModelCard") -> Iterator[str]:
     yield from _columns(card)
     yield from _normal(card)
     yield from _left_out(card)
-    yield from promise(card)
+    yield from performance(card)
 
 
-def promise(card: "ModelCard") -> Iterator[str]:
+def performance(card: "ModelCard") -> Iterator[str]:
     """The lines that a person acts on: the baseline, the false-alarm rate, the delays and the warnings."""
     measured, spacing_s = card.measured_up_to_arl, card.reading.spacing_s
     yield _baseline(card)
@@ -94,8 +94,8 @@ def _normal(card: "ModelCard") -> Iterator[str]:
 def _left_out(card: "ModelCard") -> Iterator[str]:
     count, found = card.training.rows_left_out, card.training.left_out
     if found:
-        longest = sorted(found, key=lambda one: one.first - one.last)[:_MOST_TOLD]
-        more = "; `diffusum inspect` lists the others" if len(found) > _MOST_TOLD else ""
+        longest = sorted(found, key=lambda one: one.first - one.last)[:_MOST_SHOWN]
+        more = "; `diffusum inspect` lists the others" if len(found) > _MOST_SHOWN else ""
         yield (
             f"Left out as not normal: {count:,} {'row' if count == 1 else 'rows'}: "
             f"{'; '.join(map(describe_left_out, longest))}{more}. --keep-outliers learns them too."

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from diffusum.cli import output
-from diffusum.cli.card import promise
+from diffusum.cli.card import performance
 from diffusum.errors import ServiceError
 from diffusum.events import Event
 
@@ -79,19 +79,19 @@ def _train(folder: Path, changed_from: str | None = None) -> str:
         detector = Detector(arl=100_000).fit(normal, {KNOWN_FAULT: worn}, by="pump", changed_from=changed_from)
         detector.save(folder)
     of_faults = ("Expected delay, for '", "Warning: The fault")
-    lines = [line for line in promise(detector.card) if not changed_from or line.startswith(of_faults)]
+    lines = [line for line in performance(detector.card) if not changed_from or line.startswith(of_faults)]
     print(*lines, sep="\n", flush=True)
     return detector.card.content_hash
 
 
-class _Show:
+class _Demo:
     def __init__(self, client: "AsyncClient", url: str, folder: Path) -> None:
         from diffusum.cli.fleet import fleet
 
         self._client, self._url, self._folder, self.pumps = client, url, folder, fleet(_PUMPS, _PERIOD_ROWS)
         self._learned: list[object] = []
-        self._told: set[tuple[str, int]] = set()
-        # A row a second, and the opening is a replay.
+        self._reported: set[tuple[str, int]] = set()
+        # A row a second, and the opening rows are dated in the past.
         self._next_second = int(time.time()) - _OPENING_ROWS - _NAMED_ROWS
 
     async def await_model(self, content_hash: str) -> None:
@@ -116,8 +116,8 @@ class _Show:
             return "\n         truth: nothing changed, so this is a false alarm"
         start = event.index - row + episode.start
         delay = event.index - start + 1
-        outcome = "still" if (event.stream, start) in self._told else f"caught in {delay} row{'s' * (delay > 1)}"
-        self._told.add((event.stream, start))
+        outcome = "still" if (event.stream, start) in self._reported else f"caught in {delay} row{'s' * (delay > 1)}"
+        self._reported.add((event.stream, start))
         return f"\n         truth: {FAULTS[episode.fault]} from row {start}; {outcome}"
 
     async def feed(self, rows: int, pause_s: float) -> list[Event]:
@@ -163,19 +163,19 @@ async def _stream_fleet(url: str, public_url: str, folder: Path, content_hash: s
     from diffusum.client import AsyncClient
 
     async with AsyncClient(url) as client:
-        show = _Show(client, url, folder)
-        await show.await_model(content_hash)
-        for name in show.pumps:
+        session = _Demo(client, url, folder)
+        await session.await_model(content_hash)
+        for name in session.pumps:
             await client.delete(name)
         _say(f"\nDashboard: {public_url}/   API: {public_url}/docs\n")
-        reporting = asyncio.create_task(show.report(await client.cursor()))
+        reporting = asyncio.create_task(session.report(await client.cursor()))
         try:
-            await show.open()
+            await session.open()
             await asyncio.sleep(0.3)  # for the last events to be printed
             if not leave:
                 _say(f"\nStill streaming. Name a fault at {public_url}/ and it is learned; Ctrl-C stops.\n")
             for _ in range(_LIVE_STEPS) if leave else itertools.count():
-                await show.keep_up()
+                await session.keep_up()
         finally:
             reporting.cancel()
 

@@ -1,4 +1,4 @@
-"""`diffusum accept`, `feedback` and `pause`: what an operator answers to an alarm."""
+"""`diffusum accept`, `feedback` and `pause`: an operator's responses to an alarm."""
 
 from typing import Annotated
 

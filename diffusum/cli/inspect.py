@@ -1,7 +1,7 @@
 """`diffusum inspect` and `diffusum export`."""
 
 from diffusum.cli import options, output
-from diffusum.cli.card import describe_left_out, promise, summary
+from diffusum.cli.card import describe_left_out, performance, summary
 
 
 def inspect(model: options.ModelOrAuto, as_json: options.AsJson = False) -> None:
@@ -15,7 +15,7 @@ def inspect(model: options.ModelOrAuto, as_json: options.AsJson = False) -> None
         output.print_json(card)
         return
     if built_in:
-        print("The built-in model, which watches whatever columns a stream has.", *promise(card), sep="\n")
+        print("The built-in model, which watches whatever columns a stream has.", *performance(card), sep="\n")
         return
     watched = [change.name for change in card.changes] + ["unknown changes"] * card.watches_unknown
     print(

@@ -29,10 +29,10 @@ def note_reading(table: "Table") -> None:
 def note_streams(fleet: "Fleet") -> None:
     """Which streams had no normal to start from, and which still have none."""
     known = fleet.only.model.baseline.sources
-    if known and (new := [replay.stream for replay in fleet.streams if replay.stream not in known]):
+    if known and (new := [one.stream for one in fleet.streams if one.stream not in known]):
         mend = "" if fleet.named else " If training knew it by another name, give that with --stream."
         note(f"Training did not know {_some(new)}, so its normal was learned from its own first rows.{mend}")
-    if learning := [replay.stream for replay in fleet.streams if replay.learning]:
+    if learning := [one.stream for one in fleet.streams if one.learning]:
         note(f"Still learning, so only gross changes would have alarmed: {_some(learning)}.")
 
 

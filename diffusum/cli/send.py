@@ -96,7 +96,7 @@ def send(
             )
         clock = Clock(card.reading.timezone, card.reading.day_first) if card else Clock()
         task = bar.add_task("", total=None, rows=0)
-        for chunk in _gathered(columns.chunks()) if live else columns.chunks():
+        for chunk in _coalesced(columns.chunks()) if live else columns.chunks():
             parts = {name or only: part for name, _, part in chunk.by_source()}
             for name in parts:
                 stream_path(name)  # refuses a bad id before any of these rows are sent
@@ -160,7 +160,7 @@ def _card(client: "Client", stream: str, model: str | None) -> "ModelCard | None
     return _named_card(client, model)
 
 
-def _gathered(chunks: "Iterator[Chunk]") -> "Iterator[Chunk]":
+def _coalesced(chunks: "Iterator[Chunk]") -> "Iterator[Chunk]":
     """Whatever came during the last request: a slow pipe waits for nothing, and a fast one gets batches."""
     from diffusum.tables import Chunk
 

@@ -143,7 +143,7 @@ class AsyncClient:
         *,
         note: str | None = None,
     ) -> dict[str, Any]:
-        """Say what an alarm turned out to be. The stream passes over the like of a false one; a fault gives samples."""
+        """Say what an alarm turned out to be. Alarms like a false one are suppressed; a fault gives samples."""
         said = {"incident": incident, "verdict": verdict, "name": name, "note": note}
         return await self._ask("POST", f"{stream_path(stream)}/feedback", said)
 

@@ -32,9 +32,9 @@ class _Outcome:
 async def send_all(transport: Transport, reports: Sequence[Report]) -> list[Event]:
     """One refused stream doesn't stop the others. The first refusal is raised at the end."""
     outcome, failure = _Outcome(), None
-    async with AsyncExitStack() as turns:
+    async with AsyncExitStack() as locks:
         for report in sorted(reports, key=lambda report: report.producer.stream):
-            await turns.enter_async_context(report.producer.turn)
+            await locks.enter_async_context(report.producer.lock)
         try:
             alone = await _send_together(transport, await _numbered(transport, reports, outcome.refusals), outcome)
             shares = (alone[first::_ALONE_AT_ONCE] for first in range(min(len(alone), _ALONE_AT_ONCE)))
@@ -52,7 +52,7 @@ async def send_all(transport: Transport, reports: Sequence[Report]) -> list[Even
 
 
 async def _send_together(transport: Transport, reports: list[Report], outcome: _Outcome) -> list[Report]:
-    """Gives those that are left to their own producers."""
+    """Returns the reports that their own producers must send one by one."""
     alone = [report for report in reports if len(requests(report.piece.rows)) > 1]
     for part in _parts([report for report in reports if len(requests(report.piece.rows)) == 1]):
         for report in part:

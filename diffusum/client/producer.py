@@ -23,13 +23,13 @@ def stream_path(stream: str) -> str:
 
 
 class Producer:
-    __slots__ = ("_last_seen", "_memory", "_path", "_transport", "_unanswered", "model", "next_seq", "stream", "turn")
+    __slots__ = ("_last_seen", "_memory", "_path", "_transport", "_unanswered", "model", "next_seq", "stream", "lock")
 
     def __init__(self, transport: Transport, memory: Memory, stream: str) -> None:
         self._transport, self._memory, self.stream, self._path = transport, memory, stream, stream_path(stream)
         self.next_seq: int | None = None
         self.model: str | None = None
-        self.turn = asyncio.Lock()
+        self.lock = asyncio.Lock()
         self._unanswered: tuple[int, Any] | None = None
         self._last_seen = ""
 
@@ -38,7 +38,7 @@ class Producer:
         if one_for_all and len(rows) > 1:
             raise InputError('With dedupe="time", each row needs a time of its own; all but one would be skipped.')
         events: list[Event] = []
-        async with self.turn:
+        async with self.lock:
             self.forget()  # its numbers would no longer be the stream's
             for part in requests(rows):
                 body = {"x": listed(rows[part]), "model": model, "time": times[part], "dedupe": "time"}
@@ -50,7 +50,7 @@ class Producer:
         rows, times = timed_rows(data, times)
         if not len(rows):
             return []
-        async with self.turn:
+        async with self.lock:
             resumed = seq is not None
             if seq is None:
                 seq, resumed = self.number(rows)

@@ -34,11 +34,11 @@ class CompiledPair:
         w1, b1, w2, b2 = _layers(statistic.matrix)
         p0, p1 = statistic.before.precision.numpy(), statistic.after.precision.numpy()
         pull0, pull1 = p0 @ statistic.before.mean.numpy(), p1 @ statistic.after.mean.numpy()
-        preprocessor = np.vstack([w1, p1 - p0, -(p0 + p1) / 2]).T
-        front_bias = np.concatenate([b1, pull0 - pull1, (pull0 + pull1) / 2]) + member.shift.numpy() @ preprocessor
+        first_layer = np.vstack([w1, p1 - p0, -(p0 + p1) / 2]).T
+        first_bias = np.concatenate([b1, pull0 - pull1, (pull0 + pull1) / 2]) + member.shift.numpy() @ first_layer
         arrays = (
-            member.projection.numpy() @ preprocessor,
-            front_bias,
+            member.projection.numpy() @ first_layer,
+            first_bias,
             w2.reshape(b2.size, len(b1)).T,
             b2.ravel(),
             w2.swapaxes(0, 1).reshape(len(p0), -1),
@@ -50,7 +50,7 @@ class CompiledPair:
             *map(np.array, map(np.ascontiguousarray, arrays)),
             *(member.plane, member.needed_presence, member.linear, member.scale, float(statistic.offset.detach())),
         )
-        self.most_rows = min(MOST_ROWS, _MOST_WORK // (preprocessor.size + 3 * w2.size + b2.size * len(p0)))
+        self.most_rows = min(MOST_ROWS, _MOST_WORK // (first_layer.size + 3 * w2.size + b2.size * len(p0)))
 
     def __call__(self, planes: Floats) -> Floats:
         return _score(planes, *self._arguments)
@@ -76,8 +76,8 @@ def _affine(vector: Floats, matrix: Floats, bias: Floats, result: Floats) -> Non
 @compiled
 def _score(
     planes: Floats,
-    preprocessor: Floats,  # the row → the hidden layer's input, δ and s̄
-    front_bias: Floats,
+    first_layer: Floats,  # the row → the hidden layer's input, δ and s̄
+    first_bias: Floats,
     w2: Floats,  # σ → mᵀ
     b2: Floats,
     w2_by_unit: Floats,  # δ → Σ_k W2[j, k, h] δ_k
@@ -93,7 +93,7 @@ def _score(
     hidden, width = divergence.shape
     d = len(back)
     z, zeros = np.zeros((len(planes), 1)), np.zeros(width * hidden + width + d)
-    first, m, slope, along = np.empty(len(front_bias)), np.empty(len(b2)), np.empty(hidden), np.empty(width)
+    first, m, slope, along = np.empty(len(first_bias)), np.empty(len(b2)), np.empty(hidden), np.empty(width)
     by_unit, turned = np.empty(width * hidden), np.empty(hidden + d)
     active, delta, middle = first[:hidden], first[hidden : hidden + d], first[hidden + d :]
     for t in range(len(planes)):
@@ -103,7 +103,7 @@ def _score(
             unseen += read[j] and planes[t, PRESENCE, j] < needed_presence
         if not seen if linear else unseen:
             continue
-        _affine(planes[t, plane], preprocessor, front_bias, first)
+        _affine(planes[t, plane], first_layer, first_bias, first)
         for h in range(hidden):
             active[h] = 1 / (1 + np.exp(-active[h]))
             slope[h] = active[h] * (1 - active[h])

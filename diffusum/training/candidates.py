@@ -1,4 +1,4 @@
-"""The ladder of statistics tried for a known change, simplest first.
+"""The statistics tried for a known change, simplest first.
 
 Score models fitted apart have errors that don't cancel in δ = s0 − s1. So every candidate shares
 what it can between the sides and fits their difference directly. All work on rows whitened by the
@@ -96,7 +96,7 @@ GAUSSIANS = (
 
 
 def networks(base: Candidate) -> tuple[Candidate, Candidate]:
-    """The rungs above the best of the Gaussians."""
+    """The networks to try after `base`, the best of the Gaussians."""
 
     def with_network(pair: Pair) -> DiffusionStatistic:
         start = base.fit(pair)

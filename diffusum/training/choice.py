@@ -1,7 +1,7 @@
-"""`--baseline auto`: the first kind that keeps the promise when the earlier training rows are run over the later.
+"""`--baseline auto`: the first kind that, fitted to the earlier rows, keeps the false-alarm rate on the later ones.
 
-Two things rule a kind out without that trial, since it would pass by being dull: `shared` where the sources
-differ, and both it and `own` where the rows follow the calendar but no two days are alike.
+A kind could pass that trial just by being insensitive, so two cases are ruled out first: `shared` where the sources
+differ, and both `shared` and `own` where the rows follow the calendar but no two days are alike.
 """
 
 from collections.abc import Callable, Iterator
@@ -29,8 +29,8 @@ _MOST_CELLS = 400_000
 _STRETCHES = 10
 _FEWEST_VALUES = 20
 _ALARMS_DUE = 4
-# Times what is due. Chance seldom gives more than the first, and then the next kind is tried as well. A threshold
-# from a few hundred rows is itself off by a factor of two, so only more than the second rules a kind out.
+# Multiples of the expected alarms. Chance seldom exceeds _CHANCE; above it the next kind is tried too. A threshold
+# from a few hundred rows is itself off by a factor of two, so a kind is ruled out only above _TOO_MANY.
 _CHANCE, _TOO_MANY = 3.0, 4.5
 _MANY_FEATURES = 0.25
 _PARTS_A_DAY, _FEWEST_ROWS_A_PART = 8, 12
@@ -52,10 +52,10 @@ class Trial(NamedTuple):
 
 def choose(prepared: Prepared, options: Options, say: Callable[[str], None]) -> Choice:
     samples, found = prepared.samples, []
-    if (restless := _restless(prepared)).mean() >= _MANY_FEATURES:
+    if (irregular := _irregular_days(prepared)).mean() >= _MANY_FEATURES:
         return Choice(
             "moving",
-            f"the rows follow the time of day, but no two days are alike in {listed(prepared.names, restless)}",
+            f"the rows follow the time of day, but no two days are alike in {listed(prepared.names, irregular)}",
         )
     kinds: list[Kind] = ["shared", "own"]
     if len(samples.by_source()) > 1:
@@ -84,7 +84,7 @@ def choose(prepared: Prepared, options: Options, say: Callable[[str], None]) -> 
     return Choice("moving", ", and ".join(found))
 
 
-def _restless(prepared: Prepared) -> Flags:
+def _irregular_days(prepared: Prepared) -> Flags:
     """If rows follow the day: the features whose level or spread differs more between days than hours explain."""
     runs = sorted((run.rows for run in prepared.samples.each_run()), key=len, reverse=True)[:_STRETCHES]
     periods, spacing_s = periods_of(level_of(runs[0])), prepared.preprocessor.spacing_s
@@ -95,13 +95,13 @@ def _restless(prepared: Prepared) -> Flags:
     levels = [level_of(rows) for rows in runs if len(rows) >= 3 * _PARTS_A_DAY * part]
     if not (levels and prepared.daily.any()):
         return np.asarray(unlearned)
-    restless = unlearned
+    irregular = unlearned
     for series in (levels, [np.abs(np.diff(level, axis=0, prepend=level[:1])) for level in levels]):
         whole = (values[: len(values) - len(values) % (_PARTS_A_DAY * part)] for values in series)
         means = np.concatenate([(x - x.mean(0)).reshape(-1, _PARTS_A_DAY, part, x.shape[1]).mean(2) for x in whole])
         by_chance = max(1 + 4 * np.sqrt(2 / len(means)), 2) * means.var((0, 1)) / _PARTS_A_DAY
-        restless = restless | (means.mean(1).var(0) > by_chance + 1e-12)
-    return np.asarray(restless)
+        irregular = irregular | (means.mean(1).var(0) > by_chance + 1e-12)
+    return np.asarray(irregular)
 
 
 def run_forward(kind: Kind, earlier: Samples, later: Samples, options: Options) -> Trial:
@@ -110,9 +110,9 @@ def run_forward(kind: Kind, earlier: Samples, later: Samples, options: Options) 
     model = fit(kind, Prepared.plain(earlier), {}, replace(options, arl=arl, only_known=False), trial=True).model
     fleet, alarms = Fleet(model, "", "", arl, "restart"), 0
     for run in later.each_run():
-        replay = fleet.stream(run.source)
-        replay.state = model.fresh_state(arl, "restart")
-        found = replay.advance(Chunk(run.rows, seconds=run.times)).findings
+        stream = fleet.stream(run.source)
+        stream.state = model.fresh_state(arl, "restart")
+        found = stream.advance(Chunk(run.rows, seconds=run.times)).findings
         alarms += sum(finding.change != "missing" for finding in found)
     return Trial(alarms, len(later) / arl)
 

@@ -21,13 +21,10 @@ def diagnose(model: Model, conditioning: Conditioning) -> list[str]:
 
 
 def _warnings(model: Model, conditioning: Conditioning) -> Iterator[str]:
-    manifest, shapes, width = model.manifest, model.preprocessor.transforms, model.preprocessor.width
-    rows, arl, names = (
-        manifest.training.rows,
-        manifest.calibration.arl,
-        [manifest.features[j] for j in shapes.columns[:width]],
-    )
-    constant = conditioning.constant & (shapes.kinds[:width] != transforms.OTHER)
+    manifest, width = model.manifest, model.preprocessor.width
+    rows, arl = manifest.training.rows, manifest.calibration.arl
+    names = [manifest.features[j] for j in model.preprocessor.transforms.columns[:width]]
+    constant = conditioning.constant & (model.preprocessor.transforms.kinds[:width] != transforms.OTHER)
     level = conditioning.complete[LEVEL]
     if model.baseline.moves:  # which makes no use of a steady level, and needs no long record
         yield from _constant(names, constant)

@@ -83,9 +83,9 @@ def fit(
     for name, change in changes.items():
         try:
             runs = [*samples[name].each_run()] if name in samples else []
-            runs += [_as_typical(misses, preprocessor, typical, normal) for misses in change.misses]
+            runs += [_as_typical(residuals, preprocessor, typical, normal) for residuals in change.residuals]
             if runs:
-                samples[name] = _judged(name, Samples.of(runs).unbroken(preprocessor.spacing_s), change.is_optional)
+                samples[name] = _checked(name, Samples.of(runs).unbroken(preprocessor.spacing_s), change.is_optional)
             planes[name] = conditioning.condition(samples[name]) if runs else conditioning.planes[:0]
             learned[name] = (
                 [_adopt(change.statistic, conditioning, planes[name])]
@@ -96,7 +96,7 @@ def fit(
             if not change.is_optional:
                 raise
             notes.append(
-                f"The fault {name!r} was left out, since its {sum(map(len, change.misses)):,} rows are too few to "
+                f"The fault {name!r} was left out, since its {sum(map(len, change.residuals)):,} rows are too few to "
                 "tell it from normal; name more of its incidents, and train again."
             )
     if options.only_known and not learned:
@@ -161,15 +161,15 @@ def fit(
     return Fitted(model, conditioning, {name: changed.rows for name, changed in samples.items() if name in learned})
 
 
-def _as_typical(misses: Floats, preprocessor: Preprocessor, typical: Typical, normal: Samples) -> Run:
-    """A category has no expected value to miss, so it is taken to be as it normally is."""
+def _as_typical(residuals: Floats, preprocessor: Preprocessor, typical: Typical, normal: Samples) -> Run:
+    """A category has no residual, so it is taken to be as it normally is."""
     features = slice(preprocessor.width)
-    rows = typical.centre + typical.scale * misses[:, preprocessor.transforms.columns[features]]
+    rows = typical.centre + typical.scale * residuals[:, preprocessor.transforms.columns[features]]
     rows = np.where(preprocessor.transforms.kinds[features] > TURN, np.resize(normal.rows, rows.shape), rows)
     return Run(rows, np.full(len(rows), np.nan))
 
 
-def _judged(name: str, changed: Samples, is_optional: bool) -> Samples:
+def _checked(name: str, changed: Samples, is_optional: bool) -> Samples:
     if len(changed) < FEWEST_CHANGED_ROWS / (1 if is_optional else 2):
         raise TrainingError(
             f"Only {len(changed)} rows of {name!r} have values, in a context that the normal rows have."

@@ -1,4 +1,4 @@
-"""Learns the statistic for one known change: climbs the ladder of candidates, judged on held-out rows."""
+"""Learns the statistic for one known change: tries the candidates, simplest first, on held-out rows."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -72,7 +72,7 @@ def _standard_score(first: Floats, second: Floats) -> float:
     return float((first.mean() + second.mean()) / np.sqrt(variance + 1e-300))
 
 
-class _Ladder:
+class _CrossValidation:
     """Fits candidates to one plane of the two samples."""
 
     def __init__(self, normal: Floats, changed: Floats, plane: int, columns: Flags, seed: int) -> None:
@@ -118,9 +118,9 @@ def learn(
 
     With `network`, only candidates whose m is a network may win.
     """
-    ladder = _Ladder(normal, changed, plane, columns, seed)
+    validation = _CrossValidation(normal, changed, plane, columns, seed)
     say(f"Gaussians, on the {PLANE_NAMES[plane]}")
-    trials = [ladder.trial(candidate) for candidate in GAUSSIANS]
+    trials = [validation.trial(candidate) for candidate in GAUSSIANS]
     losses = {trial.candidate.name: trial.loss() for trial in trials}
     best = trials[0]
     for trial in trials[1:]:
@@ -133,9 +133,9 @@ def learn(
         if losses[best.candidate.name] < _NOTHING_TO_GAIN and not network:
             break
         say(candidate.name)
-        first = ladder.trial(candidate, upto=1)
+        first = validation.trial(candidate, upto=1)
         if network or first.beats(best):
-            trial = ladder.trial(candidate, first)
+            trial = validation.trial(candidate, first)
             losses[candidate.name] = trial.loss()
             best, network = trial if network or trial.beats(best) else best, False
         else:
@@ -144,7 +144,7 @@ def learn(
     if not best.tells_apart():
         return None
 
-    module = ladder.fit(best.candidate)
+    module = validation.fit(best.candidate)
     slope, intercept = recalibration(best.z0[best.z0 != 0], best.z1[best.z1 != 0])
     assert isinstance(module.statistic, DiffusionStatistic)
     module.statistic.offset.add_(intercept / slope)

@@ -39,15 +39,15 @@ def warmed(model: Model, normal: Samples) -> Model:
     shape, baseline = model.shape, model.baseline
     starts = np.tile(shape.blank(), (len(baseline.starts), 1))
     for source, runs in normal.by_source().items():
-        words = starts[baseline.sources.get(source or "", -1)]
+        learned = starts[baseline.sources.get(source or "", -1)]
         left = sum(run.stop - run.start for run in runs)
         for run in runs:
             recent = slice(run.start + max(left - _MOST_WARMING_ROWS, 0), run.stop)
             rows, left = pipeline.Rows(normal.rows[recent], normal.times[recent]), left - (run.stop - run.start)
-            streams = Streams(model.fresh_state(on_alarm="restart")[None], words[None])
+            streams = Streams(model.fresh_state(on_alarm="restart")[None], learned[None])
             pipeline.advance(model, streams, rows, Segments.whole(len(rows.values)))
-            shape.break_run(words)
+            shape.break_run(learned)
     if baseline.sources:
-        tails = np.concatenate([shape.schema.view(words, "tail") for words in starts[:-1]])
+        tails = np.concatenate([shape.schema.view(learned, "tail") for learned in starts[:-1]])
         shape.schema.view(starts[-1], "tail")[["level", "scale"]] = np.median(tails["level"]), np.median(tails["scale"])
     return replace(model, baseline=baseline._replace(starts=starts))

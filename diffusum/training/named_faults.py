@@ -32,7 +32,7 @@ def with_named_faults(
     reasons = {"have no name": unnamed, "have no rows kept": rowless, "are of streams with other features": others}
     notes = [f"{count:,} of the service's faults {why}, and were left out." for why, count in reasons.items() if count]
     notes += [] if runs else ["The service has no named fault to learn; name one on its incident's page."]
-    fetched = {name: replace(changes.get(name, KnownSamples(None)), misses=own) for name, own in runs.items()}
+    fetched = {name: replace(changes.get(name, KnownSamples(None)), residuals=own) for name, own in runs.items()}
     return {**changes, **fetched}, notes
 
 
@@ -57,19 +57,19 @@ def _while_it_lasted(fault: Mapping[str, Any], rows: Mapping[str, Any], features
     if len(after := np.array(rows["statistic"][alarm:stop], float)):
         stop = alarm + 1 + int(np.flatnonzero(after >= _NEAR_ITS_PEAK * np.quantile(after, 0.75))[-1])
     with np.errstate(all="ignore"):
-        misses = ((x - expected) / spread)[onset:stop]
-    misses = np.where(np.isfinite(misses), misses, np.nan)
-    return misses[: max(_end(np.nan_to_num(misses)), alarm + 1 - onset)]
+        residuals = ((x - expected) / spread)[onset:stop]
+    residuals = np.where(np.isfinite(residuals), residuals, np.nan)
+    return residuals[: max(_end(np.nan_to_num(residuals)), alarm + 1 - onset)]
 
 
-def _end(misses: Floats) -> int:
+def _end(residuals: Floats) -> int:
     """Where the rows stop being like one another and are plainly normal again: a capped statistic can't show that."""
-    if len(misses) <= misses.shape[1]:
-        return len(misses)
-    spread = np.cov(misses.T, bias=True) + _RIDGE * np.eye(misses.shape[1])
-    centred = misses - misses.mean(0)
+    if len(residuals) <= residuals.shape[1]:
+        return len(residuals)
+    spread = np.cov(residuals.T, bias=True) + _RIDGE * np.eye(residuals.shape[1])
+    centred = residuals - residuals.mean(0)
     distances = (centred * np.linalg.solve(spread, centred.T).T).sum(1)
-    evidence = np.cumsum((misses**2).sum(1) - distances - np.linalg.slogdet(spread)[1]) / 2
+    evidence = np.cumsum((residuals**2).sum(1) - distances - np.linalg.slogdet(spread)[1]) / 2
     if evidence.max() - evidence[-1] <= _PLAINLY_NORMAL_NATS:
-        return len(misses)
-    return _end(misses[: evidence.argmax() + 1])  # the normal rows had blurred the fit
+        return len(residuals)
+    return _end(residuals[: evidence.argmax() + 1])  # the normal rows had blurred the fit

@@ -39,8 +39,8 @@ class KnownSamples:
     samples: Samples | None
     statistic: nn.Module | None = None
     """A ready statistic of raw rows, to use in place of a learned one."""
-    misses: Sequence[Floats] = ()
-    """Runs of it that were served, in standard deviations from what each stream expected; a column for each feature."""
+    residuals: Sequence[Floats] = ()
+    """Runs [n, features] fetched from the service, in standard deviations from each stream's expected value."""
 
     @property
     def is_optional(self) -> bool:

@@ -130,19 +130,19 @@ def self_start(given_runs: Iterable[tuple[Run, Given]], shape: Shape, typical: T
             if run.source in learned
             else min(self_starting.LEARNING_ROWS, max(len(run.rows) // 4, self_starting.FIRST_ROWS))
         )
-        words = learned.setdefault(run.source, shape.blank())
+        state = learned.setdefault(run.source, shape.blank())
         result = self_starting.standardise(
-            run.rows, given, words[None], shape.schema.at, Segments.whole(len(run.rows)), typical, moves
+            run.rows, given, state[None], shape.schema.at, Segments.whole(len(run.rows)), typical, moves
         )
-        header_of(words).learning = result.learning[0]
-        shape.break_run(words)
+        header_of(state).learning = result.learning[0]
+        shape.break_run(state)
         runs.append(run._replace(rows=result.rows[rough:], times=run.times[rough:]))
     return Baselined(Samples.of(runs), shape, learned)
 
 
 def baseline_of(kind: Kind, typical: Typical, normal: Baselined) -> Baseline:
-    """If training had one source, every stream is taken to be that one. Else a stream that it didn't know is new."""
-    named = {source: words for source, words in normal.learned.items() if source is not None}
+    """With one source in training, every stream starts as that source. With several, an unknown one starts blank."""
+    named = {source: state for source, state in normal.learned.items() if source is not None}
     other = normal.learned.get(None, normal.shape.blank())
     return Baseline(kind, typical, {source: at for at, source in enumerate(named)}, np.array([*named.values(), other]))
 
@@ -151,15 +151,15 @@ def against_own_normal(
     name: str, changed: Iterable[tuple[Run, Given]], normal: Baselined, typical: Typical, moves: bool, notes: list[str]
 ) -> Samples:
     """Samples of a change, each as the settled baseline of its source would pass it on."""
-    shape, frames = normal.shape, normal.learned
+    shape, states = normal.shape, normal.learned
 
     def size(source: str | None) -> Floats:
-        return self_starting.sizes(shape.features(frames[source]), typical, moves)
+        return self_starting.sizes(shape.features(states[source]), typical, moves)
 
     def offsets(rows: Floats, regressors: Regressors, source: str | None) -> Floats:
-        rows = rows - shape.features(frames[source])["centre"]
+        rows = rows - shape.features(states[source])["centre"]
         if shape.terms:
-            rows = (rows - regressors.terms @ shape.weights(frames[source]).T) / regressors.spreads
+            rows = (rows - regressors.terms @ shape.weights(states[source]).T) / regressors.spreads
         return rows / size(source)
 
     def distance(rows: Floats, regressors: Regressors, source: str | None) -> float:
@@ -168,14 +168,14 @@ def against_own_normal(
     runs = []
     for run, given in changed:
         source = run.source
-        if source is None and source not in frames:
-            source = min(frames, key=lambda other: distance(run.rows, given.regressors, other))
-            if len(frames) > 1:
+        if source is None and source not in states:
+            source = min(states, key=lambda other: distance(run.rows, given.regressors, other))
+            if len(states) > 1:
                 notes.append(
                     f"The rows of {name!r} don't say which source they are from, so they were taken to be from "
                     f"{source!r}, which they are nearest to; give that file the --by column to say."
                 )
-        if source not in frames:
+        if source not in states:
             raise InputError(
                 f"The rows of {name!r} are from {source!r}, which has no normal rows to compare them with; "
                 "add some of its normal rows."

@@ -17,7 +17,7 @@ from diffusum.training.diagnostics import diagnose
 from diffusum.training.fitting import fit
 from diffusum.training.options import KnownSamples, Options, check
 from diffusum.training.preprocess.listing import listed
-from diffusum.training.preprocess.preparation import explained, shaped
+from diffusum.training.preprocess.preparation import explained, transformed
 from diffusum.training.threads import one_thread
 
 
@@ -29,7 +29,7 @@ def train(
     say("Looking at the columns, the times and the odd rows")
     if options.baseline in ("own", "moving"):
         data = _with_runs_told_apart(data)
-    columns = shaped(data, options)
+    columns = transformed(data, options)
     if options.false_alarm_every is not None:
         options = replace(options, arl=_arl(options.false_alarm_every, columns.preprocessor.spacing_s))
     prepared = explained(columns, options, moves=options.baseline == "moving")

@@ -82,7 +82,7 @@ class Bridge:
         return reading if reading.values and not (content.retain and reading.time is None) else None
 
     def _entries(self, rows: list[Row]) -> Iterator[list[Entry]]:
-        """Those with times, each stream's in their order, and then the others."""
+        """First the rows that have times, sorted within each stream; then the rest."""
         timed, untimed = dict[str, list[Reading]](), dict[str, list[Reading]]()
         for row in rows:
             reading = row.reading
@@ -101,7 +101,7 @@ class Bridge:
             yield [{"stream": name, "x": [one.values for one in own]} for name, own in untimed.items()]
 
     def _acknowledge(self, committed: list[Row]) -> None:
-        """MQTT wants them in the order in which they came."""
+        """MQTT requires acknowledgements in the order of arrival."""
         self._done.update(ticket for row in committed for ticket in row.tickets)
         for ticket in list(itertools.takewhile(self._done.__contains__, self._unacknowledged)):
             self._done.remove(ticket)

@@ -33,10 +33,10 @@ class Message(NamedTuple):
 
 class Broker:
     def __init__(
-        self, url: str, topics: Sequence[str], client_id: str, ca_file: Path | None, is_old: bool, health: Health
+        self, url: str, topics: Sequence[str], client_id: str, ca_file: Path | None, is_v3: bool, health: Health
     ) -> None:
-        """`is_old` asks for MQTT 3.1.1."""
-        self._topics, self._health, self._shown, self._is_old = topics, health, without_password(url), is_old
+        """`is_v3` asks for MQTT 3.1.1."""
+        self._topics, self._health, self._shown, self._is_v3 = topics, health, without_password(url), is_v3
         try:
             parts = urlsplit(url)
             self._address = parts.hostname or "", parts.port or _PORTS[parts.scheme]
@@ -48,8 +48,8 @@ class Broker:
         self._client = client = paho.Client(
             CallbackAPIVersion.VERSION2,
             client_id,
-            clean_session=False if is_old else None,
-            protocol=paho.MQTTv311 if is_old else paho.MQTTv5,
+            clean_session=False if is_v3 else None,
+            protocol=paho.MQTTv311 if is_v3 else paho.MQTTv5,
             manual_ack=True,
         )
         if user := secret("MQTT_USERNAME") or unquote(parts.username or ""):
@@ -72,7 +72,7 @@ class Broker:
     def start(self) -> None:
         """A first try shows a fault that no retry would mend. paho's thread makes the later ones."""
         options: dict[str, Any] = {}
-        if not self._is_old:
+        if not self._is_v3:
             properties = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
             properties.SessionExpiryInterval, properties.ReceiveMaximum = _SESSION_S, MOST_UNACKNOWLEDGED
             options = {"clean_start": False, "properties": properties}
@@ -100,7 +100,7 @@ class Broker:
         return taken
 
     def acknowledge(self, connection: int, mid: int, qos: int) -> None:
-        """One of an earlier connection comes again, and its number may by now be another's."""
+        """A message from an earlier connection is skipped: it will be redelivered, and its id may have been reused."""
         if connection == self._connection and self._client.is_connected():
             self._client.ack(mid, qos)
 

@@ -57,7 +57,7 @@ class Layout:
         return Reading(stream_id(stream.strip("/").replace("/", ".")), values, time, _second(time, now))
 
     def _time_in(self, values: Values) -> Time | None:
-        """It is taken out of the values."""
+        """Remove the time field from `values`, and return it."""
         if self.time_field not in (None, ARRIVAL):
             assert self.time_field
             if self.time_field not in values:

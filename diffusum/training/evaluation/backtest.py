@@ -1,4 +1,4 @@
-"""Replays rows, and counts as an operator is paged: only a new alarm catches an incident, and none are merged."""
+"""Backtests count alarms as they would page an operator: only a new one catches an incident, and none are merged."""
 
 from collections.abc import Sequence
 
@@ -20,7 +20,7 @@ from diffusum.tables import Chunk
 CATCH_MARGIN_ROWS = 5
 AFTERMATH_ROWS = 30
 _ARL_FACTORS = (0.01, 0.03, 0.1, 0.3, 3, 10, 100)
-# A false alarm clears in about this many rows. Far longer in alarm than that explains is a broken promise too.
+# A false alarm clears in about this many rows. Far longer in alarm than that explains also breaks the stated rate.
 _ALARM_ROWS = 100
 _MOST_TIME_IN_ALARM = 0.05
 
@@ -63,13 +63,13 @@ class Backtest(msgspec.Struct):
     """Each alarm, and whether it is false."""
     path: Floats
     rows: Recent
-    """These two hold one stream after another."""
+    """`path` and `rows` hold one stream after another."""
     by_stream: dict[str, Score]
     first_rows: dict[str, int]
     """Where each stream begins in them."""
 
 
-class _Pages(msgspec.Struct):
+class _StreamResult(msgspec.Struct):
     """One stream's part in a score."""
 
     alarms: list[tuple[Event, bool]]
@@ -87,9 +87,9 @@ def backtest(
     arl = model.manifest.calibration.arl if arl is None else arl
     parts = {source or stream: (part, changed[positions]) for source, positions, part in table.by_source()}
 
-    def run(at: float) -> list[_Pages]:
+    def run(at: float) -> list[_StreamResult]:
         return [
-            _pages(OfflineStream(model, "", name, at, on_alarm), *part, keep_rows=at == arl)
+            _run_stream(OfflineStream(model, "", name, at, on_alarm), *part, keep_rows=at == arl)
             for name, part in parts.items()
         ]
 
@@ -101,16 +101,16 @@ def backtest(
     return Backtest(
         score,
         sorted(scores, key=lambda other: other.arl),
-        [alarm for pages in streams for alarm in pages.alarms],
-        np.concatenate([pages.path for pages in streams]),
-        Recent.joined([pages.rows for pages in streams if pages.rows]),
+        [alarm for one in streams for alarm in one.alarms],
+        np.concatenate([one.path for one in streams]),
+        Recent.joined([one.rows for one in streams if one.rows]),
         {name: _score([own], arl, score.threshold, spacing_s) for name, own in zip(parts, streams, strict=True)},
-        dict(zip(parts, np.cumsum([0, *(len(pages.path) for pages in streams[:-1])]).tolist(), strict=True)),
+        dict(zip(parts, np.cumsum([0, *(len(one.path) for one in streams[:-1])]).tolist(), strict=True)),
     )
 
 
-def _pages(replay: OfflineStream, part: Chunk, changed: Flags, keep_rows: bool) -> _Pages:
-    events, outcome = replay.feed(part)
+def _run_stream(stream: OfflineStream, part: Chunk, changed: Flags, keep_rows: bool) -> _StreamResult:
+    events, outcome = stream.feed(part)
     alarms = [event for event in events if event.type == "alarm"]
     positions = np.array([alarm.index for alarm in alarms], dtype=int)
     normal, incidents = np.ones(len(changed), dtype=bool), []
@@ -119,11 +119,11 @@ def _pages(replay: OfflineStream, part: Chunk, changed: Flags, keep_rows: bool) 
         first = int(np.searchsorted(positions, start - CATCH_MARGIN_ROWS))
         hit = alarms[first] if first < len(alarms) and positions[first] < stop + CATCH_MARGIN_ROWS else None
         delay, change, features = (max(hit.index - start + 1, 1), hit.change, hit.features) if hit else (None, None, [])
-        incidents.append(Incident(start, stop, delay, change, features, replay.stream, hit.sentence if hit else ""))
-    in_alarm = _in_alarm(events, len(changed)) if replay.header.latches else np.isin(np.arange(len(changed)), positions)
+        incidents.append(Incident(start, stop, delay, change, features, stream.stream, hit.sentence if hit else ""))
+    in_alarm = _in_alarm(events, len(changed)) if stream.header.latches else np.isin(np.arange(len(changed)), positions)
     judged = [(alarm, bool(normal[alarm.index])) for alarm in alarms]
     rows = Recent(part.rows, outcome.expected, part.times or [None] * len(part.rows)) if keep_rows else None
-    return _Pages(judged, incidents, int(normal.sum()), int((in_alarm & normal).sum()), outcome.path, rows)
+    return _StreamResult(judged, incidents, int(normal.sum()), int((in_alarm & normal).sum()), outcome.path, rows)
 
 
 def _in_alarm(events: Sequence[Event], rows: int) -> Flags:
@@ -133,12 +133,12 @@ def _in_alarm(events: Sequence[Event], rows: int) -> Flags:
     return np.cumsum(steps) > 0
 
 
-def _score(streams: list[_Pages], arl: float, threshold: float, spacing_s: float | None) -> Score:
-    incidents = [incident for pages in streams for incident in pages.incidents]
+def _score(streams: list[_StreamResult], arl: float, threshold: float, spacing_s: float | None) -> Score:
+    incidents = [incident for one in streams for incident in one.incidents]
     delays = [incident.delay for incident in incidents if incident.delay]
-    normal_rows = sum(pages.normal_rows for pages in streams)
-    false_alarms = sum(false for pages in streams for _, false in pages.alarms)
-    rows_in_alarm = sum(pages.rows_in_alarm for pages in streams)
+    normal_rows = sum(one.normal_rows for one in streams)
+    false_alarms = sum(false for one in streams for _, false in one.alarms)
+    rows_in_alarm = sum(one.rows_in_alarm for one in streams)
     too_many = stats.poisson.sf(false_alarms - 1, normal_rows / arl) < 0.01
     too_long = rows_in_alarm > max(_MOST_TIME_IN_ALARM * normal_rows, _ALARM_ROWS * (false_alarms + 3 * len(delays)))
     return Score(

@@ -1,1 +1,1 @@
-"""Fits a model's front: the kinds of its columns, the rows to leave out, and what context and calendar explain."""
+"""Fits the preprocessor: the kinds of column, the rows to leave out, and what context and calendar explain."""

@@ -9,7 +9,7 @@ from diffusum.core.arrays import Flags, Floats, Ints
 from diffusum.preprocess.context import EQUALS, HINGE, LINE, ONE, Context, basis_of
 from diffusum.training.samples import FOLDS
 
-FINEST, FOR_HABITS = 5, 3  # a number's range is cut into up to 2 to this power pieces
+FINEST, COARSE = 5, 3  # at fineness k, a number's range is cut into up to 2ᵏ pieces
 _MARGIN = 0.05  # of a number's range: how far from a training value still counts as seen
 _BLOCKS = 50
 _RIDGE = 1e-7
@@ -64,7 +64,7 @@ class Regression:
         held_out, sizes = fitted, sizes / max(float(np.nanmean(sizes)), 1e-300)
         for _ in range(_SPREAD_ROUNDS):
             working = fitted + (sizes / np.exp(fitted) - 1).clip(max=4)
-            weights, held_out = self._best(working, grams, FOR_HABITS)
+            weights, held_out = self._best(working, grams, COARSE)
             fitted = (self.basis @ weights).clip(-5, 5)
         ends = np.quantile(fitted, [0.005, 0.995])
         return np.r_[weights, ends], held_out.clip(*ends)

@@ -1,4 +1,4 @@
-"""Fits what context and calendar explain: once for all streams, or as terms that each stream weighs for itself."""
+"""Fits what context and calendar explain: once for all streams, or as regressors that each stream weighs for itself."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -16,7 +16,7 @@ from diffusum.preprocess.expectation import Expectation
 from diffusum.preprocess.preprocessor import Preprocessor
 from diffusum.training.preprocess import cycles
 from diffusum.training.preprocess.calendar import Grid, Pattern, fit_pattern, fit_spread
-from diffusum.training.preprocess.context import FINEST, FOR_HABITS, Regression
+from diffusum.training.preprocess.context import COARSE, FINEST, Regression
 from diffusum.training.samples import Samples
 
 _HARMONICS = 6
@@ -36,11 +36,11 @@ class Explained:
 @dataclass(frozen=True)
 class Problem:
     preprocessor: Preprocessor
-    """With its forms, and nothing yet to expect."""
+    """Its transforms are fitted; its context and calendar are not yet."""
     samples: Samples
     """Watched features, and then contexts."""
     categories: Sequence[bool]
-    """For each context, whether it is one."""
+    """Whether each context is a category."""
     with_calendar: bool
 
     @property
@@ -114,7 +114,7 @@ def for_each_stream(problem: Problem) -> Explained:
     sources = sorted(samples.by_source().values(), key=lambda runs: -sum(run.stop - run.start for run in runs))
     context, basis, rows = Context.none(width), np.empty((len(samples), 0)), problem.rows.copy()
     if problem.categories:
-        regression = problem.regression(FOR_HABITS)
+        regression = problem.regression(COARSE)
         basis, rows[~problem.usable] = np.zeros((len(samples), len(regression.terms))), np.nan
         basis[problem.usable] = regression.basis
     plain = _residuals(rows, basis, sources) if problem.categories else rows
@@ -125,18 +125,18 @@ def for_each_stream(problem: Problem) -> Explained:
         return Explained(preprocessor, rows, daily, weekly)
 
     found, places = [pattern for patterns in asked for pattern in patterns if pattern], np.zeros(len(rows))
-    habits, floors, tables = np.zeros(8), np.zeros(width), Calendar.none(width)
+    seasons, floors, tables = np.zeros(8), np.zeros(width), Calendar.none(width)
     if daily.any():
         grid = grids[0][0]
         curved = np.mean([[bool(pattern and pattern.floor) for pattern in patterns] for patterns in asked], axis=0)
         floors = np.where(curved > 0.3, np.nanmin(rows, axis=0) / 100, 0).clip(0)  # a new unit may be far smaller
         split = [pattern.kinds_of_day for pattern in found if pattern.kinds_of_day.max() == 1]
-        habits[0] = min(_HARMONICS, (grid.bins - 1) // 2)
-        habits[1:] = grid.knows_weekdays * weekly.any() * (np.mean(split, axis=0) > 0.5 if split else np.arange(7) > 4)
+        seasons[0] = min(_HARMONICS, (grid.bins - 1) // 2)
+        seasons[1:] = grid.knows_weekdays * weekly.any() * (np.mean(split, axis=0) > 0.5 if split else np.arange(7) > 4)
         timed = calendar.places_of(preprocessor.clock.on_the_wall(samples.times))
         places = np.where(np.isnan(timed), samples.ages() / grid.rows_a_day, timed)
         tables = Calendar(np.zeros((1, grid.bins, width)), np.ones((1, grid.bins, width)), _cycle(grid))
-    expectation = Expectation(np.zeros(width), floors, np.zeros(width), habits)
+    expectation = Expectation(np.zeros(width), floors, np.zeros(width), seasons)
     rows = _residuals(expectation.curved(rows), expectation.terms(places, basis), sources)
 
     centres, sizes = np.empty_like(rows), np.empty_like(rows)

@@ -1,4 +1,4 @@
-"""Tells a counter, an angle and a category from a plain number, and gives each the forms in which it is watched."""
+"""Tells a counter, an angle and a category from a plain number, and chooses the transforms for each."""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -18,7 +18,7 @@ _ANGLE_NAME = re.compile(r"(.* )?(direction|dir|heading|azimuth|yaw)( \(?deg\w*\
 _TURNS = ((0.0, 360.0), (-180.0, 180.0), (0.0, 2 * np.pi), (-np.pi, np.pi))
 _MOSTLY_ONE_WAY = 0.7  # the length of the mean of the directions' unit vectors
 
-Form = tuple[int, float, float]
+Transform = tuple[int, float, float]
 
 
 def is_category(codes: Floats) -> bool:
@@ -80,8 +80,8 @@ def _turn(values: Floats) -> tuple[float, float]:
     return _TURNS[2 * int(radians) + int(values.min() < 0)]
 
 
-def forms_of(column: Column, values: Floats, labels: Mapping[float, str]) -> Iterator[Form]:
-    """`values` hold the missing ones too. A category's are noted in `column`."""
+def transforms_of(column: Column, values: Floats, labels: Mapping[float, str]) -> Iterator[Transform]:
+    """Each as (kind, origin, period). `values` may hold NaN. A category's labels are written to `column.values`."""
     present = values[~np.isnan(values)]
     if column.kind == "category":
         codes, counts = np.unique(present, return_counts=True)

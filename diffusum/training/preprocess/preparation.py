@@ -1,4 +1,4 @@
-"""From the rows as they were read to a model's front, and to clean features whose normal stands still."""
+"""From the rows as they were read to a fitted preprocessor, and to clean, stationary features."""
 
 from collections.abc import Iterator, Sequence
 from copy import deepcopy
@@ -72,8 +72,8 @@ class Prepared:
             yield run._replace(rows=read.rows), Given(read.breaks, read.regressors)
 
 
-def shaped(data: Normal, options: Options) -> Prepared:
-    """Features and then contexts, each in the form of its kind, without sentinels."""
+def transformed(data: Normal, options: Options) -> Prepared:
+    """Features and then contexts, each transformed as its kind requires, without sentinels."""
     data = replace(data, reading=msgspec.convert(msgspec.to_builtins(data.reading), Reading))
     columns, samples, left_out = list(data.reading.columns.values()), data.samples, list[tuple[Why, Stretch]]()
     for j, column in enumerate(columns if not options.keep_outliers else ()):
@@ -83,16 +83,16 @@ def shaped(data: Normal, options: Options) -> Prepared:
             column.sentinels += [value] * (len(found) > 1)  # one that came once should alarm if it comes again
     samples = replace(samples, rows=_blanked(samples.rows, left_out))
     spacing_s = data.reading.spacing_s = usual_spacing([samples.times[run] for run in samples.runs()])
-    shapes = _forms(data, samples, guesses=not options.as_given)
-    width = len(shapes.kinds) - sum(column.context for column in columns)
+    fitted = _fit_transforms(data, samples, guesses=not options.as_given)
+    width = len(fitted.kinds) - sum(column.context for column in columns)
     preprocessor = replace(
         Preprocessor.plain(width),
-        missing_values=_absence(shapes.without_sentinels(data.samples.rows), columns),
-        transforms=shapes,
+        missing_values=_fit_missing_values(fitted.without_sentinels(data.samples.rows), columns),
+        transforms=fitted,
         clock=Clock(data.reading.timezone, data.reading.day_first),
         spacing_s=spacing_s or 0.0,
     )
-    if shapes.kinds.any() or width < len(shapes.kinds):
+    if fitted.kinds.any() or width < len(fitted.kinds):
         samples = replace(
             samples,
             rows=np.concatenate([preprocessor.transform_run(run.rows, run.times) for run in samples.each_run()]),
@@ -101,7 +101,7 @@ def shaped(data: Normal, options: Options) -> Prepared:
 
 
 def explained(prepared: Prepared, options: Options, moves: bool) -> Prepared:
-    """Less what context and calendar explain. A `moving` stream has its own pattern, and its own way with incidents."""
+    """Subtract what context and calendar explain. A moving baseline learns its own calendar and handles incidents."""
     if options.keep_outliers:
         result = _explain(prepared, options, moves)
     else:
@@ -129,9 +129,9 @@ def explained(prepared: Prepared, options: Options, moves: bool) -> Prepared:
 
 def _cleaned(given: Prepared, options: Options, moves: bool) -> tuple[Prepared, Explained]:
     """Gross glitches go first, since they would bend the calendar against which the others are found."""
-    graded, least = _graded(given), cleaning.ABSURD if moves else cleaning.GROSS
-    prepared = _without(given, "glitch", cleaning.glitches(given.samples, graded, least))
-    watched = graded[graded < given.preprocessor.width]
+    continuous, least = _continuous(given), cleaning.ABSURD if moves else cleaning.GROSS
+    prepared = _without(given, "glitch", cleaning.glitches(given.samples, continuous, least))
+    watched = continuous[continuous < given.preprocessor.width]
     rough = prepared = _without(prepared, "stuck", [] if moves else cleaning.stuck(prepared.samples, watched))
     first = result = _explain(prepared, options, moves)
     for why in () if moves else _FINER:
@@ -141,14 +141,14 @@ def _cleaned(given: Prepared, options: Options, moves: bool) -> tuple[Prepared, 
         )
         if found:
             prepared = _without(prepared, why, found)
-            if _is_a_habit(prepared):
+            if _is_recurrent(prepared):
                 return rough, first
             result = _explain(prepared, options, moves)
     return prepared, result
 
 
-def _is_a_habit(prepared: Prepared) -> bool:
-    """What has come this often, and for more than a row, will come again."""
+def _is_recurrent(prepared: Prepared) -> bool:
+    """Whether episodes of several rows were left out so often that they must be normal behaviour."""
     flagged = np.zeros(len(prepared.samples), bool)
     for why, (start, stop, _) in prepared.left_out:
         flagged[start:stop] |= why != "sentinel"
@@ -158,16 +158,16 @@ def _is_a_habit(prepared: Prepared) -> bool:
 
 def _despiking(prepared: Prepared) -> Transforms:
     """Glitches that kept coming will come again. Learning them would dull the model, and ignoring them would page."""
-    shapes, rows = deepcopy(prepared.preprocessor.transforms), prepared.data.samples.rows
-    for j in np.flatnonzero(shapes.kinds[: prepared.preprocessor.width] == transforms.PLAIN):
-        column = shapes.columns[j]
+    fitted, rows = deepcopy(prepared.preprocessor.transforms), prepared.data.samples.rows
+    for j in np.flatnonzero(fitted.kinds[: prepared.preprocessor.width] == transforms.PLAIN):
+        column = fitted.columns[j]
         lone = [one.start for why, one in prepared.left_out if why == "glitch" and one[1:] == (one.start + 1, column)]
         jumps = np.abs(rows[lone, column] - rows[np.array(lone, int) - 1, column])
         usual = np.abs(np.diff(prepared.samples.rows[:, j]))
         if (~np.isnan(jumps)).sum() >= _RECURRING_SPIKES and not np.isnan(usual).all():
             least = max(np.nanquantile(jumps, 0.1) / 2, np.nanquantile(usual, 0.999))
-            shapes.kinds[j], shapes.origins[j], shapes.periods[j] = transforms.DESPIKED, least, 1.5 * np.nanmax(jumps)
-    return shapes
+            fitted.kinds[j], fitted.origins[j], fitted.periods[j] = transforms.DESPIKED, least, 1.5 * np.nanmax(jumps)
+    return fitted
 
 
 def _explain(prepared: Prepared, options: Options, moves: bool) -> Explained:
@@ -189,13 +189,13 @@ def _noise(result: Explained, samples: Samples) -> Floats:
     return np.asarray(np.nan_to_num(sources.Units.of(replace(samples, rows=rows)).deviations).mean(0))
 
 
-def _graded(prepared: Prepared) -> np.ndarray:
+def _continuous(prepared: Prepared) -> np.ndarray:
     """The features and contexts that are amounts, and so can be too large."""
-    columns, shapes = list(prepared.data.reading.columns.values()), prepared.preprocessor.transforms
+    columns, fitted = list(prepared.data.reading.columns.values()), prepared.preprocessor.transforms
     return np.flatnonzero(
         [
-            columns[j].kind != "category" and form != transforms.SINE
-            for j, form in zip(shapes.columns, shapes.kinds, strict=True)
+            columns[j].kind != "category" and transform != transforms.SINE
+            for j, transform in zip(fitted.columns, fitted.kinds, strict=True)
         ]
     )
 
@@ -207,28 +207,31 @@ def _without(prepared: Prepared, why: Why, found: list[Stretch]) -> Prepared:
 
 
 def _blanked(rows: Floats, left_out: Sequence[tuple[Why, Stretch]]) -> Floats:
-    """A sentinel takes only its cell."""
+    """Set what is left out to NaN: the cell for a sentinel, and otherwise the whole row."""
     rows = rows.copy() if left_out else rows
     for why, (start, stop, column) in left_out:
         rows[start:stop, column if why == "sentinel" else slice(None)] = np.nan
     return rows
 
 
-def _forms(data: Normal, samples: Samples, guesses: bool) -> Transforms:
+def _fit_transforms(data: Normal, samples: Samples, guesses: bool) -> Transforms:
     entries, sentinels = [], []
     for j, (name, column) in enumerate(data.reading.columns.items()):
         values = samples.rows[:, j]
         if column.guessed and column.kind == "number" and guesses and not column.unit:
             kind = kinds.guess(name, [values[run][~np.isnan(values[run])] for run in samples.runs()])
             column.kind = kind if kind == "category" or not column.context else "number"
-        entries += [(column.context, j, *form) for form in kinds.forms_of(column, values, data.labels.get(name, {}))]
+        entries += [
+            (column.context, j, *transform)
+            for transform in kinds.transforms_of(column, values, data.labels.get(name, {}))
+        ]
         sentinels += [(j, value) for value in column.sentinels]
-    _, columns, shapes, origins, periods = map(np.array, zip(*sorted(entries, key=lambda entry: entry[0]), strict=True))
-    return Transforms(columns, shapes, origins, periods, np.array(sentinels, np.float64).reshape(-1, 2))
+    _, columns, fitted, origins, periods = map(np.array, zip(*sorted(entries, key=lambda entry: entry[0]), strict=True))
+    return Transforms(columns, fitted, origins, periods, np.array(sentinels, np.float64).reshape(-1, 2))
 
 
-def _absence(rows: Floats, columns: list[Column]) -> MissingValues:
-    """A column's absence is an alarm once it lasts three times as long as any in training."""
+def _fit_missing_values(rows: Floats, columns: list[Column]) -> MissingValues:
+    """A run of missing values is an alarm once it lasts three times as long as any in training."""
     missing_values = MissingValues.untrained(len(columns))._replace(
         optional=np.array([column.optional for column in columns])
     )

@@ -24,7 +24,7 @@ from diffusum.training.unknown.signals import fit_signals
 _TYPICAL_THRESHOLD = 10.0
 _PEAK_MARGIN = 1.5  # nats above an ideal member's typical peak, so that chance alone seldom rescales one
 # Sensors drift further from their training mean than one fold does from the next. Each allowance is
-# widened by this many standard errors after calibration, which makes the promised rate conservative.
+# widened by this many standard errors after calibration, which makes the false-alarm rate conservative.
 _DRIFT_ERRORS = 6.0
 # The rows hold few independent looks at a slow signal, so its members get less of the false-alarm budget.
 _SLOW_SCALE = 0.8
