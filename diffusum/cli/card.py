@@ -36,7 +36,7 @@ def performance(card: "ModelCard") -> Iterator[str]:
     """The lines that a person acts on: the baseline, the false-alarm rate, the delays and the warnings."""
     measured, spacing_s = card.measured_up_to_arl, card.reading.spacing_s
     yield _baseline(card)
-    if card.baseline.kind == "moving":
+    if _is_self_calibrating(card):
         basis = "each stream calibrates itself as it runs"
     elif not measured:
         basis = "set by the theory's bound, since held-out normal rows hardly ever raised the statistic"
@@ -51,6 +51,22 @@ def performance(card: "ModelCard") -> Iterator[str]:
         yield f"Expected delay, for {change.name!r}: {_rows(change.expected_delay, spacing_s)}{features}."
     for warning in card.training.warnings:
         yield f"Warning: {warning}"
+
+
+def thresholds(card: "ModelCard") -> Iterator[str]:
+    from diffusum.detectors.thresholds import threshold_for
+
+    if not _is_self_calibrating(card):
+        yield f"\n{'ARL':>13}  threshold"
+        for arl in (10**power for power in range(2, 8)):
+            basis = "measured" if arl <= card.measured_up_to_arl else "extrapolated"
+            yield f"{arl:>13,}  {threshold_for(card.calibration.table, arl):>9.2f}  {basis}"
+
+
+def _is_self_calibrating(card: "ModelCard") -> bool:
+    from diffusum.detectors.rules import RULES
+
+    return RULES[card.baseline.kind].self_calibrating
 
 
 def describe_left_out(one: "LeftOut") -> str:

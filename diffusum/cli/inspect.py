@@ -1,13 +1,12 @@
 """`diffusum inspect` and `diffusum export`."""
 
 from diffusum.cli import options, output
-from diffusum.cli.card import describe_left_out, performance, summary
+from diffusum.cli.card import describe_left_out, performance, summary, thresholds
 
 
 def inspect(model: options.ModelOrAuto, as_json: options.AsJson = False) -> None:
     """Print a model's card: what it watches, its thresholds and its warnings."""
     from diffusum.bundle.manifest import AUTO_MANIFEST, ModelCard, means_auto, read_manifest
-    from diffusum.detectors.thresholds import threshold_for
 
     built_in = means_auto(model)
     card = ModelCard.of(model.resolve().name, AUTO_MANIFEST if built_in else read_manifest(model))
@@ -24,16 +23,8 @@ def inspect(model: options.ModelOrAuto, as_json: options.AsJson = False) -> None
     print(f"Watches for: {', '.join(watched)}. Statistics: {card.members}. Lags: {card.lags}. Modes: {card.modes}.")
     if card.calibration.min_rows > 1:
         print(f"Never alarms on fewer than {card.calibration.min_rows} odd rows.")
-    print(*summary(card), sep="\n")
-    for one in card.training.left_out:
-        print(f"  left out {describe_left_out(one)}")
-
-    arls = [] if card.baseline.kind == "moving" else [10**power for power in range(2, 8)]
-    if arls:
-        print(f"\n{'ARL':>13}  threshold")
-    for arl in arls:
-        basis = "measured" if arl <= card.measured_up_to_arl else "extrapolated"
-        print(f"{arl:>13,}  {threshold_for(card.calibration.table, arl):>9.2f}  {basis}")
+    left_out = [f"  left out {describe_left_out(one)}" for one in card.training.left_out]
+    print(*summary(card), *left_out, *thresholds(card), sep="\n")
     for change in card.changes:
         for learned in change.statistics:
             print(f"\n{change.name!r} on the {learned.reads}: E∞[exp Z] = {learned.mean_exp_z:.4f} on held-out rows")

@@ -23,7 +23,7 @@ def stream_path(stream: str) -> str:
 
 
 class Producer:
-    __slots__ = ("_last_seen", "_memory", "_path", "_transport", "_unanswered", "model", "next_seq", "stream", "lock")
+    __slots__ = ("_last_seen", "_memory", "_path", "_transport", "_unanswered", "lock", "model", "next_seq", "stream")
 
     def __init__(self, transport: Transport, memory: Memory, stream: str) -> None:
         self._transport, self._memory, self.stream, self._path = transport, memory, stream, stream_path(stream)

@@ -8,6 +8,7 @@ import numpy as np
 from diffusum.baselines import self_starting
 from diffusum.bundle.model import Model
 from diffusum.core.arrays import Floats
+from diffusum.detectors.cusum import evidence_rows
 from diffusum.detectors.dependence import block_lengths
 from diffusum.detectors.thresholds import run_lengths
 from diffusum.engine.offline import OfflineStream
@@ -22,12 +23,13 @@ _HORIZON_ROWS = 400
 _RECENT_ROWS = 1000
 
 
-def known_delay(z: Floats, threshold: float, evidence_rows: int) -> float | None:
+def known_delay(model: Model, z: Floats) -> float | None:
     """From held-out changed z [n, members]; None if alarms hardly ever come."""
     if not len(z):
         return None
     z32 = np.ascontiguousarray(z, dtype=np.float32)
-    lengths = run_lengths(z32, threshold, block_lengths(z32), evidence_rows, alarms=2000, most_rows=1e7)
+    evidence = evidence_rows(model.manifest.calibration.min_rows, model.conditioner.lags)
+    lengths = run_lengths(z32, model.threshold(None), block_lengths(z32), evidence, alarms=2000, most_rows=1e7)
     return round(float(lengths.mean()), 1) if len(lengths) >= 20 else None
 
 
@@ -96,11 +98,7 @@ def _delay(model: Model, run: Run, rng: np.random.Generator, change: Callable[[F
         past = max(past, min(int(model.preprocessor.calendar.cycle[ROWS_A_DAY]), len(run.rows) // 4))
     spare = len(run.rows) - horizon - past
     # A moving stream starts where its training rows ended, so only their last are still its normal.
-    start = (
-        spare - 1 - int(rng.integers(min(spare, _RECENT_ROWS)))
-        if model.rule.self_calibrating
-        else int(rng.integers(spare))
-    )
+    start = int(spare - 1 - rng.integers(min(spare, _RECENT_ROWS)) if model.baseline.moves else rng.integers(spare))
     rows = run.rows[start : start + past + horizon].copy()
     rows[past:] = change(rows[past:])
     chunk = Chunk(rows, seconds=run.times[start : start + len(rows)])

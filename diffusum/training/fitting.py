@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from datetime import UTC, datetime
-from typing import NamedTuple
 
 import numpy as np
 from torch import nn
@@ -13,14 +12,14 @@ from diffusum.baselines.self_starting import Typical
 from diffusum.bundle import storage
 from diffusum.bundle.manifest import BaselineChoice, Calibration, Change, Manifest, Training
 from diffusum.bundle.model import Model
-from diffusum.core.arrays import Floats, Floats32, Ints
+from diffusum.core.arrays import Floats, Ints
 from diffusum.detectors.batch_test import NullTable
 from diffusum.detectors.cusum import drain_for, evidence_rows
 from diffusum.detectors.dependence import block_lengths
 from diffusum.detectors.learned import Baseline, Shape
 from diffusum.detectors.members import FIRST_KNOWN, Members
-from diffusum.detectors.rules import Kind
-from diffusum.detectors.thresholds import SELF_CALIBRATED, calibrate, threshold_for
+from diffusum.detectors.rules import RULES, Kind
+from diffusum.detectors.thresholds import SELF_CALIBRATED, Point, calibrate
 from diffusum.errors import TrainingError
 from diffusum.models.conditioner import INNOVATION, LEVEL
 from diffusum.models.statistic import KnownChange, Statistic
@@ -28,24 +27,17 @@ from diffusum.preprocess.preprocessor import Preprocessor
 from diffusum.preprocess.transforms import TURN
 from diffusum.training import known, moving, sources
 from diffusum.training.conditioning import Conditioning, fit_conditioning
-from diffusum.training.delays import known_delay
+from diffusum.training.delays import known_delay, spliced_delay
 from diffusum.training.options import FEWEST_CHANGED_ROWS, KnownSamples, Options
 from diffusum.training.preprocess.preparation import Prepared
 from diffusum.training.samples import Run, Samples, folds
 from diffusum.training.signature import signature
-from diffusum.training.unknown.bank import fit_bank
+from diffusum.training.unknown.bank import Bank, fit_bank
 from diffusum.training.unknown.modes import fit_modes
 
 # Calibration holds some 20 values of Z for each cell. With more cells it takes stretches from all through the rows.
 _MOST_CALIBRATION_CELLS = 3_000_000
 _MANY_SOURCES = 5
-
-
-class Fitted(NamedTuple):
-    model: Model
-    conditioning: Conditioning
-    changed: dict[str, Floats]
-    """The samples of each known change, as rows of the typical unit."""
 
 
 def fit(
@@ -55,7 +47,7 @@ def fit(
     options: Options,
     say: Callable[[str], None] = lambda _: None,
     trial: bool = False,
-) -> Fitted:
+) -> tuple[Model, Conditioning]:
     """A `trial` model is only run forward once, so it is calibrated roughly and has no modes and no batch test."""
     say("Fitting the normal rows")
     data, preprocessor, moves, notes = prepared.data, prepared.preprocessor, kind == "moving", list[str]()
@@ -65,19 +57,15 @@ def fit(
         baseline = Baseline(kind, typical, {}, np.empty((0, 0)))
         samples = {name: Samples.of([run for run, _ in runs]) for name, runs in given.items()}
     else:
-        baselined = sources.self_start(
-            prepared.for_baselines(), Shape("own", preprocessor.width, 0, preprocessor.regression_terms), typical, moves
-        )
+        shape = Shape("own", preprocessor.width, 0, preprocessor.regression_terms)
+        baselined = sources.self_start(prepared.for_baselines(), shape, typical, moves)
         normal, baseline = baselined.samples, sources.baseline_of(kind, typical, baselined)
         samples = {
             name: sources.against_own_normal(name, runs, baselined, typical, moves, notes)
             for name, runs in given.items()
         }
-    if kind != "shared":
-        preprocessor = replace(
-            preprocessor,
-            missing_values=preprocessor.missing_values._replace(shares=np.nan * preprocessor.missing_values.shares),
-        )
+        missing = preprocessor.missing_values
+        preprocessor = replace(preprocessor, missing_values=missing._replace(shares=np.nan * missing.shares))
     conditioning = fit_conditioning(normal.unbroken(preprocessor.spacing_s), options.seed)
     planes, learned = {}, {}
     for name, change in changes.items():
@@ -87,11 +75,10 @@ def fit(
             if runs:
                 samples[name] = _checked(name, Samples.of(runs).unbroken(preprocessor.spacing_s), change.is_optional)
             planes[name] = conditioning.condition(samples[name]) if runs else conditioning.planes[:0]
-            learned[name] = (
-                [_adopt(change.statistic, conditioning, planes[name])]
-                if change.statistic is not None
-                else _learn(name, conditioning, planes[name], options, say)
-            )
+            if change.statistic is None:
+                learned[name] = _learn(name, conditioning, planes[name], options, say)
+            else:
+                learned[name] = [_adopt(change.statistic, conditioning, planes[name])]
         except TrainingError:
             if not change.is_optional:
                 raise
@@ -102,63 +89,66 @@ def fit(
     if options.only_known and not learned:
         raise TrainingError("No named fault has rows enough to be learned, so --only-known would watch for nothing.")
 
-    conditioner = conditioning.conditioner
-    evidence = evidence_rows(options.min_rows, conditioner.lags)
-    modules, members, z, blocks = _known_members(list(learned.values()), conditioning)
-    table, null_table, modes = SELF_CALIBRATED, NullTable.empty(), None
-    if moves:
-        modules, members = moving.with_residuals(modules, members, conditioning, options.only_known)
-    else:
-        if not options.only_known:
-            say("Building the bank for unknown changes")
-            rows = _calibration_rows(*conditioning.complete[LEVEL].shape)
-            modes = None if trial else fit_modes(conditioning, options.seed)
-            bank = fit_bank(conditioning, modes, rows, options.arl, may_drift=len(baseline.sources) < _MANY_SOURCES)
-            z = np.hstack([z[rows], bank.normal]) if modules else bank.normal
-            modules, members, blocks = (
-                [*modules, *bank.modules],
-                members.joined(bank.members),
-                np.r_[blocks, bank.blocks],
-            )
-        say("Calibrating the threshold")
-        table = calibrate(z, blocks, evidence, options.seed, rough=trial)
-        if not trial:
-            null_table = NullTable.tabulate(z, members.normal_mean, float(blocks.max()), options.seed)
+    conditioner, bank = conditioning.conditioner, _known_members(list(learned.values()), conditioning)
 
-    threshold, names = threshold_for(table, options.arl), prepared.names
-    described = [
-        Change(
-            name,
-            len(planes[name]),
-            by_column(signature(conditioning.planes[:, LEVEL], planes[name][:, LEVEL], names))
-            if len(planes[name])
-            else [],
-            None if moves else known_delay(np.stack([member.changed for member in group], axis=1), threshold, evidence),
-            [member.record for member in group],
+    def described(name: str) -> Change:
+        normal, changed = conditioning.planes[:, LEVEL], planes[name][:, LEVEL]
+        features = by_column(signature(normal, changed, prepared.names)) if len(changed) else []
+        return Change(name, len(changed), features, None, [member.record for member in learned[name]])
+
+    def assembled(bank: Bank, table: list[Point], null_table: NullTable, modes: int) -> Model:
+        manifest = Manifest(
+            created=datetime.now(UTC).isoformat(timespec="microseconds"),
+            features=data.features,
+            columns=data.columns,
+            lags=conditioner.lags,
+            members=len(bank.members),
+            watches_unknown=not options.only_known,
+            changes=list(map(described, learned)),
+            calibration=Calibration(float(options.arl), options.min_rows, float(bank.blocks.max(initial=1)), table),
+            training=Training(len(data.samples), len(data.samples.sources), options.seed, {}, notes, data.unused),
+            baseline=BaselineChoice(kind, "", data.by, len(baseline.sources)),
+            reading=data.reading,
+            modes=modes,
+            sources=list(baseline.sources),
         )
-        for name, group in learned.items()
-    ]
-    manifest = Manifest(
-        created=datetime.now(UTC).isoformat(timespec="microseconds"),
-        features=data.features,
-        columns=data.columns,
-        lags=conditioner.lags,
-        members=len(members),
-        watches_unknown=not options.only_known,
-        changes=described,
-        calibration=Calibration(float(options.arl), options.min_rows, float(blocks.max(initial=1)), table),
-        training=Training(len(data.samples), len(data.samples.sources), options.seed, {}, notes, data.unused),
-        baseline=BaselineChoice(kind, "", data.by, len(baseline.sources)),
-        reading=data.reading,
-        modes=len(modes.mixture.means) if modes else 1,
-        sources=list(baseline.sources),
-    )
-    statistic = Statistic(modules, conditioner.centre, conditioner.scale)
-    model = storage.sealed(Model(manifest, preprocessor, baseline, conditioner, statistic, members, null_table))
-    if moves:
+        statistic = Statistic(bank.modules, conditioner.centre, conditioner.scale)
+        return storage.sealed(Model(manifest, preprocessor, baseline, conditioner, statistic, bank.members, null_table))
+
+    if RULES[kind].self_calibrating:
+        modules, members = moving.with_residuals(bank.modules, bank.members, conditioning, options.only_known)
+        model = assembled(replace(bank, modules=modules, members=members), SELF_CALIBRATED, NullTable.empty(), 1)
         say("Learning each stream's ranges")
-        model = storage.sealed(moving.warmed(model, prepared.raw()))
-    return Fitted(model, conditioning, {name: changed.rows for name, changed in samples.items() if name in learned})
+        model = storage.sealed(moving.warmed(model, raw := prepared.raw()))
+        for one in model.manifest.changes:
+            if one.name in samples:
+                one.expected_delay = spliced_delay(model, raw, samples[one.name].rows, options.seed)
+    else:
+        may_drift = len(baseline.sources) < _MANY_SOURCES
+        model = assembled(*_calibrated(bank, conditioning, options, may_drift, trial, say))
+        for one in model.manifest.changes:
+            one.expected_delay = known_delay(model, np.stack([member.changed for member in learned[one.name]], axis=1))
+    return model, conditioning
+
+
+def _calibrated(
+    bank: Bank, conditioning: Conditioning, options: Options, may_drift: bool, trial: bool, say: Callable[[str], None]
+) -> tuple[Bank, list[Point], NullTable, int]:
+    """The bank with its members for unknown changes, its thresholds, its batch test, and the number of modes."""
+    modes = None
+    if not options.only_known:
+        say("Building the bank for unknown changes")
+        rows = _calibration_rows(*conditioning.complete[LEVEL].shape)
+        modes = None if trial else fit_modes(conditioning, options.seed)
+        more = fit_bank(conditioning, modes, rows, options.arl, may_drift)
+        z = np.hstack([bank.normal[rows], more.normal]) if bank.modules else more.normal
+        bank = Bank(bank.modules + more.modules, bank.members.joined(more.members), z, np.r_[bank.blocks, more.blocks])
+    say("Calibrating the threshold")
+    evidence = evidence_rows(options.min_rows, conditioning.conditioner.lags)
+    table, null_table = calibrate(bank.normal, bank.blocks, evidence, options.seed, rough=trial), NullTable.empty()
+    if not trial:
+        null_table = NullTable.tabulate(bank.normal, bank.members.normal_mean, float(bank.blocks.max()), options.seed)
+    return bank, table, null_table, len(modes.mixture.means) if modes else 1
 
 
 def _as_typical(residuals: Floats, preprocessor: Preprocessor, typical: Typical, normal: Samples) -> Run:
@@ -177,10 +167,7 @@ def _checked(name: str, changed: Samples, is_optional: bool) -> Samples:
     return changed
 
 
-def _known_members(
-    learned: list[list[known.Member]], conditioning: Conditioning
-) -> tuple[list[nn.Module], Members, Floats32, Floats]:
-    """The members for known changes, their Z on held-out normal rows, and the block length that each needs."""
+def _known_members(learned: list[list[known.Member]], conditioning: Conditioning) -> Bank:
     flat = [(code, member) for code, group in enumerate(learned, FIRST_KNOWN) for member in group]
     z = np.zeros((len(conditioning.planes), len(flat)), np.float32)
     for column, (_, member) in enumerate(flat):
@@ -189,7 +176,7 @@ def _known_members(
     # A faint known change needs its whole evidence to stay latched, so only the scaling is undone.
     drain = np.minimum(drain_for(means), [1 / member.scale for _, member in flat])
     members = Members.for_known([code for code, _ in flat], drain, means, z.std(0, dtype=np.float64))
-    return [member.module for _, member in flat], members, z, block_lengths(z) if flat else np.ones(0)
+    return Bank([member.module for _, member in flat], members, z, block_lengths(z) if flat else np.ones(0))
 
 
 def _calibration_rows(rows: int, width: int) -> slice | Ints:

@@ -12,7 +12,7 @@ from diffusum.errors import InputError
 from diffusum.training import sources
 from diffusum.training.choice import Choice, choose
 from diffusum.training.datasets import Normal
-from diffusum.training.delays import spliced_delay, step_delays
+from diffusum.training.delays import step_delays
 from diffusum.training.diagnostics import diagnose
 from diffusum.training.fitting import fit
 from diffusum.training.options import KnownSamples, Options, check
@@ -40,19 +40,15 @@ def train(
     elif (choice := choose(prepared, options, say)).kind == "moving":
         prepared = explained(columns, options, moves=True)
     del columns
-    model, conditioning, changed = fit(choice.kind, prepared, changes, options, say)
+    model, conditioning = fit(choice.kind, prepared, changes, options, say)
 
     say("Checking the rows and the result")
-    manifest, training = model.manifest, model.manifest.training
-    manifest.baseline.reason = choice.reason
+    model.manifest.baseline.reason, training = choice.reason, model.manifest.training
     training.rows_left_out, training.left_out = listed(prepared)
     training.warnings += diagnose(model, conditioning)
     if not options.only_known:
         varying = np.flatnonzero(~conditioning.constant).tolist()
         training.step_delays = step_delays(model, prepared.raw(), varying, options.seed)
-    for change in manifest.changes if model.rule.self_calibrating else ():
-        if change.name in changed:
-            change.expected_delay = spliced_delay(model, prepared.raw(), changed[change.name], options.seed)
     return model
 
 
