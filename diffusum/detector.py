@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import fields
 from pathlib import Path
 from typing import Any, Literal, Self
 
@@ -82,21 +83,13 @@ class Detector:
         The rest are the options of `diffusum train` with the same names; `kind` is a dict by column.
         """
         from diffusum.training.datasets import Roles, read_normal
-        from diffusum.training.named_faults import with_named_faults
         from diffusum.training.options import KnownSamples, Options
         from diffusum.training.trainer import train
 
         samples, statistics = _by_name(changed), _by_name(statistic)
         hints = Hints(time=time, timezone=timezone, day_first=dates and dates == "dmy", missing=_several(missing))
         tables = _tables(normal, "the normal data", hints)
-        roles = Roles(
-            ignore=ignore,
-            by=by,
-            skip_short=skip_short,
-            context=_several(context),
-            kinds=kind or {},
-            numbers_only=bool(statistics),
-        )
+        roles = Roles(ignore, by, skip_short, _several(context), kind or {}, numbers_only=bool(statistics))
         data = read_normal(tables, roles)
         changes = {
             name: KnownSamples(
@@ -105,23 +98,11 @@ class Detector:
             )
             for name in samples | statistics
         }
-        notes: list[str] = []
-        if changed_from is not None:
-            changes, notes = with_named_faults(changes, changed_from, data.features)
-        options = Options(
-            arl=self.arl,
-            false_alarm_every=self.false_alarm_every,
-            keep_outliers=self.keep_outliers,
-            as_given=bool(statistics),
-            baseline=self.baseline,
-            only_known=self.only_known,
-            min_rows=self.min_rows,
-            network=self.network,
-            seed=self.seed,
-        )
-        model = train(data, changes, options)
-        notes += [f"In {table.name}, {note}." for table in tables for note in table.notes]
-        model.manifest.training.warnings += notes
+        # Every other option is an attribute of the same name.
+        settings = {field.name: getattr(self, field.name) for field in fields(Options) if field.name != "as_given"}
+        options = Options(as_given=bool(statistics), **settings)
+        model = train(data, changes, options, changed_from)
+        model.manifest.training.warnings += [f"In {table.name}, {note}." for table in tables for note in table.notes]
         self._name, self._is_auto, self.arl = "model", False, model.manifest.calibration.arl
         return self._start(model)
 

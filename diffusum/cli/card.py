@@ -124,14 +124,12 @@ def _left_out(card: "ModelCard") -> Iterator[str]:
 
 
 def _baseline(card: "ModelCard") -> str:
-    baseline = card.baseline
+    baseline, known = card.baseline, card.baseline.known_sources
     because = f", since {baseline.reason}" if baseline.reason else ""
     text = f"Baseline: {baseline.kind}{because}. {_BASELINES[baseline.kind]}"
-    if baseline.known_sources and baseline.by:
-        text += (
-            f" A stream named as one of the {baseline.known_sources:,} in {baseline.by!r} starts from its rows here."
-        )
-    elif baseline.kind != "shared" and card.training.rows and not baseline.known_sources:
+    if known and baseline.by:
+        text += f" A stream named as one of the {known:,} in {baseline.by!r} starts from its rows here."
+    elif baseline.kind != "shared" and card.training.rows and not known:
         text += " Every stream starts as this source; train with --by if they are different units."
     return text
 

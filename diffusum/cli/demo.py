@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
+from typer import Option
 
 from diffusum.cli import output
 from diffusum.cli.card import performance
@@ -31,11 +32,11 @@ _NAMED, _NAME, _NAMED_ROWS = "pump-04", "pressure sensor", 120
 
 
 def demo(
-    port: Annotated[int, typer.Option(help="The port to serve on; 0 takes a free one.")] = 8000,
-    leave: Annotated[bool, typer.Option("--exit", help="Stop after the first alarms.")] = False,
-    url: Annotated[str | None, typer.Option(help="Feed this running service instead of starting one.")] = None,
-    models: Annotated[Path | None, typer.Option(metavar="DIR", help="With --url: its models folder.")] = None,
-    public_url: Annotated[str | None, typer.Option(help="With --url: where a browser finds that service.")] = None,
+    port: Annotated[int, Option(help="The port to serve on; 0 takes a free one.")] = 8000,
+    leave: Annotated[bool, Option("--exit", help="Stop after the first alarms.")] = False,
+    url: Annotated[str | None, Option(help="Feed this running service instead of starting one.")] = None,
+    models: Annotated[Path | None, Option(metavar="DIR", help="With --url: its models folder.")] = None,
+    public_url: Annotated[str | None, Option(help="With --url: where a browser finds that service.")] = None,
 ) -> None:
     """Train on a simulated fleet of pumps, serve the model, and stream the fleet to it."""
     if (url is None) != (models is None):
@@ -49,15 +50,13 @@ def demo(
     from diffusum.service.settings import Settings
 
     with tempfile.TemporaryDirectory(prefix="diffusum-demo-") as scratch:
-        folder = Path(scratch)
-        content_hash = _train(folder / "models" / _MODEL)
+        models, data = Path(scratch, "models"), Path(scratch, "data")
+        content_hash = _train(folder := models / _MODEL)
         # Not read from the environment: the demo must never write to a store that someone has set up.
         settings = Settings.model_construct(
-            models=folder / "models", data_dir=folder / "data", port=port, log_format="text", log_level="warning"
+            models=models, data_dir=data, port=port, log_format="text", log_level="warning"
         )
-        serve(
-            settings, lambda address: _stream_fleet(address, address, folder / "models" / _MODEL, content_hash, leave)
-        )
+        serve(settings, lambda address: _stream_fleet(address, address, folder, content_hash, leave))
 
 
 def _train(folder: Path, changed_from: str | None = None) -> str:

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-import typer
+from typer import Option
 
 from diffusum.cli import options, output
 
@@ -22,7 +22,7 @@ def detect(
     stream: options.Stream = None,
     ignore: options.IgnoreForAuto = None,
     arl: options.Arl = None,
-    on_alarm: Annotated[options.Policy, typer.Option(help=options.POLICY_HELP)] = "latch",
+    on_alarm: options.Policy = "latch",
     as_json: options.AsJson = False,
     time: options.TimeColumn = None,
     dates: options.Dates = None,
@@ -43,9 +43,8 @@ def detect(
                 output.print_event(event, as_json, f"{event.stream}  " if fleet.named else "")
     output.note_streams(fleet)
     if not as_json:
-        rows, blank = map(
-            sum, zip(*[(one.header.count, one.header.missing_cells) for one in fleet.streams], strict=True)
-        )
+        rows = sum(one.header.count for one in fleet.streams)
+        blank = sum(one.header.missing_cells for one in fleet.streams)
         more = f" of {len(fleet.named):,} streams" if len(fleet.named) > 1 else ""
         more += f", {blank:,.0f} missing values" if blank else ""
         print(f"{alarms:,} {'alarm' if alarms == 1 else 'alarms'} in {rows:,.0f} rows{more}.")
@@ -54,8 +53,8 @@ def detect(
 def test(
     model: options.ModelOrAuto,
     file: options.DataFile,
-    alpha: Annotated[float, typer.Option(help="The chance of rejecting a normal batch.")] = 0.05,
-    batch_size: Annotated[int | None, typer.Option(help="Rows in a batch. Default: the whole file.")] = None,
+    alpha: Annotated[float, Option(help="The chance of rejecting a normal batch.")] = 0.05,
+    batch_size: Annotated[int | None, Option(help="Rows in a batch. Default: the whole file.")] = None,
     stream: options.Stream = None,
     ignore: options.IgnoreForAuto = None,
     as_json: options.AsJson = False,

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-import typer
+from typer import Option
 
 from diffusum.cli import options, output
 from diffusum.cli.detect import opened
@@ -19,16 +19,16 @@ if TYPE_CHECKING:
 def evaluate(
     model: options.ModelOrAuto,
     file: options.DataFile,
-    label: Annotated[str | None, typer.Option(metavar="COL", help="A column that is 0 on normal rows.")] = None,
+    label: Annotated[str | None, Option(metavar="COL", help="A column that is 0 on normal rows.")] = None,
     change_at: Annotated[
-        int | None, typer.Option(metavar="ROW", help="Each stream's rows from this one on are changed.")
+        int | None, Option(metavar="ROW", help="Each stream's rows from this one on are changed.")
     ] = None,
     by: options.By = None,
     stream: options.Stream = None,
     ignore: options.IgnoreForAuto = None,
     arl: options.Arl = None,
-    on_alarm: Annotated[options.Policy, typer.Option(help=options.POLICY_HELP)] = "latch",
-    report: Annotated[Path | None, typer.Option(metavar="FILE", help="Write an HTML report here.")] = None,
+    on_alarm: options.Policy = "latch",
+    report: Annotated[Path | None, Option(metavar="FILE", help="Write an HTML report here.")] = None,
     as_json: options.AsJson = False,
     time: options.TimeColumn = None,
     dates: options.Dates = None,

@@ -2,13 +2,12 @@
 
 from typing import Annotated
 
-import typer
+from typer import Argument, Option
 
-from diffusum.cli.options import RetryFor, Url
-from diffusum.core import durations
+from diffusum.cli.options import RetryFor, Url, seconds
 from diffusum.errors import InputError
 
-Streams = Annotated[list[str], typer.Argument(metavar="STREAM...", help="The streams' ids.")]
+Streams = Annotated[list[str], Argument(metavar="STREAM...", help="The streams' ids.")]
 
 
 def accept(streams: Streams, url: Url = None, retry_for: RetryFor = 30) -> None:
@@ -25,14 +24,14 @@ def accept(streams: Streams, url: Url = None, retry_for: RetryFor = 30) -> None:
 
 
 def feedback(
-    stream: Annotated[str, typer.Argument(metavar="STREAM", help="The stream's id.")],
-    incident: Annotated[str | None, typer.Argument(help="The alarm's id. Default: the stream's latest.")] = None,
+    stream: Annotated[str, Argument(metavar="STREAM", help="The stream's id.")],
+    incident: Annotated[str | None, Argument(help="The alarm's id. Default: the stream's latest.")] = None,
     false_alarm: Annotated[
-        bool, typer.Option("--false-alarm", help="Stop alarming on excursions of that kind and size.")
+        bool, Option("--false-alarm", help="Stop alarming on excursions of that kind and size.")
     ] = False,
-    fault: Annotated[str | None, typer.Option(metavar="NAME", help="It was real; keep its rows as samples.")] = None,
-    undo: Annotated[bool, typer.Option("--undo", help="Withdraw what was said of it.")] = False,
-    note: Annotated[str | None, typer.Option(help="A remark to keep with it.")] = None,
+    fault: Annotated[str | None, Option(metavar="NAME", help="It was real; keep its rows as samples.")] = None,
+    undo: Annotated[bool, Option("--undo", help="Withdraw what was said of it.")] = False,
+    note: Annotated[str | None, Option(help="A remark to keep with it.")] = None,
     url: Url = None,
     retry_for: RetryFor = 30,
 ) -> None:
@@ -68,12 +67,12 @@ def feedback(
 
 def pause(
     streams: Streams,
-    length: Annotated[str, typer.Option("--for", metavar="2h", help="How long. 0 ends a pause.")],
+    length: Annotated[str, Option("--for", metavar="2h", help="How long. 0 ends a pause.")],
     url: Url = None,
     retry_for: RetryFor = 30,
 ) -> None:
     """Pause streams for maintenance: no alarm, no silence and no learning. The key is DIFFUSUM_API_KEY."""
-    for_s = 0 if length == "0" else durations.parse(length)
+    for_s = seconds(length)
     from diffusum.client import Client
 
     with Client(url, retry_for_s=retry_for) as client:

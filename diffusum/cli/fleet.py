@@ -7,7 +7,7 @@ import numpy as np
 from diffusum.core.arrays import Floats
 
 FEATURES = ("flow", "pressure", "current", "vibration", "bearing_temp")
-FLOW, PRESSURE, CURRENT, VIBRATION, BEARING_TEMP = range(5)
+FLOW, PRESSURE, BEARING_TEMP = map(FEATURES.index, ("flow", "pressure", "bearing_temp"))
 KNOWN_FAULT = "bearing_wear"
 FAULTS = {
     KNOWN_FAULT: "the bearing wears",

@@ -17,9 +17,8 @@ def inspect(model: options.ModelOrAuto, as_json: options.AsJson = False) -> None
         print("The built-in model, which watches whatever columns a stream has.", *performance(card), sep="\n")
         return
     watched = [change.name for change in card.changes] + ["unknown changes"] * card.watches_unknown
-    print(
-        f"Model {card.name}, {card.content_hash[:12]}, trained {card.created[:19]} UTC on {card.training.rows:,} rows."
-    )
+    name, trained = f"{card.name}, {card.content_hash[:12]}", card.created[:19]
+    print(f"Model {name}, trained {trained} UTC on {card.training.rows:,} rows.")
     print(f"Watches for: {', '.join(watched)}. Statistics: {card.members}. Lags: {card.lags}. Modes: {card.modes}.")
     if card.calibration.min_rows > 1:
         print(f"Never alarms on fewer than {card.calibration.min_rows} odd rows.")

@@ -3,43 +3,46 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
-import typer
+from typer import Argument, Option
 
+from diffusum.core import durations
 from diffusum.errors import InputError
+from diffusum.events import OnAlarm
 
 if TYPE_CHECKING:
     from diffusum.tables import Hints
 
-ModelFolder = Annotated[Path, typer.Argument(metavar="MODEL", help="A folder written by `diffusum train`.")]
+ModelFolder = Annotated[Path, Argument(metavar="MODEL", help="A folder written by `diffusum train`.")]
 ModelOrAuto = Annotated[
-    Path, typer.Argument(metavar="MODEL", help="A folder written by `diffusum train`, or `auto` to use no training.")
+    Path, Argument(metavar="MODEL", help="A folder written by `diffusum train`, or `auto` to use no training.")
 ]
 DataFile = Annotated[
-    Path, typer.Argument(metavar="FILE", help="CSV, TSV, JSON Lines, Parquet, npy or xlsx; - for standard input.")
+    Path, Argument(metavar="FILE", help="CSV, TSV, JSON Lines, Parquet, npy or xlsx; - for standard input.")
 ]
-By = Annotated[str | None, typer.Option(metavar="COL", help="The column that names each row's unit, host or device.")]
-Stream = Annotated[str | None, typer.Option(help="The stream's id. Default: the file's name.")]
+By = Annotated[str | None, Option(metavar="COL", help="The column that names each row's unit, host or device.")]
+Stream = Annotated[str | None, Option(help="The stream's id. Default: the file's name.")]
 IgnoreForAuto = Annotated[
     list[str] | None,
-    typer.Option(metavar="COL", help="A column that the model `auto` must not watch. May be repeated."),
+    Option(metavar="COL", help="A column that the model `auto` must not watch. May be repeated."),
 ]
-Arl = Annotated[float | None, typer.Option(help="Mean rows between false alarms. Default: the model's own.")]
-Policy = Literal["latch", "restart"]
-POLICY_HELP = "latch: one alarm an incident, then `cleared`. restart: start afresh after each alarm."
-Url = Annotated[str | None, typer.Option(help="The service. Default: DIFFUSUM_URL, or http://127.0.0.1:8000.")]
-RetryFor = Annotated[float, typer.Option(metavar="SECONDS", help="How long to wait for a service that is away.")]
-AsJson = Annotated[bool, typer.Option("--json", help="One JSON object a line, and nothing else.")]
-Decimal = Annotated[str | None, typer.Option(help="The file's decimal mark, '.' or ','. Default: detected.")]
-Encoding = Annotated[str | None, typer.Option(help="The file's text encoding. Default: detected.")]
+Arl = Annotated[float | None, Option(help="Mean rows between false alarms. Default: the model's own.")]
+Policy = Annotated[
+    OnAlarm, Option(help="latch: one alarm an incident, then `cleared`. restart: start afresh after each alarm.")
+]
+Url = Annotated[str | None, Option(help="The service. Default: DIFFUSUM_URL, or http://127.0.0.1:8000.")]
+RetryFor = Annotated[float, Option(metavar="SECONDS", help="How long to wait for a service that is away.")]
+AsJson = Annotated[bool, Option("--json", help="One JSON object a line, and nothing else.")]
+Decimal = Annotated[str | None, Option(help="The file's decimal mark, '.' or ','. Default: detected.")]
+Encoding = Annotated[str | None, Option(help="The file's text encoding. Default: detected.")]
 TimeColumn = Annotated[
-    str | None, typer.Option(metavar="COL", help="The column of times, or DATE,TIME for two. Default: detected.")
+    str | None, Option(metavar="COL", help="The column of times, or DATE,TIME for two. Default: detected.")
 ]
 Dates = Annotated[
-    Literal["dmy", "mdy"] | None, typer.Option(help="How to read a date such as 01/02/2026. Default: detected.")
+    Literal["dmy", "mdy"] | None, Option(help="How to read a date such as 01/02/2026. Default: detected.")
 ]
 Missing = Annotated[
     list[str] | None,
-    typer.Option(metavar="TEXT", help="A cell that stands for a missing value, such as Bad. May be repeated."),
+    Option(metavar="TEXT", help="A cell that stands for a missing value, such as Bad. May be repeated."),
 ]
 
 
@@ -50,6 +53,10 @@ def hints(
 
     day_first = None if dates is None else dates == "dmy"
     return Hints(decimal=decimal, encoding=encoding, time=time, day_first=day_first, missing=missing or ())
+
+
+def seconds(text: str) -> float:
+    return 0 if text == "0" else durations.parse(text)
 
 
 def check_naming(by: str | None, stream: str | None) -> None:

@@ -3,16 +3,16 @@
 from pathlib import Path
 from typing import Annotated
 
-import typer
+from typer import Option
 
 from diffusum.cli import output
 from diffusum.errors import InputError
 
 
 def reproduce(
-    out: Annotated[Path, typer.Option(metavar="DIR", help="Where the figures and numbers go.")] = Path("reproduction"),
-    quick: Annotated[bool, typer.Option("--quick", help="Fewer samples, steps and paths: about a minute.")] = False,
-    seed: Annotated[int, typer.Option(min=0, max=2**30)] = 0,
+    out: Annotated[Path, Option(metavar="DIR", help="Where the figures and numbers go.")] = Path("reproduction"),
+    quick: Annotated[bool, Option("--quick", help="Fewer samples, steps and paths: about a minute.")] = False,
+    seed: Annotated[int, Option(min=0, max=2**30)] = 0,
 ) -> None:
     """Run the paper's experiments, and write its figures and their numbers."""
     try:
@@ -22,9 +22,7 @@ def reproduce(
     with output.progress() as say:
         from diffusum.training.paper import experiments, figures, pairs
 
-        results = {}
-        for name in pairs.NAMES:
-            effort = experiments.QUICK if quick else experiments.FULL
-            results[name] = experiments.run_pair(name, effort, seed, say)
+        effort = experiments.QUICK if quick else experiments.FULL
+        results = {name: experiments.run_pair(name, effort, seed, say) for name in pairs.NAMES}
         table = figures.write_all(results, out)
     print(f"{table}\nWrote the figures, results.json and results.md to {out}.")

@@ -7,14 +7,15 @@ import threading
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
+from functools import partial
 from os import fstat
 from typing import TYPE_CHECKING, Annotated, Literal
 
 import msgspec
-import typer
 from msgspec.structs import replace
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+from typer import Option
 
 from diffusum.cli import options, output
 from diffusum.cli.options import RetryFor, Url
@@ -35,15 +36,13 @@ def send(
     stream: options.Stream = None,
     by: options.By = None,
     model: Annotated[
-        str | None, typer.Option(help="For a new stream, if several models are served; `auto` needs no training.")
+        str | None, Option(help="For a new stream, if several models are served; `auto` needs no training.")
     ] = None,
     ignore: options.IgnoreForAuto = None,
     seq: Annotated[
-        int | None, typer.Option(min=0, help="The first row's position; with it, sending again skips what is counted.")
+        int | None, Option(min=0, help="The first row's position; with it, sending again skips what is counted.")
     ] = None,
-    dedupe: Annotated[
-        Literal["time"] | None, typer.Option(help="Skip the rows at or before the stream's last time.")
-    ] = None,
+    dedupe: Annotated[Literal["time"] | None, Option(help="Skip the rows at or before the stream's last time.")] = None,
     url: Url = None,
     retry_for: RetryFor = 30,
     as_json: options.AsJson = False,
@@ -66,19 +65,7 @@ def send(
         raise InputError("Rows from standard input need --stream ID or --by COL.")
     sent: Counter[str] = Counter()
     live = piped and not stat.S_ISREG(fstat(sys.stdin.fileno()).st_mode)
-    console = Console(stderr=True)
-    bar_columns = (BarColumn(), TextColumn("{task.fields[rows]:,} rows"), TimeElapsedColumn())
-    with (
-        Client(url, retry_for_s=retry_for) as client,
-        ExitStack() as files,
-        Progress(
-            *bar_columns,
-            console=console,
-            transient=True,
-            disable=not console.is_terminal,
-            redirect_stdout=sys.stdout.isatty(),
-        ) as bar,
-    ):
+    with Client(url, retry_for_s=retry_for) as client, ExitStack() as files, _progress_bar() as bar:
         hints, only = options.hints(decimal, encoding, time, dates, missing), stream or file.stem
         card = _card(client, only, model) if by is None else _named_card(client, model) if model else None
         table = files.enter_context(open_table(file, with_trained(hints, card), live))
@@ -91,9 +78,8 @@ def send(
         if not card:
             table.notes.append(f"sent the columns {', '.join(columns.names)}")
         elif live and not table.header:  # the other notes wait for the end, which a live pipe doesn't have
-            output.note(
-                f"There is no header, so columns are read as {', '.join(card.features)}; `tail -n +1 -f` keeps it."
-            )
+            order = ", ".join(card.features)
+            output.note(f"There is no header, so columns are read as {order}; `tail -n +1 -f` keeps it.")
         clock = Clock(card.reading.timezone, card.reading.day_first) if card else Clock()
         task = bar.add_task("", total=None, rows=0)
         for chunk in _coalesced(columns.chunks()) if live else columns.chunks():
@@ -108,12 +94,10 @@ def send(
             if columns.by is not None and seq is None and dedupe is None:
                 events = client.send_many(data, model=model, time=times)
             else:
-                firsts = {name: None if seq is None else seq + sent[name] for name in parts}
-                answers = (
-                    client.send(name, data[name], model=model, time=times[name], seq=firsts[name], dedupe=dedupe)
-                    for name in parts
-                )
-                events = [event for answer in answers for event in answer]
+                events = []
+                for name in parts:
+                    first = None if seq is None else seq + sent[name]
+                    events += client.send(name, data[name], model=model, time=times[name], seq=first, dedupe=dedupe)
             for event in events:
                 output.print_event(event, as_json, "" if columns.by is None else f"{event.stream}  ")
             sent.update({name: len(part.rows) for name, part in parts.items()})
@@ -121,6 +105,12 @@ def send(
             bar.update(task, rows=sent.total(), total=None if done is None else 1, completed=done)
     output.note_reading(table)
     output.note(f"Sent {sent.total():,} rows to {next(iter(sent)) if len(sent) == 1 else f'{len(sent):,} streams'}.")
+
+
+def _progress_bar() -> Progress:
+    console, is_tty = Console(stderr=True), sys.stdout.isatty()
+    columns = BarColumn(), TextColumn("{task.fields[rows]:,} rows"), TimeElapsedColumn()
+    return Progress(*columns, console=console, transient=True, disable=not console.is_terminal, redirect_stdout=is_tty)
 
 
 def _times(part: "Chunk", clock: "Clock") -> "Sequence[Time] | None":
@@ -186,13 +176,9 @@ def _coalesced(chunks: "Iterator[Chunk]") -> "Iterator[Chunk]":
 
 
 def watch(
-    stream: Annotated[str | None, typer.Option(help="Only this stream's events.")] = None,
-    last: Annotated[
-        int, typer.Option(min=0, max=9999, metavar="N", help="Begin with the last N events of all streams.")
-    ] = 0,
-    after: Annotated[
-        str | None, typer.Option(metavar="CURSOR", help="Begin after this cursor, or at `oldest`.")
-    ] = None,
+    stream: Annotated[str | None, Option(help="Only this stream's events.")] = None,
+    last: Annotated[int, Option(min=0, max=9999, metavar="N", help="Begin with the last N events of all streams.")] = 0,
+    after: Annotated[str | None, Option(metavar="CURSOR", help="Begin after this cursor, or at `oldest`.")] = None,
     url: Url = None,
     retry_for: RetryFor = 30,
     as_json: options.AsJson = False,
@@ -203,7 +189,6 @@ def watch(
     with Client(url, retry_for_s=retry_for) as client:
         after = after or client.cursor(last)
         output.note("Watching for events; stop with Ctrl-C.")
-        for event in client.events(
-            after=after, stream=stream, on_gap=lambda: output.note("Some events are no longer kept.")
-        ):
+        on_gap = partial(output.note, "Some events are no longer kept.")
+        for event in client.events(after=after, stream=stream, on_gap=on_gap):
             output.print_event(event, as_json, f"{event.stream}  ")

@@ -3,29 +3,27 @@
 from pathlib import Path
 from typing import Annotated
 
-import typer
+from typer import Option
 
 
 def serve(
     models: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="The folder that holds one folder a model. Default: only `auto`.")
+        Path | None, Option(metavar="DIR", help="The folder that holds one folder a model. Default: only `auto`.")
     ] = None,
-    host: Annotated[str | None, typer.Option(help="Default: 127.0.0.1.")] = None,
-    port: Annotated[int | None, typer.Option(help="Default: 8000.")] = None,
+    host: Annotated[str | None, Option(help="Default: 127.0.0.1.")] = None,
+    port: Annotated[int | None, Option(help="Default: 8000.")] = None,
     redis_url: Annotated[
-        str | None,
-        typer.Option(metavar="URL", help="Redis 7 or Valkey: single, Sentinel or Cluster. Default: embedded."),
+        str | None, Option(metavar="URL", help="Redis 7 or Valkey: single, Sentinel or Cluster. Default: embedded.")
     ] = None,
     data_dir: Annotated[
-        Path | None,
-        typer.Option(metavar="DIR", help="Where the embedded store keeps its data. Default: diffusum-data."),
+        Path | None, Option(metavar="DIR", help="Where the embedded store keeps its data. Default: diffusum-data.")
     ] = None,
-    device: Annotated[str | None, typer.Option(help="auto, cpu, cuda or mps. Default: auto.")] = None,
-    fsync: Annotated[bool, typer.Option("--fsync", help="Answer only once a commit is on disk.")] = False,
+    device: Annotated[str | None, Option(help="auto, cpu, cuda or mps. Default: auto.")] = None,
+    fsync: Annotated[bool, Option("--fsync", help="Answer only once a commit is on disk.")] = False,
     wait_replicas: Annotated[
-        int | None, typer.Option(metavar="N", help="Answer only once N Redis replicas have a commit.")
+        int | None, Option(metavar="N", help="Answer only once N Redis replicas have a commit.")
     ] = None,
-    allow_open: Annotated[bool, typer.Option("--allow-open", help="Serve beyond loopback without API keys.")] = False,
+    allow_open: Annotated[bool, Option("--allow-open", help="Serve beyond loopback without API keys.")] = False,
 ) -> None:
     """Serve the models over HTTP and WebSocket.
 

@@ -54,9 +54,8 @@ class Producer:
             resumed = seq is not None
             if seq is None:
                 seq, resumed = self.number(rows)
-            return await self.deliver(
-                Piece(await self.count(rows, model) if seq is None else seq, rows, times, model), resumed
-            )
+            seq = await self.count(rows, model) if seq is None else seq
+            return await self.deliver(Piece(seq, rows, times, model), resumed)
 
     def number(self, rows: Any) -> tuple[int | None, bool]:
         """The position of `rows` if that is known, and whether the service may have some of them already."""
@@ -73,9 +72,8 @@ class Producer:
         self.begin(whole)
         events, seq = [], whole.seq
         for part in requests(whole.rows):
-            events += await self._deliver(
-                Piece(seq, whole.rows[part], whole.times and whole.times[part], whole.model), resumed
-            )
+            piece = Piece(seq, whole.rows[part], whole.times and whole.times[part], whole.model)
+            events += await self._deliver(piece, resumed)
             seq = self.next_seq or 0
             self._unanswered = seq - min(part.stop, len(whole.rows)), whole.rows
         self._unanswered = None

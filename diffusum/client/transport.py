@@ -36,9 +36,8 @@ def _refusal(status: int, content: bytes | bytearray | str) -> ServiceError:
         problem = msgspec.json.decode(content, type=dict[str, Any])
         return ServiceError(problem["detail"], problem)
     except (msgspec.DecodeError, KeyError):
-        return ServiceError(
-            f"The server answered {status}, and not as diffusum does; check the URL.", {"status": status}
-        )
+        detail = f"The server answered {status}, and not as diffusum does; check the URL."
+        return ServiceError(detail, {"status": status})
 
 
 class Transport:
@@ -112,7 +111,5 @@ class Transport:
                 await backoff.wait_or_raise(self._unreachable(error))
 
     def _unreachable(self, error: Exception) -> ServiceError:
-        cause = without_password(str(error)).rstrip(".") or type(error).__name__
-        return ServiceError(
-            f"The service at {without_password(self._url)} can't be reached ({cause}); is `diffusum serve` running?"
-        )
+        url, cause = without_password(self._url), without_password(str(error)).rstrip(".") or type(error).__name__
+        return ServiceError(f"The service at {url} can't be reached ({cause}); is `diffusum serve` running?")

@@ -76,9 +76,8 @@ class Conditioner:
     def apply_to_run(self, rows: Floats) -> Floats:
         """The planes of one run of rows that has no past."""
         schema, breaks = Schema(self.sections), np.zeros(len(rows), np.bool_)
-        return self.apply(
-            np.ascontiguousarray(rows), breaks, schema.blank()[None], schema.at, Segments.whole(len(rows))
-        )
+        rows, states = np.ascontiguousarray(rows), schema.blank()[None]
+        return self.apply(rows, breaks, states, schema.at, Segments.whole(len(rows)))
 
 
 @compiled

@@ -28,9 +28,8 @@ def resolve_device(name: str) -> torch.device:
     kind, _, number = name.partition(":")
     if kind not in ("cpu", "cuda", "mps") or (number and not number.isdecimal()):
         raise InputError(f"The device must be auto, cpu, cuda, cuda:N or mps, not {name!r}.")
-    if (kind == "cuda" and int(number or 0) >= torch.cuda.device_count()) or (
-        kind == "mps" and not torch.backends.mps.is_available()
-    ):
+    lacks_cuda = kind == "cuda" and int(number or 0) >= torch.cuda.device_count()
+    if lacks_cuda or (kind == "mps" and not torch.backends.mps.is_available()):
         raise InputError(
             f"There is no {name} device that torch {torch.__version__} can use; pass --device cpu, "
             f"or install a {kind.upper()} build of torch on a machine that has one."

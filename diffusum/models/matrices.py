@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from diffusum.models.tensors import TensorLike, as_parameter, as_tensor, checked_inverse, matrix_power
+from diffusum.models.tensors import TensorLike, as_parameter, as_tensor, checked_inverse
 
 
 class ConstantMatrix(nn.Module):
@@ -27,7 +27,8 @@ class ConstantMatrix(nn.Module):
         """m = V^½, which gives the log-likelihood ratio between two Gaussians of covariance V."""
         matrix = as_tensor(covariance, "covariance", (None, None))
         checked_inverse(matrix, "covariance")
-        return cls(matrix_power(matrix, 0.5))
+        values, vectors = torch.linalg.eigh(matrix)
+        return cls((vectors * values**0.5) @ vectors.T)
 
     def forward(self, x: Tensor) -> Tensor:
         """m(x), [n, d, w]."""

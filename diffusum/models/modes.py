@@ -21,12 +21,10 @@ class Mixture(nn.Module):
 
     def __init__(self, log_weights: TensorLike, means: TensorLike, precisions: TensorLike) -> None:
         super().__init__()
-        self.log_weights, self.means, self.precisions = (
-            nn.Buffer(as_tensor(part)) for part in (log_weights, means, precisions)
-        )
-        self.log_heights = nn.Buffer(
-            (self.log_weights + torch.logdet(self.precisions) / 2).unsqueeze(1), persistent=False
-        )
+        self.log_weights, self.means = nn.Buffer(as_tensor(log_weights)), nn.Buffer(as_tensor(means))
+        self.precisions = nn.Buffer(as_tensor(precisions))
+        log_heights = self.log_weights + torch.logdet(self.precisions) / 2
+        self.log_heights = nn.Buffer(log_heights.unsqueeze(1), persistent=False)
         self.units = nn.Buffer(self.precisions.diagonal(dim1=1, dim2=2).rsqrt().unsqueeze(1), persistent=False)
 
     def _components(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -37,10 +37,3 @@ def checked_inverse(matrix: Tensor, name: str) -> Tensor:
     if failed or not torch.allclose(matrix, matrix.T, atol=1e-9 * float(matrix.abs().max())):
         raise InputError(f"{name} must be symmetric and positive definite.")
     return torch.cholesky_inverse(factor).contiguous()
-
-
-def matrix_power(matrix: Tensor, exponent: float) -> Tensor:
-    """The symmetric power of a positive definite matrix."""
-    values, vectors = torch.linalg.eigh(matrix)
-    powered: Tensor = (vectors * values**exponent) @ vectors.T
-    return powered

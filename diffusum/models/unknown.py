@@ -69,9 +69,8 @@ class Signals(nn.Module):
         u = (channels - self.centre).mul_(self.tail)
         # torch's own asinh isn't vectorised.
         g = (u * u).add_(1).sqrt_().add_(u.abs()).log_().copysign_(u).mul_(self.gain).sub_(self.mean)
-        products = (
-            g.index_select(0, self.pairs[0]).mul_(g.index_select(0, self.pairs[1])).clamp_(-self.limit, self.limit)
-        )
+        first, second = g.index_select(0, self.pairs[0]), g.index_select(0, self.pairs[1])
+        products = first.mul_(second).clamp_(-self.limit, self.limit)
         calm = (planes[2] * self.calm.unsqueeze(2)).square_().add_(1).pow_(-2).flatten(0, 1)
         return torch.cat([g, g * g, products, calm])
 

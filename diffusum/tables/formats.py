@@ -32,9 +32,8 @@ def open_table(path: Path, hints: Hints = _NO_HINTS, live: bool = False) -> Iter
     name = "standard input" if piped else str(path)
     with ExitStack() as files:
         try:
-            stream = files.enter_context(
-                open(sys.stdin.fileno() if piped else path, "rb", _BUFFER_BYTES, closefd=not piped)
-            )
+            source = sys.stdin.fileno() if piped else path
+            stream = files.enter_context(open(source, "rb", _BUFFER_BYTES, closefd=not piped))
         except OSError as error:
             raise InputError(f"{name} can't be read: {error.strerror}.") from None
         assert isinstance(stream, io.BufferedReader)
@@ -134,9 +133,8 @@ def from_memory(data: Any, name: str) -> Table:
     def batches() -> Iterator[Batch]:
         size, rows = rows_a_batch(len(arrays)), len(arrays[0]) if arrays else 0
         for start in range(0, rows, size):
-            yield Batch(
-                [_column(array[start : start + size]) for array in arrays], range(start, min(start + size, rows))
-            )
+            stop = min(start + size, rows)
+            yield Batch([_column(array[start:stop]) for array in arrays], range(start, stop))
 
     return Table(name, header, batches(), [], "row")
 

@@ -96,9 +96,8 @@ def _counts_columns(row: list[str]) -> bool:
 
 
 def _header_row(above: list[Line], width: int) -> int | None:
-    wide = [
-        at for at, (_, row) in enumerate(above) if 2 * sum(bool(cell.strip()) for cell in row) > width - (row[0] == "")
-    ]
+    filled = [sum(bool(cell.strip()) for cell in row) for _, row in above]
+    wide = [at for at, (_, row) in enumerate(above) if 2 * filled[at] > width - (row[0] == "")]
     if not wide:
         return None
     last = above[wide[-1]][1]

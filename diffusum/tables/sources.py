@@ -24,9 +24,7 @@ def is_source_name(name: str) -> bool:
 def labels(column: Sequence[str] | Floats) -> list[str]:
     """The cells as text, so that unit 7 has one name in a CSV file and in a data frame. Empty if missing."""
     if isinstance(column, np.ndarray):
-        return [
-            "" if value != value else f"{value:.0f}" if value.is_integer() else str(value) for value in column.tolist()
-        ]
+        return ["" if x != x else f"{x:.0f}" if x.is_integer() else str(x) for x in column.tolist()]
     return [cell.strip().replace("\N{NO-BREAK SPACE}", " ") for cell in column]
 
 

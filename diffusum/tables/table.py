@@ -217,9 +217,8 @@ class Table:
                     suspects, self.mixes_sources = {}, j
                     break
             yield Chunk(rows, labels, None if by is None else self._sources(batch, by))
-        if with_units := [
-            f"{self.names[j]} in {unit}" for j, unit in self.numbers.units.items() if unit and j in chosen
-        ]:
+        with_units = [f"{self.names[j]} in {unit}" for j, unit in self.numbers.units.items() if unit and j in chosen]
+        if with_units:
             self.notes.append(f"read {', '.join(with_units)}")
 
     def read(self, chosen: Sequence[int]) -> Floats:

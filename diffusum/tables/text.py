@@ -28,6 +28,9 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_JSON_START = re.compile(r"\s*(\{\s*[\"}]|\[\s*([\[{\"\d.-]|null|NaN|true|false))")
+_COMMA_DECIMAL = re.compile(r"[+-]?\d+(,\d+([eE][+-]?\d+)?)?")
+_COMMA_DECIMALS = re.compile(r"\s*([+-]?\d+(,\d+)?([eE][+-]?\d+)?\s*)+")
 _WESTERN = re.compile(r"[°µ²³€£±–—‘’“”\xa0]|(?<=[A-Za-z])[À-ÿ]{1,2}(?![À-ÿ])|[À-ÿ](?=[A-Za-z])")
 
 
@@ -45,10 +48,7 @@ def read_text(name: str, stream: io.BufferedReader, hints: Hints, live: bool, fi
     lines = chain(head, text)
     if not live and (series := read_series(name, head, lines)):
         table = series
-    elif re.match(
-        r"\s*(\{\s*[\"}]|\[\s*([\[{\"\d.-]|null|NaN|true|false))",
-        "".join(line for line in head[:9] if not _is_remark(line)),
-    ):
+    elif _JSON_START.match("".join(line for line in head[:9] if not _is_remark(line))):
         table = _read_json(name, lines, batch_rows)
     else:
         table = table_from_grid(name, _split(name, lines, _separator(head)), hints.missing, sample_size, batch_rows)
@@ -89,15 +89,9 @@ def _separator(head: list[str]) -> str:
         if not rows or 2 * sum(len(row) > 1 for row in rows) <= len(rows):
             continue
         if separator == ",":
-            if all(
-                re.fullmatch(r"\s*([+-]?\d+(,\d+)?([eE][+-]?\d+)?\s*)+", line) and len(line.split()) > 1
-                for line in tail
-            ):
+            if all(_COMMA_DECIMALS.fullmatch(line) and len(line.split()) > 1 for line in tail):
                 return _BLANKS  # the commas are decimal marks
-            one_name = "," not in lines[0] and all(
-                re.fullmatch(r"[+-]?\d+(,\d+([eE][+-]?\d+)?)?", line.strip()) for line in lines[1:]
-            )
-            if one_name:
+            if "," not in lines[0] and all(_COMMA_DECIMAL.fullmatch(line.strip()) for line in lines[1:]):
                 return ";"  # one column with decimal commas
         return separator
     widths = Counter(len(line.split()) for line in tail)

@@ -22,7 +22,7 @@ from diffusum.training.fitting import fit
 from diffusum.training.options import FEWEST_NORMAL_ROWS, Options
 from diffusum.training.preprocess.cycles import level_of, periods_of
 from diffusum.training.preprocess.preparation import Prepared
-from diffusum.training.samples import Run, Samples
+from diffusum.training.samples import Run, Samples, row_count
 
 _EARLIER_SHARES = (0.6, 0.3)
 _MOST_CELLS = 400_000
@@ -53,10 +53,8 @@ class Trial(NamedTuple):
 def choose(prepared: Prepared, options: Options, say: Callable[[str], None]) -> Choice:
     samples, found = prepared.samples, []
     if (irregular := _irregular_days(prepared)).mean() >= _MANY_FEATURES:
-        return Choice(
-            "moving",
-            f"the rows follow the time of day, but no two days are alike in {listed(prepared.names, irregular)}",
-        )
+        names = listed(prepared.names, irregular)
+        return Choice("moving", f"the rows follow the time of day, but no two days are alike in {names}")
     kinds: list[Kind] = ["shared", "own"]
     if len(samples.by_source()) > 1:
         differ = sources.differing(samples) | (prepared.daily if prepared.preprocessor.regression_terms else False)
@@ -130,10 +128,7 @@ def _split(samples: Samples, share: float) -> tuple[Samples, Samples] | None:
 def _cut(samples: Samples, earlier_share: float) -> tuple[Samples, Samples]:
     """Each source's earlier rows and its later ones, thinned out if they are many."""
     earlier, later = list[Run](), list[Run]()
-    left = {
-        source: round(earlier_share * sum(run.stop - run.start for run in runs))
-        for source, runs in samples.by_source().items()
-    }
+    left = {source: round(earlier_share * row_count(runs)) for source, runs in samples.by_source().items()}
     for run in samples.each_run():
         cut = min(left[run.source], len(run.rows))
         left[run.source] -= cut

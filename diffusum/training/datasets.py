@@ -1,7 +1,7 @@
 """From tables to the samples that the trainer takes."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple, get_args
 
 import numpy as np
@@ -21,7 +21,7 @@ FEWEST_ROWS_A_SOURCE = 20
 _MOST_SOURCES_LISTED = 5
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class Roles:
     """What the user says the columns are for."""
 
@@ -37,6 +37,9 @@ class Origin(NamedTuple):
     file: str
     numbers: Ints
     """Each row's position in it."""
+
+
+_TracedRun = tuple[Run, Origin]
 
 
 @dataclass(frozen=True)
@@ -94,8 +97,7 @@ def read_normal(tables: Sequence[Table], roles: Roles) -> Normal:
     for table in tables[1:]:
         runs += _alike(data, table, needs_source=True)
     runs = runs if by is None else _long_enough(runs, by, roles.skip_short, first.notes)
-    samples, origins = Samples.of([run for run, _ in runs]), [origin for _, origin in runs]
-    return Normal(samples, data.features, first.names, unused, by, reading, labels, origins)
+    return replace(data, samples=Samples.of([run for run, _ in runs]), origins=[origin for _, origin in runs])
 
 
 def _asked(table: Table, roles: Roles, source: int | None) -> dict[int, Column]:
@@ -110,13 +112,12 @@ def _asked(table: Table, roles: Roles, source: int | None) -> dict[int, Column]:
         if column.kind in ("counter", "angle"):
             raise InputError(f"A context is a number or a category, and {table.names[j]!r} was given another kind.")
     for j in asked.keys() & {source, *(table.find(name) for name in roles.ignore)}:
-        raise InputError(
-            f"Column {table.names[j or 0]!r} is given both to --by or --ignore and to --context or --kind."
-        )
+        name = table.names[j or 0]
+        raise InputError(f"Column {name!r} is given both to --by or --ignore and to --context or --kind.")
     return asked
 
 
-def _alike(data: Normal, table: Table, needs_source: bool) -> list[tuple[Run, Origin]]:
+def _alike(data: Normal, table: Table, needs_source: bool) -> list[_TracedRun]:
     table = widened(table, data.by, data.features)
     source = table.source_column(data.by if needs_source else None, data.by)
     chosen = located(table, data.features, data.columns, data.reading, source)
@@ -126,7 +127,7 @@ def _alike(data: Normal, table: Table, needs_source: bool) -> list[tuple[Run, Or
     return _runs(table, chosen, source)
 
 
-def _runs(table: Table, chosen: Sequence[int], by: int | None) -> list[tuple[Run, Origin]]:
+def _runs(table: Table, chosen: Sequence[int], by: int | None) -> list[_TracedRun]:
     whole = Chunk.joined(list(in_order(table, table.chunks(chosen, by), whole=True)))._replace(times=None)
     runs = []
     for source, _, part in whole.by_source():
@@ -136,9 +137,7 @@ def _runs(table: Table, chosen: Sequence[int], by: int | None) -> list[tuple[Run
     return runs
 
 
-def _long_enough(
-    runs: list[tuple[Run, Origin]], by: str, skip_short: bool, notes: list[str]
-) -> list[tuple[Run, Origin]]:
+def _long_enough(runs: list[_TracedRun], by: str, skip_short: bool, notes: list[str]) -> list[_TracedRun]:
     rows: dict[str | None, int] = {}
     for run, _ in runs:
         rows[run.source] = rows.get(run.source, 0) + len(run.rows)

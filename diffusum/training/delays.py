@@ -48,9 +48,8 @@ def step_delays(model: Model, normal: Samples, varying: list[int], seed: int) ->
 
     delays: dict[str, float | None] = {}
     for size in _STEP_SIZES:
-        steps = [
-            partial(stepped, j, (-1) ** trial * size * scale[j]) for trial, j in enumerate(rng.choice(varying, _TRIALS))
-        ]
+        features = rng.choice(varying, _TRIALS)
+        steps = [partial(stepped, j, (-1) ** trial * size * scale[j]) for trial, j in enumerate(features)]
         delays[f"{size}σ"] = _median([_delay(model, run, rng, step) for step in steps])
     return delays
 

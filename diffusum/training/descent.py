@@ -8,10 +8,11 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 import torch
+from threadpoolctl import threadpool_limits
 from torch import Tensor, nn
+from torch.optim import Adam
 
 from diffusum.models.architecture import needs_autograd
-from diffusum.training.threads import one_thread
 
 _Module = TypeVar("_Module", bound=nn.Module)
 _CHECKS = 20
@@ -48,9 +49,7 @@ def descend(
     cuts = [len(x) - min(math.ceil(schedule.validation * len(x)), _MOST_VALIDATION_ROWS) for x in samples]
     fitting = [x[:cut].to(dtype) for x, cut in zip(samples, cuts, strict=True)]
     validation = [x[cut:].to(dtype) for x, cut in zip(samples, cuts, strict=True)]
-    optimiser = torch.optim.Adam(
-        parameters.values(), schedule.learning_rate, weight_decay=schedule.weight_decay, fused=True
-    )
+    optimiser = Adam(parameters.values(), schedule.learning_rate, weight_decay=schedule.weight_decay, fused=True)
 
     def check() -> float:
         with torch.no_grad():
@@ -59,7 +58,8 @@ def descend(
     def snapshot() -> dict[str, Tensor]:
         return {name: value.detach().clone() for name, value in parameters.items()}
 
-    with _reproducible(seed):
+    with one_thread(), torch.random.fork_rng(devices=[]), torch.enable_grad():
+        torch.default_generator.manual_seed(seed)
         best, lowest, stale = snapshot(), check() if schedule.validation else math.inf, 0
         for step in range(1, schedule.steps + 1):
             if schedule.anneal:
@@ -85,7 +85,12 @@ def descend(
 
 
 @contextmanager
-def _reproducible(seed: int) -> Iterator[None]:
-    with one_thread(), torch.random.fork_rng(devices=[]), torch.enable_grad():
-        torch.default_generator.manual_seed(seed)
-        yield
+def one_thread() -> Iterator[None]:
+    """One thread sums in one order, so a seed fixes the result. On a busy machine it is also far faster."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with threadpool_limits(1):
+            yield
+    finally:
+        torch.set_num_threads(threads)

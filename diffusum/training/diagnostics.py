@@ -16,11 +16,7 @@ from diffusum.training.preprocess.cycles import periods_of
 _STEP_SCORE = 5.5  # the largest of many scanned t statistics stays below this by chance
 
 
-def diagnose(model: Model, conditioning: Conditioning) -> list[str]:
-    return list(_warnings(model, conditioning))
-
-
-def _warnings(model: Model, conditioning: Conditioning) -> Iterator[str]:
+def diagnose(model: Model, conditioning: Conditioning) -> Iterator[str]:
     manifest, width = model.manifest, model.preprocessor.width
     rows, arl = manifest.training.rows, manifest.calibration.arl
     names = [manifest.features[j] for j in model.preprocessor.transforms.columns[:width]]

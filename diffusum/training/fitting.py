@@ -160,10 +160,8 @@ def _as_typical(residuals: Floats, preprocessor: Preprocessor, typical: Typical,
 
 
 def _checked(name: str, changed: Samples, is_optional: bool) -> Samples:
-    if len(changed) < FEWEST_CHANGED_ROWS / (1 if is_optional else 2):
-        raise TrainingError(
-            f"Only {len(changed)} rows of {name!r} have values, in a context that the normal rows have."
-        )
+    if (rows := len(changed)) < FEWEST_CHANGED_ROWS / (1 if is_optional else 2):
+        raise TrainingError(f"Only {rows} rows of {name!r} have values, in a context that the normal rows have.")
     return changed
 
 

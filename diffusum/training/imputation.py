@@ -22,9 +22,8 @@ def impute(x: Floats, seed: int) -> Floats:
     rng = np.random.default_rng(seed)
     filled = x.copy()
     for j in np.flatnonzero(missing.any(0)):
-        filled[missing[:, j], j] = np.interp(
-            np.flatnonzero(missing[:, j]), np.flatnonzero(~missing[:, j]), x[~missing[:, j], j]
-        )
+        gone = missing[:, j]
+        filled[gone, j] = np.interp(np.flatnonzero(gone), np.flatnonzero(~gone), x[~gone, j])
     moving = np.ptp(filled, axis=0) > 0
     shifts = (0, 1, -1) if width <= _MOST_FEATURES_WITH_NEIGHBOURS else (0,)
     holed = np.flatnonzero(missing.any(1))

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy import stats
+from scipy import optimize, special, stats
 
 from diffusum.bundle.manifest import Learned
 from diffusum.core.arrays import Flags, Floats
 from diffusum.detectors.dependence import dependence
+from diffusum.errors import TrainingError
 from diffusum.models.conditioner import INNOVATION, LEVEL, PRESENCE
 from diffusum.models.diffusion import DiffusionStatistic
 from diffusum.models.statistic import KnownChange
@@ -17,7 +18,6 @@ from diffusum.training.candidates import GAUSSIANS, Candidate, Pair, networks
 from diffusum.training.covariance import choose_shrinkage, covariance, whitening
 from diffusum.training.logistic import logistic_losses, recalibration
 from diffusum.training.samples import FOLDS, folds, outside, winsorised
-from diffusum.training.scaling import bounded_scale
 
 PLANE_NAMES = {LEVEL: "level", INNOVATION: "innovation"}
 
@@ -96,9 +96,8 @@ class _CrossValidation:
         pooled = covariance(np.vstack([x - x.mean(0) for x in samples]), self.shrinkage)
         whitener = whitening(pooled)
         axes = np.linalg.inv(whitener) / np.sqrt(pooled.diagonal())
-        statistic = candidate.fit(
-            Pair((samples[0] - centre) @ whitener, (samples[1] - centre) @ whitener, axes, self.seed)
-        )
+        normal, changed = ((x - centre) @ whitener for x in samples)
+        statistic = candidate.fit(Pair(normal, changed, axes, self.seed))
         projection = np.zeros((len(self.columns), len(whitener)))
         projection[self.columns] = whitener
         return KnownChange(statistic, self.plane, projection, -centre @ whitener, 1.0, candidate.linear)
@@ -153,8 +152,11 @@ def learn(
 
 
 def bounded(module: KnownChange, z0: Floats, z1: Floats, name: str, losses: dict[str, float]) -> Member:
-    """Scale the statistic down until the condition of the paper's ARL theorem holds on held-out rows."""
-    scale = bounded_scale(z0)
+    """Scale the statistic down until the condition of the paper's ARL theorem holds on held-out rows.
+
+    Z_km = k² Z_m allows that. It also puts all members on one scale, so that one threshold is fair to all.
+    """
+    scale = _bounded_scale(z0)
     record = Learned(PLANE_NAMES[module.plane], name, losses, float(np.exp(scale * z0).mean()))
     return Member(module.rescaled(scale), scale * z0, scale * z1, record, scale)
 
@@ -163,3 +165,18 @@ def evaluate(module: KnownChange, planes: Floats) -> Floats:
     with torch.no_grad():
         parts = [module(part)[:, 0] for part in torch.split(torch.from_numpy(planes), _ROWS_AT_ONCE)]
     return torch.cat(parts).nan_to_num().clamp(-1e9, 1e9).numpy()
+
+
+def _bounded_scale(z: Floats) -> float:
+    """The largest λ ≤ 1 with mean exp(λZ) ≤ 1 over normal z, lowered further if its rows are dependent."""
+    if z.mean() >= 0:
+        raise TrainingError("The statistic does not drift down on the normal rows, so it would alarm on them.")
+
+    def excess(log_scale: float) -> float:
+        return float(special.logsumexp(np.exp(log_scale) * z) - np.log(len(z)))
+
+    gaussian = float(-2 * z.mean() / (z.var() + 1e-300))
+    lowest = np.log(min(gaussian, 1.0) * 1e-4)
+    scale = 1.0 if excess(0) <= 0 else float(np.exp(optimize.brentq(excess, lowest, 0))) * (1 - 1e-9)
+    inflation = float(dependence(z[:, None])[0][0])
+    return min(scale, gaussian / inflation) if inflation > 1 else scale

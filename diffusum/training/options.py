@@ -49,7 +49,7 @@ class KnownSamples:
 
 
 def check(data: Normal, changes: Mapping[str, KnownSamples], options: Options) -> None:
-    normal, features = data.samples, data.features
+    normal, features, width = data.samples, data.features, len(data.features)
     threshold_for([Point(1, 1, False)], options.arl)
     if options.baseline not in get_args(BaselineOption):
         raise InputError(f"The baseline must be auto, shared, own or moving, not {options.baseline!r}.")
@@ -60,10 +60,8 @@ def check(data: Normal, changes: Mapping[str, KnownSamples], options: Options) -
     if options.only_known and not changes:
         raise InputError("Watching only for known changes needs samples of one (--changed).")
     for given in (change.statistic for change in changes.values() if change.statistic is not None):
-        if not isinstance(given, DiffusionStatistic | LikelihoodRatio) or given.dimension != len(features):
-            raise InputError(
-                f"A statistic must be a DiffusionStatistic or LikelihoodRatio of {len(features)} features."
-            )
+        if not isinstance(given, DiffusionStatistic | LikelihoodRatio) or given.dimension != width:
+            raise InputError(f"A statistic must be a DiffusionStatistic or LikelihoodRatio of {width} features.")
         if any(column.context or column.kind != "number" for column in data.reading.columns.values()):
             raise InputError("A given statistic reads the rows as they are, so it can't have a context or kinds.")
     if not all(changes):

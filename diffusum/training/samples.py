@@ -41,9 +41,8 @@ class Samples:
         return (slice(start, stop) for start, stop in pairwise(bounds.tolist()) if stop > start)
 
     def each_run(self) -> Iterator[Run]:
-        return (
-            Run(self.rows[run], self.times[run], source) for run, source in zip(self.runs(), self.sources, strict=True)
-        )
+        for run, source in zip(self.runs(), self.sources, strict=True):
+            yield Run(self.rows[run], self.times[run], source)
 
     def by_source(self) -> dict[str | None, list[slice]]:
         found: dict[str | None, list[slice]] = {}
@@ -66,6 +65,14 @@ class Samples:
     def ages(self) -> Ints:
         """Each row's position in its run."""
         return np.arange(len(self)) - np.repeat(self.bounds[:-1], np.diff(self.bounds))
+
+
+def row_count(runs: Sequence[slice]) -> int:
+    return sum(run.stop - run.start for run in runs)
+
+
+def row_indices(runs: Sequence[slice]) -> Ints:
+    return np.concatenate([np.arange(run.start, run.stop) for run in runs])
 
 
 def folds(rows: int) -> list[slice]:

@@ -1,5 +1,6 @@
 """Score models from samples (Hyvärinen, 2005; sliced: Song et al., 2019; denoising: Vincent, 2011)."""
 
+from functools import partial
 from typing import Literal, TypeVar, get_args
 
 import torch
@@ -59,9 +60,7 @@ def match_scores(
     if not list(model.parameters()):
         raise InputError(f"{type(model).__name__} has no parameters to fit by gradient.")
     x = as_tensor(samples, "samples", (None, model.dimension))
-    return descend(
-        model, lambda _: True, lambda m, batch: matching_loss(m, batch, method), (x,), schedule or Schedule(), seed
-    )
+    return descend(model, lambda _: True, partial(matching_loss, method=method), (x,), schedule or Schedule(), seed)
 
 
 def matching_loss(model: ScoreModel, x: Tensor, method: Method) -> Tensor:

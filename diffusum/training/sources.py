@@ -1,7 +1,7 @@
 """Fits the typical unit of a fleet, and passes each source's rows through a baseline of its own."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import stats
@@ -106,9 +106,8 @@ def differing(samples: Samples) -> Flags:
     found = np.zeros(len(typical.centre), dtype=bool)
     for values, noise in zip((units.centres / typical.scale, logs), noises, strict=True):
         squares = (values - _mean(values)) ** 2
-        beyond_chance = np.nansum(squares * units.rows / noise, axis=0) > stats.chi2.isf(
-            _UNLIKELY / len(found), max(len(logs) - 1, 1)
-        )
+        critical = stats.chi2.isf(_UNLIKELY / len(found), max(len(logs) - 1, 1))
+        beyond_chance = np.nansum(squares * units.rows / noise, axis=0) > critical
         found |= beyond_chance & (np.nan_to_num(_mean(squares)) > _NEGLIGIBLE**2)
     return found
 
@@ -125,15 +124,10 @@ class Baselined:
 def self_start(given_runs: Iterable[tuple[Run, Given]], shape: Shape, typical: Typical, moves: bool) -> Baselined:
     runs, learned = [], dict[str | None, Floats]()
     for run, given in given_runs:
-        rough = (
-            0
-            if run.source in learned
-            else min(self_starting.LEARNING_ROWS, max(len(run.rows) // 4, self_starting.FIRST_ROWS))
-        )
-        state = learned.setdefault(run.source, shape.blank())
-        result = self_starting.standardise(
-            run.rows, given, state[None], shape.schema.at, Segments.whole(len(run.rows)), typical, moves
-        )
+        first_rows = min(self_starting.LEARNING_ROWS, max(len(run.rows) // 4, self_starting.FIRST_ROWS))
+        rough = 0 if run.source in learned else first_rows
+        state, whole = learned.setdefault(run.source, shape.blank()), Segments.whole(len(run.rows))
+        result = self_starting.standardise(run.rows, given, state[None], shape.schema.at, whole, typical, moves)
         header_of(state).learning = result.learning[0]
         shape.break_run(state)
         runs.append(run._replace(rows=result.rows[rough:], times=run.times[rough:]))
@@ -182,7 +176,3 @@ def against_own_normal(
             )
         runs.append(run._replace(rows=typical.centre + offsets(run.rows, given.regressors, source)))
     return Samples.of(runs)
-
-
-def each_run_a_source(samples: Samples) -> Samples:
-    return replace(samples, sources=[f"run {number}" for number in range(1, len(samples.sources) + 1)])

@@ -13,18 +13,27 @@ from diffusum.training import sources
 from diffusum.training.choice import Choice, choose
 from diffusum.training.datasets import Normal
 from diffusum.training.delays import step_delays
+from diffusum.training.descent import one_thread
 from diffusum.training.diagnostics import diagnose
 from diffusum.training.fitting import fit
+from diffusum.training.named_faults import with_named_faults
 from diffusum.training.options import KnownSamples, Options, check
 from diffusum.training.preprocess.listing import listed
 from diffusum.training.preprocess.preparation import explained, transformed
-from diffusum.training.threads import one_thread
 
 
 @one_thread()
 def train(
-    data: Normal, changes: Mapping[str, KnownSamples], options: Options, say: Callable[[str], None] = lambda _: None
+    data: Normal,
+    changes: Mapping[str, KnownSamples],
+    options: Options,
+    changed_from: str | None = None,
+    say: Callable[[str], None] = lambda _: None,
 ) -> Model:
+    notes: list[str] = []
+    if changed_from is not None:
+        say("Fetching the named faults")
+        changes, notes = with_named_faults(changes, changed_from, data.features)
     check(data, changes, options)
     say("Looking at the columns, the times and the odd rows")
     if options.baseline in ("own", "moving"):
@@ -45,7 +54,7 @@ def train(
     say("Checking the rows and the result")
     model.manifest.baseline.reason, training = choice.reason, model.manifest.training
     training.rows_left_out, training.left_out = listed(prepared)
-    training.warnings += diagnose(model, conditioning)
+    training.warnings += [*diagnose(model, conditioning), *notes]
     if not options.only_known:
         varying = np.flatnonzero(~conditioning.constant).tolist()
         training.step_delays = step_delays(model, prepared.raw(), varying, options.seed)
@@ -70,5 +79,5 @@ def _with_runs_told_apart(data: Normal) -> Normal:
     """Runs with no `by` are of one source, unless they plainly differ: a file for each unit, say."""
     if data.by is not None or len(data.samples.sources) == 1:
         return data
-    apart = sources.each_run_a_source(data.samples)
+    apart = replace(data.samples, sources=[f"run {number + 1}" for number in range(len(data.samples.sources))])
     return replace(data, samples=apart) if sources.differing(apart).any() else data

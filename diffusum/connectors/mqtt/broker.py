@@ -42,9 +42,8 @@ class Broker:
             self._address = parts.hostname or "", parts.port or _PORTS[parts.scheme]
             _ = _PORTS[parts.scheme], self._address[0][0]
         except (KeyError, ValueError, IndexError):
-            raise InputError(
-                f"The broker's URL must be like mqtt://HOST:1883 or mqtts://…, not {self._shown!r}."
-            ) from None
+            problem = f"The broker's URL must be like mqtt://HOST:1883 or mqtts://…, not {self._shown!r}."
+            raise InputError(problem) from None
         self._client = client = paho.Client(
             CallbackAPIVersion.VERSION2,
             client_id,
@@ -107,9 +106,7 @@ class Broker:
     def publish(self, topic: str, payload: bytes) -> None:
         self._client.publish(topic, payload, qos=1)
 
-    def _connected(
-        self, client: paho.Client, _: object, flags: paho.ConnectFlags, code: ReasonCode, __: object
-    ) -> None:
+    def _connected(self, client: paho.Client, _: object, flags: paho.ConnectFlags, code: ReasonCode, __: Any) -> None:
         if not code.is_failure:
             log.info("connected", extra={"broker": self._shown, "session_kept": flags.session_present})
             client.subscribe([(topic, 1) for topic in self._topics])
@@ -130,15 +127,13 @@ class Broker:
         if not (self._stopping or self.refusal):
             self._health.reached("source", f"{self._shown} can't be reached.")
 
+    def _has_room(self) -> bool:
+        return len(self._waiting) < MOST_UNACKNOWLEDGED and self._waiting_bytes < _MOST_WAITING_BYTES
+
     def _received(self, _: object, __: object, message: paho.MQTTMessage) -> None:
         """While there is no room this thread reads no more, and the broker keeps the rest."""
         with self._room:
-            self._room.wait_for(
-                lambda: (
-                    self._stopping
-                    or (len(self._waiting) < MOST_UNACKNOWLEDGED and self._waiting_bytes < _MOST_WAITING_BYTES)
-                )
-            )
+            self._room.wait_for(lambda: self._stopping or self._has_room())
             if not self._stopping:
                 self._waiting.append(Message(message, self._connection, time.time()))
                 self._waiting_bytes += len(message.payload)

@@ -5,7 +5,6 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
-from functools import partial
 from typing import Any, NamedTuple
 
 from diffusum.core.clock import MOST_AHEAD_S, Clock
@@ -51,15 +50,12 @@ class Layout:
                 values = {f"{sensor}.{name}": value for name, value in values.items()}
         if not values:
             raise InputError("it holds no value")
-        values = {
-            name: value for name, value in values.items() if not any(map(partial(fnmatchcase, name), self.ignored))
-        }
+        values = {name: values[name] for name in values if not any(fnmatchcase(name, one) for one in self.ignored)}
         return Reading(stream_id(stream.strip("/").replace("/", ".")), values, time, _second(time, now))
 
     def _time_in(self, values: Values) -> Time | None:
         """Remove the time field from `values`, and return it."""
-        if self.time_field not in (None, ARRIVAL):
-            assert self.time_field
+        if self.time_field is not None and self.time_field != ARRIVAL:
             if self.time_field not in values:
                 raise InputError(f"it has no field {self.time_field!r}")
             return values.pop(self.time_field)

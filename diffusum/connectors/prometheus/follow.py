@@ -83,9 +83,8 @@ class Follower:
         oldest = self._steps_since(present, max(self._since_s, _LONGEST_CATCH_UP_S))
         nexts = {stream: round(place.last_time / self._plan.step_s) + 1 for stream, place in places.items()}
         first = max(min((nexts.get(stream, fresh) for stream in recent.rows), default=fresh), oldest)
-        earlier = {
-            step for stream, step in nexts.items() if oldest <= step < first and stream.startswith(self._plan.prefix)
-        }
+        ours = (step for stream, step in nexts.items() if stream.startswith(self._plan.prefix))
+        earlier = {step for step in ours if oldest <= step < first}
         for step in sorted(earlier)[-_MOST_PROBES:]:
             if any(nexts.get(stream) == step for stream in (await self._page(step, step)).rows):
                 return step
@@ -103,9 +102,7 @@ class Follower:
                 entry = {"stream": stream, "x": x, "time": times, "dedupe": "time", "seq": place and place.rows}
                 (live if steps[-1] > present - _SURVEYED_STEPS else past).append(entry)
         results = await sender.send(past, warm_up=True, live=False) + await sender.send(live, warm_up=True)
-        places.update(
-            {one["stream"]: _Place(one["count"], one["last_time"]) for one in results if one.get("last_time")}
-        )
+        places |= {one["stream"]: _Place(one["count"], one["last_time"]) for one in results if one.get("last_time")}
         self._health.lag.set((present - page.steps[-1]) * self._plan.step_s + self._lag_s)
         return not any(one.get("reason") == "sequence_gap" for one in results)
 
@@ -133,9 +130,8 @@ class Follower:
             raise InputError(f"{out} can't be written: {error.strerror}.") from None
         finally:
             part.unlink(missing_ok=True)
-        print(
-            f"Wrote {count:,} rows of {len(streams):,} streams. Next: diffusum train {out} --by {by} --out models/NAME"
-        )
+        command = f"diffusum train {out} --by {by} --out models/NAME"
+        print(f"Wrote {count:,} rows of {len(streams):,} streams. Next: {command}")
 
 
 async def _places(sender: Sender) -> dict[str, _Place]:

@@ -2,7 +2,7 @@
 
 import asyncio
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from diffusum.connectors.prometheus.source import Series, Source, Unavailable
@@ -83,13 +83,12 @@ class Pages:
                 clash |= step in seen
                 seen.add(step)
             if clash:
-                labels = _differing(series.metric for series in own)
+                labels = _differing([series.metric for series in own])
                 page.faults.append(
                     f"The query {name!r} gives {len(own)} series for the stream {stream!r}, which differ in "
                     f"{', '.join(labels)}; add --by for that, or aggregate, as in sum by ({', '.join(plan.by)}) (…)."
                 )
 
 
-def _differing(label_sets: Iterable[dict[str, str]]) -> list[str]:
-    sets = list(label_sets)
+def _differing(sets: list[dict[str, str]]) -> list[str]:
     return sorted(name for name in set().union(*sets) if len({labels.get(name) for labels in sets}) > 1)

@@ -17,12 +17,7 @@ def _pull_back(y: Tensor, x: Tensor, direction: Tensor, differentiable: bool) ->
         return torch.zeros_like(x)
     directions: list[Optional[Tensor]] = [direction]  # noqa: UP045 (TorchScript's spelling)
     gradient: Optional[Tensor] = torch.autograd.grad(  # noqa: UP045
-        [y],
-        [x],
-        directions,
-        True,
-        differentiable,
-        allow_unused=True,
+        [y], [x], directions, True, differentiable, allow_unused=True
     )[0]
     return torch.zeros_like(x) if gradient is None else gradient
 

@@ -36,6 +36,5 @@ class Quartic(ScoreModel):
         return -((excess @ self.precision) * excess).sum(1)
 
     def starting_points(self, count: int, generator: torch.Generator) -> Tensor:
-        return super().starting_points(count, generator) * torch.sqrt(
-            self.mean.clamp(min=0) + 0.25 * self.covariance.diagonal().sqrt()
-        )
+        spread = torch.sqrt(self.mean.clamp(min=0) + 0.25 * self.covariance.diagonal().sqrt())
+        return super().starting_points(count, generator) * spread

@@ -69,9 +69,8 @@ def _timeline(result: Backtest, card: ModelCard, shown: list[int]) -> Figure:
     _plot_envelope(top, result.path.clip(max=1.5 * threshold))
     top.axhline(threshold, color="black", linestyle="--", linewidth=1, label="threshold")
     for false, colour, label in ((False, _TRUE, "alarm in an incident"), (True, _FALSE, "false alarm")):
-        indices = np.array(
-            [first_rows[alarm.stream] + alarm.index for alarm, is_false in result.alarms if is_false == false]
-        )
+        alarms = [alarm for alarm, is_false in result.alarms if is_false == false]
+        indices = np.array([first_rows[alarm.stream] + alarm.index for alarm in alarms])
         if len(indices):
             marked = indices[np.unique(indices * 300 // len(rows), return_index=True)[1]]
             top.plot(marked, np.full(len(marked), 1.62 * threshold), "v", color=colour, markersize=6, label=label)

@@ -44,10 +44,8 @@ def _rocs(title: str, methods: Mapping[str, Result]) -> Figure:
     for axes, size in zip(figure.subplots(2, 3, sharex=True, sharey=True).flat, BATCH_SIZES, strict=True):
         for method, result in methods.items():
             colour, dashes = _STYLES[method]
-            curve = result.rocs[size]
-            axes.plot(
-                curve.false_positive_rate, curve.true_positive_rate, dashes, color=colour, linewidth=2, label=method
-            )
+            rates = result.rocs[size].false_positive_rate, result.rocs[size].true_positive_rate
+            axes.plot(*rates, dashes, color=colour, linewidth=2, label=method)
         axes.set_title(f"{title}, n = {size}")
         axes.grid(alpha=0.3)
     figure.supxlabel("false positive rate")

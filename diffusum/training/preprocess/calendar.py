@@ -134,9 +134,9 @@ def _candidates(values: Floats, grid: Grid) -> list[Ints]:
 
 def _helps(gains: Floats, grid: Grid) -> bool:
     """Whether the days' mean gains are more than chance, and enough to matter."""
-    days = np.unique(grid.days, return_inverse=True)[1] if gains.mean() > _LEAST_GAIN else None
-    if days is None:
+    if not gains.mean() > _LEAST_GAIN:
         return False
+    days = np.unique(grid.days, return_inverse=True)[1]
     daily = np.tanh(np.bincount(days, gains) / np.bincount(days) / _CLEAR_GAIN)
     return bool(daily.mean() * np.sqrt(len(daily)) > stats.t.isf(_CHANCE, len(daily) - 1) * daily.std(ddof=1))
 
@@ -147,9 +147,8 @@ def _held_out(tables: Floats, grid: Grid) -> Floats:
 
 def _tables(values: Floats, grid: Grid, kinds_of_day: Ints) -> Floats:
     """[folds + 1, 7, bins]: each without its fold, and the last from all rows."""
-    sums, counts = (
-        np.bincount(grid.cells, weights, FOLDS * 7 * grid.bins).reshape(FOLDS, 7, -1) for weights in (values, None)
-    )
+    sums = np.bincount(grid.cells, values, FOLDS * 7 * grid.bins).reshape(FOLDS, 7, -1)
+    counts = np.bincount(grid.cells, minlength=sums.size).reshape(sums.shape)
     common = own = np.zeros((FOLDS + 1, 7, grid.bins))
     for _ in range(1 + kinds_of_day.any()):
         common = _smoothed(sums, counts, own, _SAME_DAYS)

@@ -14,7 +14,7 @@ from scipy import ndimage
 from diffusum.core.arrays import Flags, Floats, Ints
 from diffusum.preprocess.calendar import DAY_S
 from diffusum.training.covariance import covariance, precision
-from diffusum.training.samples import Samples
+from diffusum.training.samples import Samples, row_indices
 
 ABSURD, GROSS, PLAIN = 1e4, 100.0, 4.5  # in standard deviations: the least that a glitch lies out
 _NINES = re.compile(r"(9{3,}|9{2,}\.9+|9\.9+e\+\d+|3\.4\d*e\+38)")
@@ -100,7 +100,7 @@ def _scores(samples: Samples, values: Floats, smooth_only: bool = False) -> Floa
     """Distances from each source's middle, in robust standard deviations. 0 where nearly all values are one."""
     scores, rng = np.zeros(len(values)), np.random.default_rng(0)
     for runs in samples.by_source().values():
-        rows = np.concatenate([np.arange(run.start, run.stop) for run in runs])
+        rows = row_indices(runs)
         rows = rows[~np.isnan(values[rows])]
         own = values[rows].clip(-1e150, 1e150)
         low, middle, high = np.quantile(own, [0.04, 0.5, 0.96]) if len(own) else (0, 0, 0)
@@ -148,10 +148,9 @@ def _excursions(series: Floats) -> Flags:
         low, middle, high = np.quantile(average[:: max(span // 4, 1)], [0.16, 0.5, 0.84])
         if high <= low:
             continue
-        scores, peaks = np.abs(average - middle) / (high - low) * 2, list[tuple[float, Stretch]]()
-        for one in stretches(scores > _INCIDENT / 2, 0) if scores.max() > _INCIDENT else ():
-            peaks.append((scores[one.start : one.stop].max(), one))
-        peaks.sort(reverse=True)
+        scores = np.abs(average - middle) / (high - low) * 2
+        raised = stretches(scores > _INCIDENT / 2, 0) if scores.max() > _INCIDENT else []
+        peaks = sorted(((scores[one.start : one.stop].max(), one) for one in raised), reverse=True)
         heights = np.array([*(height for height, _ in peaks), _INCIDENT / 2])
         apart = np.flatnonzero((heights[:-1] > _INCIDENT) & (heights[:-1] > _STANDS_APART * heights[1:]))
         for _, one in peaks[: apart[-1] + 1 if len(apart) else 0]:

@@ -35,9 +35,8 @@ class Regression:
         self.terms = np.array([pair for _, *pair in terms], np.float64)
         self.basis = basis_of(np.ascontiguousarray(contexts), self.terms)
         self.margins = np.where(categories, 0, _MARGIN * np.ptp(contexts, axis=0))
-        self.seen = np.array(
-            [(c, *ends) for c, values in enumerate(contexts.T) for ends in _seen(values, self.margins[c])]
-        )
+        seen = [(c, *ends) for c, values in enumerate(contexts.T) for ends in _seen(values, self.margins[c])]
+        self.seen = np.array(seen)
         self._folds = np.arange(len(contexts)) * _BLOCKS // len(contexts) % FOLDS
         self._grams = self._grams_of(np.ones(len(contexts), bool))
 
@@ -108,9 +107,8 @@ def _factors(values: Floats, context: int, category: bool, finest: int) -> Itera
         for fine in range(1, finest + 1):
             for knot in np.quantile(distinct, np.arange(1, 2**fine, 2) / 2**fine, method="lower").tolist():
                 knots.setdefault(knot, max(fine, 2))
-        yield from (
-            (fine, (HINGE, context, knot, scale)) for knot, fine in knots.items() if distinct[0] < knot < distinct[-1]
-        )
+        inner = (knot for knot in knots if distinct[0] < knot < distinct[-1])
+        yield from ((knots[knot], (HINGE, context, knot, scale)) for knot in inner)
 
 
 def _seen(values: Floats, margin: float) -> list[tuple[float, float]]:

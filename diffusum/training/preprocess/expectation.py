@@ -17,7 +17,7 @@ from diffusum.preprocess.preprocessor import Preprocessor
 from diffusum.training.preprocess import cycles
 from diffusum.training.preprocess.calendar import Grid, Pattern, fit_pattern, fit_spread
 from diffusum.training.preprocess.context import COARSE, FINEST, Regression
-from diffusum.training.samples import Samples
+from diffusum.training.samples import Samples, row_count, row_indices
 
 _HARMONICS = 6
 _SOURCES_ASKED = 5
@@ -95,10 +95,8 @@ def for_all_streams(problem: Problem) -> Explained:
     for j, pattern in enumerate(patterns):
         if pattern:
             centres[j], floors[j] = centres[j] if problem.categories else pattern.centre, pattern.floor
-            means[..., j], spreads[..., j] = (
-                pattern.means[: len(means)] + pattern.centre - centres[j],
-                pattern.spreads[: len(means)],
-            )
+            means[..., j] = pattern.means[: len(means)] + pattern.centre - centres[j]
+            spreads[..., j] = pattern.spreads[: len(means)]
             rows[chosen, j] = pattern.residuals - pattern.centre + centres[j]
             scales[j] = max(float(np.nanstd(pattern.residuals)), 1e-6 * float(np.ptp(pattern.means)))
     preprocessor = replace(preprocessor, calendar=Calendar(means, spreads, _cycle(grid)))
@@ -111,7 +109,7 @@ def for_all_streams(problem: Problem) -> Explained:
 def for_each_stream(problem: Problem) -> Explained:
     """A few sources say whether there is a pattern. Each source's rows are then fitted with the terms for it."""
     preprocessor, samples, width = problem.preprocessor, problem.samples, problem.preprocessor.width
-    sources = sorted(samples.by_source().values(), key=lambda runs: -sum(run.stop - run.start for run in runs))
+    sources = sorted(samples.by_source().values(), key=lambda runs: -row_count(runs))
     context, basis, rows = Context.none(width), np.empty((len(samples), 0)), problem.rows.copy()
     if problem.categories:
         regression = problem.regression(COARSE)
@@ -141,7 +139,7 @@ def for_each_stream(problem: Problem) -> Explained:
 
     centres, sizes = np.empty_like(rows), np.empty_like(rows)
     for runs in sources:
-        at = _indices(runs)
+        at = row_indices(runs)
         centres[at] = _mean(rows[at])
         sizes[at] = _mean(np.abs(rows[at] - centres[at])).clip(1e-300)
     relative = (rows - centres) / sizes
@@ -168,7 +166,7 @@ def _fit_spreads(relative: Floats, problem: Problem, tables: Calendar) -> None:
 def _residuals(rows: Floats, terms: Floats, sources: list[list[slice]]) -> Floats:
     """Each source's rows about their mean, less a fit of their own, and widened to what a new row's would be."""
     left = rows.copy()
-    for at in map(_indices, sources):
+    for at in map(row_indices, sources):
         mean, holes = _mean(rows[at]), np.isnan(rows[at])
         for columns in [np.flatnonzero(~holes.any(0)), *np.flatnonzero(holes.any(0) & ~holes.all(0))[:, None]]:
             if len(columns):
@@ -178,10 +176,6 @@ def _residuals(rows: Floats, terms: Floats, sources: list[list[slice]]) -> Float
                 widened = (values - terms[own] @ weights) / max(1 - rank / len(own), 0.1)
                 left[np.ix_(own, columns)] = mean[columns] + widened
     return left
-
-
-def _indices(runs: list[slice]) -> np.ndarray:
-    return np.concatenate([np.arange(run.start, run.stop) for run in runs])
 
 
 def _mean(values: Floats) -> Floats:

@@ -10,7 +10,7 @@ _LONGEST_GLITCH_ROWS = 5
 
 
 def listed(prepared: Prepared) -> tuple[int, list[LeftOut]]:
-    """How many rows were touched, and their stretches. Those that overlap are told as one."""
+    """How many rows were touched, and their stretches. Those that overlap are merged."""
     data, touched = prepared.data, np.zeros(len(prepared.samples), bool)
     if not prepared.left_out:
         return 0, []
@@ -30,14 +30,8 @@ def listed(prepared: Prepared) -> tuple[int, list[LeftOut]]:
             why = "glitch" if stop - start <= _LONGEST_GLITCH_ROWS else "incident"
         columns = list(dict.fromkeys(column for _, column in sorted(ranked)))
         values = data.samples.rows[start:stop, columns[0]]
-        found.append(
-            LeftOut(
-                int(numbers[start:stop].min()),
-                int(numbers[start:stop].max()),
-                [data.features[column] for column in columns],
-                why,
-                float(np.nan_to_num(values[np.nan_to_num(np.abs(values - middles[columns[0]])).argmax()])),
-                data.origins[int(np.searchsorted(data.samples.bounds, start, "right")) - 1].file if several else "",
-            )
-        )
+        furthest = float(np.nan_to_num(values[np.nan_to_num(np.abs(values - middles[columns[0]])).argmax()]))
+        first, last = int(numbers[start:stop].min()), int(numbers[start:stop].max())
+        file = data.origins[int(np.searchsorted(data.samples.bounds, start, "right")) - 1].file if several else ""
+        found.append(LeftOut(first, last, [data.features[column] for column in columns], why, furthest, file))
     return int(touched.sum()), found

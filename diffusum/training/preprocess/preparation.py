@@ -93,10 +93,8 @@ def transformed(data: Normal, options: Options) -> Prepared:
         spacing_s=spacing_s or 0.0,
     )
     if fitted.kinds.any() or width < len(fitted.kinds):
-        samples = replace(
-            samples,
-            rows=np.concatenate([preprocessor.transform_run(run.rows, run.times) for run in samples.each_run()]),
-        )
+        runs = [preprocessor.transform_run(run.rows, run.times) for run in samples.each_run()]
+        samples = replace(samples, rows=np.concatenate(runs))
     return Prepared(data, preprocessor, samples, left_out)
 
 
@@ -117,13 +115,9 @@ def explained(prepared: Prepared, options: Options, moves: bool) -> Prepared:
     for column in columns.values():
         column.guessed &= column.kind != "number"
     cycle_rows = float(preprocessor.calendar.cycle[ROWS_A_DAY]) if preprocessor.calendar.cycle[COUNTS_ROWS] else None
-    reading = msgspec.structs.replace(
-        reading, columns={name: column for name, column in columns.items() if column != Column()}, cycle_rows=cycle_rows
-    )
-    data, samples = (
-        replace(prepared.data, reading=reading),
-        replace(prepared.samples, rows=np.ascontiguousarray(result.rows)),
-    )
+    columns = {name: column for name, column in columns.items() if column != Column()}
+    data = replace(prepared.data, reading=msgspec.structs.replace(reading, columns=columns, cycle_rows=cycle_rows))
+    samples = replace(prepared.samples, rows=np.ascontiguousarray(result.rows))
     return Prepared(data, preprocessor, samples, prepared.left_out, result.daily)
 
 
@@ -136,9 +130,8 @@ def _cleaned(given: Prepared, options: Options, moves: bool) -> tuple[Prepared, 
     first = result = _explain(prepared, options, moves)
     for why in () if moves else _FINER:
         left = replace(given.samples, rows=result.rows)
-        found = (
-            cleaning.glitches(left, watched, cleaning.PLAIN) if why == "glitch" else cleaning.incidents(left, watched)
-        )
+        is_glitch = why == "glitch"
+        found = cleaning.glitches(left, watched, cleaning.PLAIN) if is_glitch else cleaning.incidents(left, watched)
         if found:
             prepared = _without(prepared, why, found)
             if _is_recurrent(prepared):
@@ -192,12 +185,8 @@ def _noise(result: Explained, samples: Samples) -> Floats:
 def _continuous(prepared: Prepared) -> np.ndarray:
     """The features and contexts that are amounts, and so can be too large."""
     columns, fitted = list(prepared.data.reading.columns.values()), prepared.preprocessor.transforms
-    return np.flatnonzero(
-        [
-            columns[j].kind != "category" and transform != transforms.SINE
-            for j, transform in zip(fitted.columns, fitted.kinds, strict=True)
-        ]
-    )
+    is_category = np.array([columns[j].kind == "category" for j in fitted.columns])
+    return np.flatnonzero(~is_category & (fitted.kinds != transforms.SINE))
 
 
 def _without(prepared: Prepared, why: Why, found: list[Stretch]) -> Prepared:
@@ -232,9 +221,8 @@ def _fit_transforms(data: Normal, samples: Samples, guesses: bool) -> Transforms
 
 def _fit_missing_values(rows: Floats, columns: list[Column]) -> MissingValues:
     """A run of missing values is an alarm once it lasts three times as long as any in training."""
-    missing_values = MissingValues.untrained(len(columns))._replace(
-        optional=np.array([column.optional for column in columns])
-    )
+    optional = np.array([column.optional for column in columns])
+    missing_values = MissingValues.untrained(len(columns))._replace(optional=optional)
     missing_values.shares[:] = 0
     for j in np.flatnonzero(np.isnan(rows).any(0)):
         lengths = np.array([stop - start for start, stop, _ in cleaning.stretches(np.isnan(rows[:, j]), 0)])

@@ -52,9 +52,8 @@ def fit_bank(
     alternatives = list(catalogue(fitted.layout, conditioning, means, variances))
     whole, local = slice(len(alternatives)), slice(len(alternatives), None)
     alternatives += local_catalogue(first_local, modes.read.tolist()) if modes else ()
-    source, slope, allowance, family, change, direction, feature, partner = map(
-        np.array, zip(*alternatives, strict=True)
-    )
+    columns = map(np.array, zip(*alternatives, strict=True))
+    source, slope, allowance, family, change, direction, feature, partner = columns
 
     spread, inflation = np.sqrt(variances.clip(1e-3))[source], inflations[:, source]
     allowance = allowance + spread * np.sqrt(inflation[-1] / rows)
@@ -70,15 +69,11 @@ def fit_bank(
     unsteady = min(1.0, arl / rows) * conditioning.wandering.any()
     drift = may_drift * _DRIFT_ERRORS * np.abs(slope) * spread * np.sqrt((inflation[-1] - 1 + unsteady) / rows)
     slopes, intercepts, needs = scale * slope, scale * (intercept - drift), fitted.layout.needs()
-    modules: list[nn.Module] = [
-        UnknownChanges(fitted.channels, fitted.signals, source[whole], needs, slopes[whole], intercepts[whole])
-    ]
+    unknown = UnknownChanges(fitted.channels, fitted.signals, source[whole], needs, slopes[whole], intercepts[whole])
+    modules: list[nn.Module] = [unknown]
     if modes:
-        modules.append(
-            LocalChanges(
-                modes.mixture, modes.read, modes.signals, source[local] - first_local, slopes[local], intercepts[local]
-            )
-        )
+        own = source[local] - first_local
+        modules.append(LocalChanges(modes.mixture, modes.read, modes.signals, own, slopes[local], intercepts[local]))
     normal_mean = -scale * (np.abs(slope) * allowance + drift)
     normal_spread = scale * np.abs(slope) * spread
     members = Members(change, feature, partner, direction, drain_for(normal_mean), normal_mean, normal_spread)

@@ -7,22 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from diffusum.core.arrays import Floats
-from diffusum.detectors.members import (
-    CORRELATION,
-    DOWN,
-    FROZEN,
-    NARROWER,
-    NO_FEATURE,
-    RELATED,
-    SHIFT,
-    SPREAD,
-    STUCK,
-    UP,
-    WIDER,
-)
+from diffusum.detectors import members
+from diffusum.detectors.members import CORRELATION, DOWN, NO_FEATURE, RELATED, SHIFT, SPREAD, UP, WIDER
 from diffusum.models.conditioner import LEVEL
 from diffusum.training.conditioning import Conditioning
 from diffusum.training.unknown.signals import Layout
+
+# For each calm width: how many times rarer moves become, and what that change is called.
+_CALM_CHANGES = (10, members.FROZEN, members.STUCK), (3, SPREAD, members.NARROWER)
 
 
 class Alternative(NamedTuple):
@@ -52,7 +44,7 @@ def catalogue(layout: Layout, conditioning: Conditioning, means: Floats, varianc
         for sign in (1, -1):
             yield Alternative(source, sign * 0.5 / spread, 0.3 * spread, "pair", CORRELATION, RELATED, first, second)
     for j in np.flatnonzero(~conditioning.constant).tolist():
-        for width, (rarer, change, direction) in enumerate([(10, FROZEN, STUCK), (3, SPREAD, NARROWER)]):
+        for width, (rarer, change, direction) in enumerate(_CALM_CHANGES):
             source = layout.calm(width) + j
             if means[source] < 0.995:
                 slope, allowance = _calmer(float(means[source]), rarer)

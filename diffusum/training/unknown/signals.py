@@ -56,9 +56,8 @@ class Layout:
         """For each signal, its column of `availability`."""
         d, each = self.features, np.arange(self.features)
         channels = np.concatenate([plane * (d + 1) + np.r_[each, each, [d] * JOINT_CHANNELS] for plane in self.read])
-        return np.concatenate(
-            [channels, channels, channels[[-1] * len(self.pairs)], *[d + 1 + each] * len(CALM_WIDTHS)]
-        )
+        products, calms = channels[[-1] * len(self.pairs)], [d + 1 + each] * len(CALM_WIDTHS)
+        return np.concatenate([channels, channels, products, *calms])
 
 
 @dataclass(frozen=True)
@@ -148,10 +147,8 @@ def squash(values: Floats, abrupt: bool) -> tuple[float, float, float, float]:
     if size < 1e-7:
         return centre, _TAILS[0], 1 / _TAILS[0], 0.0
     levels = np.array([0.9, min(0.995, 1 - 4 / len(values))])
-    (near, far), (gaussian_near, gaussian_far) = (
-        np.quantile(np.abs(deviations), levels),
-        special.ndtri((1 + levels) / 2),
-    )
+    near, far = np.quantile(np.abs(deviations), levels)
+    gaussian_near, gaussian_far = special.ndtri((1 + levels) / 2)
     unit = near / gaussian_near if near > 1e-3 * size else size
     tame = np.arcsinh(_TAILS * far / unit) / np.arcsinh(_TAILS * gaussian_near) <= 1.05 * gaussian_far / gaussian_near
     tail = (_TAILS[0] if abrupt else _TAILS[tame.argmax() if tame.any() else -1]) / unit
