@@ -91,13 +91,8 @@ class Detector:
         tables = _tables(normal, "the normal data", hints)
         roles = Roles(ignore, by, skip_short, _several(context), kind or {}, numbers_only=bool(statistics))
         data = read_normal(tables, roles)
-        changes = {
-            name: KnownSamples(
-                data.read_alike(_tables(samples[name], f"the data of {name!r}", hints)) if name in samples else None,
-                statistics.get(name),
-            )
-            for name in samples | statistics
-        }
+        read = {name: data.read_alike(_tables(rows, f"the data of {name!r}", hints)) for name, rows in samples.items()}
+        changes = {name: KnownSamples(read.get(name), statistics.get(name)) for name in samples | statistics}
         # Every other option is an attribute of the same name.
         settings = {field.name: getattr(self, field.name) for field in fields(Options) if field.name != "as_given"}
         options = Options(as_given=bool(statistics), **settings)

@@ -1,7 +1,6 @@
 """A long table has a line for each time and metric. This gives it a column for each metric."""
 
 import re
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -50,9 +49,9 @@ def _pivoted(table: Table, value: int, source: int | None, tags: list[int]) -> T
     ordering.settle_dates(table, times)
     seconds = table.clock.seconds(times)
     if np.isnan(seconds).any():  # labels that are no times still tell the rows apart
-        seconds = _numbered(times)[0].astype(float)
-    owners, _ = _numbered(texts[source]) if source is not None else (np.zeros(len(times), np.int64), [])
-    metrics, names = _numbered(_metric_names(table, times, owners, {j: texts[j] for j in tags}))
+        seconds = sources.numbered(times)[0].astype(float)
+    owners, _ = sources.numbered(texts[source]) if source is not None else (np.zeros(len(times), np.int64), [])
+    metrics, names = sources.numbered(_metric_names(table, times, owners, {j: texts[j] for j in tags}))
     if len(names) > _MOST_METRICS:
         raise InputError(
             f"{table.name} names {len(names):,} metrics; if one column names the devices, pass it as --by."
@@ -97,11 +96,6 @@ def _metric_names(table: Table, times: list[str], owners: Ints, tags: dict[int, 
                 f"of one stream; --by {column!r} gives each its own"
             )
     return names
-
-
-def _numbered(labels: Sequence[str]) -> tuple[Ints, list[str]]:
-    numbers = {label: number for number, label in enumerate(Counter(labels))}
-    return np.array([numbers[label] for label in labels], np.int64), list(numbers)
 
 
 def _rows(seconds: Floats, owners: Ints, metrics: Ints, values: list[str]) -> tuple[Ints, list[int]]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from diffusum.core.arrays import Flags, Floats, Ints
 from diffusum.events import Time
-from diffusum.tables import times
+from diffusum.tables import sources, times
 from diffusum.tables.batches import Chunk, rows_a_batch
 from diffusum.tables.table import Table
 
@@ -118,11 +118,7 @@ class _Ordering:
 
 
 def _owners(chunk: Chunk) -> Ints:
-    owners = np.zeros(len(chunk.rows), np.int64)
-    if chunk.sources is not None:
-        numbers: dict[str, int] = {}
-        owners[:] = [numbers.setdefault(source, len(numbers)) for source in chunk.sources]
-    return owners
+    return np.zeros(len(chunk.rows), np.int64) if chunk.sources is None else sources.numbered(chunk.sources)[0]
 
 
 def _backward(keys: Floats, owners: Ints) -> Flags:

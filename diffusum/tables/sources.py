@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from diffusum.core.arrays import Floats
+from diffusum.core.arrays import Floats, Ints
 from diffusum.events import Time
 from diffusum.tables import cells
 
@@ -33,6 +33,12 @@ def positions(sources: Sequence[str]) -> dict[str, list[int]]:
     for position, source in enumerate(sources):
         found.setdefault(source, []).append(position)
     return found
+
+
+def numbered(labels: Sequence[str]) -> tuple[Ints, list[str]]:
+    """A number for each label, in order of first appearance; and the distinct labels."""
+    numbers: dict[str, int] = {}
+    return np.array([numbers.setdefault(label, len(numbers)) for label in labels], np.int64), list(numbers)
 
 
 class Suspect:

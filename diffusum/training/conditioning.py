@@ -51,9 +51,8 @@ def fit_conditioning(normal: Samples, seed: int) -> Conditioning:
     spread = np.where(constant, 1.0, spread.clip(1e-6))
     innovation /= spread
 
-    conditioner = replace(
-        unit, centre=centre, scale=scale, innovation_scale=spread, innovation_precision=_precision(innovation)
-    )
+    inverse = _precision(innovation)
+    conditioner = replace(unit, centre=centre, scale=scale, innovation_scale=spread, innovation_precision=inverse)
     planes = _held_out_planes(conditioner, held_out, normal)
     return Conditioning(conditioner, planes, {LEVEL: level, INNOVATION: innovation}, wandering, constant)
 

@@ -83,7 +83,7 @@ def _start(model: Model, run: Run) -> Floats:
 
 def _own_scale(model: Model, run: Run) -> Floats:
     sizes = self_starting.sizes(model.shape.features(_start(model, run)), model.baseline.typical, model.baseline.moves)
-    return sizes * model.conditioner.scale
+    return np.asarray(sizes * model.conditioner.scale)
 
 
 def _horizon(model: Model, run: Run) -> int:

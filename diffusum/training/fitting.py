@@ -188,10 +188,8 @@ def _learn(
     name: str, conditioning: Conditioning, changed: Floats, options: Options, say: Callable[[str], None]
 ) -> list[known.Member]:
     """Innovations alone miss a step after its first row, so dependent rows get a statistic on each plane."""
-    readable = {
-        LEVEL: ~conditioning.wandering,
-        INNOVATION: np.full(len(conditioning.wandering), conditioning.conditioner.lags > 0),
-    }
+    wandering, has_lags = conditioning.wandering, conditioning.conditioner.lags > 0
+    readable = {LEVEL: ~wandering, INNOVATION: np.full(len(wandering), has_lags)}
     found = [
         known.learn(
             conditioning.planes, changed, plane, columns, options.network, options.seed,

@@ -37,15 +37,12 @@ def loss_of(name: LossName, statistic: DiffusionStatistic, normal: Tensor, chang
     The paper's two use the formula for D_m, which equals the drift of Z only for exact scores.
     For `path`, each row carries its `path_integral` in one more column.
     """
-    loss: Tensor
     if name == "change_point":
-        loss = alpha * log_mean_exp(statistic(normal)) ** 2 - statistic.pointwise_divergence(changed).mean()
-    elif name == "hypothesis_test":
-        loss = alpha * log_mean_exp(-statistic(changed)) ** 2 - statistic.pointwise_divergence(normal).mean()
-    elif name == "path":
-        rows = torch.cat([normal, changed])
-        loss = (statistic(rows[:, :-1]) - rows[:, -1]).var()
-    else:
-        z0, z1 = statistic(torch.cat([normal, changed])).split([len(normal), len(changed)])
-        loss = log_mean_exp(z0) - z1.mean() if name == "offset" else (softplus(z0).mean() + softplus(-z1).mean()) / 2
-    return loss
+        return alpha * log_mean_exp(statistic(normal)) ** 2 - statistic.pointwise_divergence(changed).mean()
+    if name == "hypothesis_test":
+        return alpha * log_mean_exp(-statistic(changed)) ** 2 - statistic.pointwise_divergence(normal).mean()
+    rows = torch.cat([normal, changed])
+    if name == "path":
+        return torch.var(statistic(rows[:, :-1]) - rows[:, -1])
+    z0, z1 = torch.split(statistic(rows), [len(normal), len(changed)])
+    return log_mean_exp(z0) - z1.mean() if name == "offset" else (softplus(z0).mean() + softplus(-z1).mean()) / 2

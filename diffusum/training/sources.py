@@ -154,7 +154,7 @@ def against_own_normal(
         rows = rows - shape.features(states[source])["centre"]
         if shape.terms:
             rows = (rows - regressors.terms @ shape.weights(states[source]).T) / regressors.spreads
-        return rows / size(source)
+        return np.asarray(rows / size(source))
 
     def distance(rows: Floats, regressors: Regressors, source: str | None) -> float:
         return float(np.nansum(_mean(np.abs(offsets(rows, regressors, source))) / typical.scale + np.log(size(source))))

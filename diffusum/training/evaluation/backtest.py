@@ -88,10 +88,7 @@ def backtest(
     parts = {source or stream: (part, changed[positions]) for source, positions, part in table.by_source()}
 
     def run(at: float) -> list[_StreamResult]:
-        return [
-            _run_stream(OfflineStream(model, "", name, at, on_alarm), *part, keep_rows=at == arl)
-            for name, part in parts.items()
-        ]
+        return [_run_stream(OfflineStream(model, "", name, at, on_alarm), *parts[name], at == arl) for name in parts]
 
     streams = run(arl)
     spacing_s = usual_spacing([part.seconds for part, _ in parts.values() if part.seconds is not None])

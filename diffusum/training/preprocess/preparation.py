@@ -210,10 +210,8 @@ def _fit_transforms(data: Normal, samples: Samples, guesses: bool) -> Transforms
         if column.guessed and column.kind == "number" and guesses and not column.unit:
             kind = kinds.guess(name, [values[run][~np.isnan(values[run])] for run in samples.runs()])
             column.kind = kind if kind == "category" or not column.context else "number"
-        entries += [
-            (column.context, j, *transform)
-            for transform in kinds.transforms_of(column, values, data.labels.get(name, {}))
-        ]
+        labels = data.labels.get(name, {})
+        entries += [(column.context, j, *transform) for transform in kinds.transforms_of(column, values, labels)]
         sentinels += [(j, value) for value in column.sentinels]
     _, columns, fitted, origins, periods = map(np.array, zip(*sorted(entries, key=lambda entry: entry[0]), strict=True))
     return Transforms(columns, fitted, origins, periods, np.array(sentinels, np.float64).reshape(-1, 2))
