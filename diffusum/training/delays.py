@@ -63,7 +63,7 @@ def spliced_delay(model: Model, normal: Samples, changed: Floats, seed: int) -> 
     if not _horizon(model, run) or model.preprocessor.transforms.kinds.any() or len(model.preprocessor.context.terms):
         return None
     learned = model.shape.features(_start(model, run))
-    own_rows = learned["centre"] + (changed - typical.centre) * self_starting.sizes(learned, typical, True)
+    own_rows: Floats = learned["centre"] + (changed - typical.centre) * self_starting.sizes(learned, typical, True)
 
     def spliced(rows: Floats) -> Floats:
         return own_rows[(rng.integers(len(own_rows)) + np.arange(len(rows))) % len(own_rows)]
@@ -83,7 +83,7 @@ def _start(model: Model, run: Run) -> Floats:
 
 def _own_scale(model: Model, run: Run) -> Floats:
     sizes = self_starting.sizes(model.shape.features(_start(model, run)), model.baseline.typical, model.baseline.moves)
-    return np.asarray(sizes * model.conditioner.scale)
+    return sizes * model.conditioner.scale
 
 
 def _horizon(model: Model, run: Run) -> int:
