@@ -88,7 +88,7 @@ def test_a_failover_behind_one_address_leaves_the_old_master(tmp_path, models):
         replica = Replica(tmp_path, models, redis_url=store.url, webhook_urls=receiver.url, webhook_secret=SECRET)
         with replica, Client(replica.url) as sender, client(replica) as http:
             events = sender.send_many({f"before{i}": eventful(1) for i in range(10)}, model="plant")
-            store.await_order()
+            store.wait_until_settled()
             store.fail_over(random.Random(0))
             events += sender.send_many({f"after{i}": eventful(1) for i in range(50)}, model="plant")
             receiver.wait_for(event.id for event in events)
