@@ -13,7 +13,9 @@ from diffusum.bundle import storage
 from diffusum.bundle.builtin import auto_model
 from diffusum.bundle.manifest import AUTO_MANIFEST, ModelCard, means_auto
 from diffusum.bundle.model import Model
+from diffusum.core import durations
 from diffusum.core.arrays import Floats
+from diffusum.core.clock import Clock
 from diffusum.detectors.batch_test import TestResult
 from diffusum.detectors.thresholds import DEFAULT_ARL, threshold_for
 from diffusum.engine.columns import Columns, with_trained
@@ -35,8 +37,9 @@ class Detector:
     >>> alarm.features[0].name, alarm.features[0].direction
     ('x2', 'up')
 
-    `arl` is the mean number of rows between false alarms. The others but `on_alarm` are the options of
-    `diffusum train` with the same names. `Detector.load("auto")` needs no training.
+    `arl` is the mean number of rows between false alarms. `on_alarm` and `adapt_after` are the options of
+    `diffusum detect`, and the others those of `diffusum train`, with the same names.
+    `Detector.load("auto")` needs no training.
     """
 
     def __init__(
@@ -51,13 +54,16 @@ class Detector:
         seed: int = 0,
         false_alarm_every: str | None = None,
         keep_outliers: bool = False,
+        adapt_after: str | None = None,
     ) -> None:
+        durations.adapt_after(adapt_after)
         self.arl, self.on_alarm, self.baseline, self.seed = arl, on_alarm, baseline, seed
         self.only_known, self.min_rows, self.network = only_known, min_rows, network
         self.false_alarm_every, self.keep_outliers = false_alarm_every, keep_outliers
         self._fleet: Fleet | None = None
         self._name, self._stream_name = "model", _LOCAL
-        self._is_auto = False
+        self._is_auto, self.adapt_after = False, adapt_after
+        self._timezone: str | None = None
 
     def fit(
         self,
@@ -110,11 +116,13 @@ class Detector:
         on_alarm: OnAlarm = "latch",
         device: str = "cpu",
         stream: str = _LOCAL,
+        adapt_after: str | None = None,
+        timezone: str | None = None,
     ) -> Self:
         """Open a bundle, or the built-in model "auto", as a fresh stream.
 
-        If training knew a source called `stream`, this one starts from its baseline. TorchScript can run code, so
-        open only bundles that you trust.
+        If training knew a source called `stream`, this one starts from its baseline. `timezone` is that of the
+        calendar, and of times that name none. TorchScript can run code, so open only bundles that you trust.
         """
         path, resolved = Path(folder), resolve_device(device)
         model = None if means_auto(path) else storage.load(path, resolved)
@@ -126,7 +134,9 @@ class Detector:
             only_known=not manifest.watches_unknown,
             min_rows=manifest.calibration.min_rows,
             seed=manifest.training.seed,
+            adapt_after=adapt_after,
         )
+        detector._timezone = Clock(timezone).zone
         detector._name, detector._stream_name, detector._is_auto = path.resolve().name, stream, model is None
         return detector._start(model)
 
@@ -153,6 +163,8 @@ class Detector:
         if self._fleet is None:
             self._start(model)
         assert self._fleet is not None
+        if model.shape.width > self._stream.model.shape.width:
+            self._fleet.add_features(model.with_settings(self._timezone, self.adapt_after))
         return self._fleet.feed(chunk)
 
     def accept(self, stream: str | None = None) -> list[Event]:
@@ -166,7 +178,7 @@ class Detector:
         return self._fleet.named[stream].accept()
 
     def reset(self, stream: str | None = None) -> None:
-        """Start a new stream, with the present `arl` and `on_alarm`, and the name `stream` if that is given."""
+        """Start a new stream, with the present `arl`, `on_alarm` and `adapt_after`, and named `stream` if given."""
         model = None if self._is_auto else self._stream.model
         self._stream_name = self._stream_name if stream is None else stream
         self._start(model)
@@ -221,6 +233,7 @@ class Detector:
         return self._fleet.streams[0] if len(self._fleet.named) == 1 else self._fleet.only
 
     def _start(self, model: Model | None) -> Self:
+        model = model and model.with_settings(self._timezone, self.adapt_after)
         self._fleet = Fleet(model, self._name, self._stream_name, self.arl, self.on_alarm) if model else None
         return self
 
@@ -232,13 +245,11 @@ class Detector:
             chunk = Chunk(np.ascontiguousarray(data, dtype=np.float64))
         else:
             manifest = model.manifest if model else None
-            table = from_memory(data, "the data").follow(with_trained(Hints(), manifest))
+            table = from_memory(data, "the data").follow(with_trained(Hints(timezone=self._timezone), manifest))
             columns = Columns.of(table, manifest, by, named=self._stream_name != _LOCAL)
             if self._is_auto and columns.other_numbers:
-                raise InputError(
-                    f"The data has the column {columns.other_numbers[0]!r}, which this stream's first row did not; "
-                    f"its features are {', '.join(self.features)}."
-                )
+                model = auto_model((*self.features, *columns.other_numbers))
+                columns = Columns.of(table, model.manifest, by, named=self._stream_name != _LOCAL)
             # Not put in order, since a call's rows are only some of the stream's.
             chunk = Chunk.joined(list(columns.table.chunks(columns.features, columns.by)))
             model = model or auto_model(columns.names)

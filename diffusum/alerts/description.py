@@ -7,6 +7,7 @@ from datetime import UTC, datetime, tzinfo
 from typing import NamedTuple
 
 import numpy as np
+from msgspec.structs import replace
 
 from diffusum.bundle.manifest import Column, Manifest
 from diffusum.core import durations
@@ -21,6 +22,9 @@ MOST_ROWS = 100
 _MOST_FEATURES_DESCRIBED = 3
 _LATEST_S = 1e11
 _PLAINLY_WIDER = 1.5
+_BAND_SPREADS = 2  # as the dashboard draws it
+_MEASURED = ("shift", "spread", "stuck", "correlation")
+_NO_SPREAD = 2e-30  # of a constant, or of a counter that rises evenly
 _PLAIN = Column()
 _WHOLE_ROW = {
     "shift": "the readings have shifted together",
@@ -47,6 +51,11 @@ class Recent(NamedTuple):
     def part(self, start: int, stop: int) -> "Recent":
         return Recent(self.x[start:stop], self.expected[start:stop], self.times[start:stop])
 
+    def widened(self, more: int) -> "Recent":
+        """With so many more features, which had no values."""
+        x = np.pad(self.x, [(0, 0), (0, more)], constant_values=np.nan)
+        return Recent(x, np.pad(self.expected, [(0, 0), (0, 0), (0, more)], constant_values=np.nan), self.times)
+
     @classmethod
     def joined(cls, parts: Sequence["Recent"]) -> "Recent":
         if len(parts) == 1:
@@ -61,17 +70,20 @@ def rows_described(alarm: Event) -> int:
 
 def rows_wanted(alarm: Event, manifest: Manifest) -> int:
     """The rows described, plus one for a counter, whose first rise needs the value before."""
-    columns = manifest.reading.columns
-    return rows_described(alarm) + any(columns.get(one.name, _PLAIN).kind == "counter" for one in alarm.features)
+    columns, guesses = manifest.reading.columns, manifest.baseline.kind == "moving"
+    return rows_described(alarm) + (
+        guesses or any(columns.get(one.name, _PLAIN).kind == "counter" for one in alarm.features)
+    )
 
 
 def describe_alarm(alarm: Event, recent: Recent, manifest: Manifest, clock: Clock) -> None:
     """Complete an alarm, from the rows that end with its own."""
+    if manifest.baseline.kind == "moving" and alarm.change in _MEASURED:
+        _narrow(alarm, recent, manifest)
     rows = min(rows_described(alarm), len(recent.x))
     clauses, related = list[str](), list[str]()
     for at, feature in enumerate(alarm.features):
-        j, column = manifest.features.index(feature.name), manifest.reading.columns.get(feature.name, _PLAIN)
-        series = _Series.of(recent, j, rows, column)
+        series, column = _series_of(feature, recent, rows, manifest)
         alarm.features[at] = feature = series.measured(feature, column)
         if feature.direction == "related" and alarm.change != "context":
             related.append(feature.name)
@@ -89,8 +101,42 @@ def describe_alarm(alarm: Event, recent: Recent, manifest: Manifest, clock: Cloc
     alarm.summary = f"{alarm.stream}: {named}{what}, {_since(alarm, clock)}"
 
 
+def _series_of(feature: Feature, recent: Recent, rows: int, manifest: Manifest) -> "tuple[_Series, Column]":
+    j, column = manifest.features.index(feature.name), manifest.reading.columns.get(feature.name, _PLAIN)
+    if (recent.expected[-rows:, 1, j] < 0).any():  # the stream has found that it accumulates
+        column = replace(column, kind="counter")
+    return _Series.of(recent, j, rows, column), column
+
+
+def _narrow(alarm: Event, recent: Recent, manifest: Manifest) -> None:
+    """Keep only the rows and the features that show the change.
+
+    A slow member's sum may have left zero by chance before the change began, and a feature's may be up by chance.
+    """
+    rows, (lead, *others) = min(rows_described(alarm), len(recent.x)), alarm.features
+    if lead.direction in ("up", "down") and rows == alarm.index - alarm.onset + 1:
+        series = _series_of(lead, recent, rows, manifest)[0]
+        offsets = np.nan_to_num(np.subtract(series.values, series.expected)).clip(-1e150, 1e150)[::-1]
+        # The likelihood of a step that began so many rows ago.
+        fits = np.cumsum(offsets) * (1 if lead.direction == "up" else -1) / np.sqrt(np.arange(1, rows + 1))
+        rows = int(fits.argmax()) + 1 if fits.max() > 0 else rows
+        alarm.onset = alarm.index + 1 - rows
+    kept = [lead, *(one for one in others if _is_outside(one, *_series_of(one, recent, rows, manifest), lead))]
+    total = sum(one.share for one in kept)
+    alarm.features = [replace(one, share=round(one.share / total, 4)) for one in kept]
+
+
+def _is_outside(feature: Feature, series: "_Series", column: Column, lead: Feature) -> bool:
+    measured = series.measured(feature, column)
+    if feature.direction in ("related", "stuck") or measured.value is None or measured.expected is None:
+        return feature.direction != "related" or lead.direction == "related"
+    offsets = np.abs(np.nan_to_num(np.subtract(series.values, series.expected)))
+    distance = offsets.max() if feature.direction == "wider" else abs(measured.value - measured.expected)
+    return bool(distance > _BAND_SPREADS * (measured.spread or 0))
+
+
 def describe_end(cleared: Event, opened: Event) -> None:
-    cleared.onset_time = opened.onset_time
+    cleared.onset, cleared.onset_time = opened.onset, opened.onset_time
     cleared.summary = f"{cleared.stream}: {_ENDS.get(cleared.reason or '', cleared.reason)}; it was: {opened.sentence}"
 
 
@@ -151,7 +197,7 @@ def _clause(alarm: Event, feature: Feature, series: _Series, column: Column) -> 
     def amount(number: float | None, unit: bool = True) -> str:
         return figure(number or 0, feature.spread) + (f" {column.unit}" if unit and column.unit else "")
 
-    usual = "" if feature.spread is None else f"± {amount(feature.spread, unit=False)}"
+    usual = "" if (feature.spread or 0) <= _NO_SPREAD else f"± {amount(feature.spread, unit=False)}"
     if feature.direction == "stuck":
         is_counter = column.kind == "counter"
         return f"{name} has stopped counting" if is_counter else f"{name} is stuck at {amount(present[-1])}"

@@ -1,5 +1,6 @@
 """The built-in model: a `moving` baseline with nothing trained, for whatever features a stream has."""
 
+import dataclasses
 from functools import lru_cache
 
 import numpy as np
@@ -14,6 +15,7 @@ from diffusum.detectors.members import Members
 from diffusum.errors import InputError
 from diffusum.models.conditioner import Conditioner
 from diffusum.models.statistic import Statistic
+from diffusum.preprocess.missing_values import MissingValues
 from diffusum.preprocess.preprocessor import Preprocessor
 
 MOST_FEATURES = 256
@@ -24,13 +26,15 @@ def is_auto(model: Model) -> bool:
 
 
 @lru_cache(maxsize=1024)
-def auto_model(features: tuple[str, ...]) -> Model:
+def auto_model(features: tuple[str, ...], timezone: str | None = None) -> Model:
     """Without features it takes no rows, and stands for a stream that has yet to send one."""
     if len(features) > MOST_FEATURES:
         raise InputError(
             f"The model auto watches up to {MOST_FEATURES} features, not {len(features)}; "
             "split them among streams, or train a model."
         )
+    if timezone:
+        return auto_model(features).with_settings(timezone)
     return Model(
         replace(AUTO_MANIFEST, features=list(features), columns=list(features)), *_parts(max(len(features), 1))
     )
@@ -40,7 +44,7 @@ def auto_model(features: tuple[str, ...]) -> Model:
 def _parts(width: int) -> tuple[Preprocessor, Baseline, Conditioner, Statistic, Members, NullTable]:
     zero, one, eye, nothing = np.zeros(width), np.ones(width), np.eye(width), np.empty(0)
     return (
-        Preprocessor.plain(width),
+        dataclasses.replace(Preprocessor.plain(width), missing_values=MissingValues.learned(width)),
         Baseline("moving", Typical.gaussian(zero, one, zero), {}, Shape("moving", width).blank()[None]),
         Conditioner(zero, one, zero, np.empty((0, width)), one, eye, eye),
         Statistic([], zero, one),

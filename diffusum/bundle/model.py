@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,10 +11,10 @@ from torch import nn
 
 from diffusum.bundle.manifest import Manifest
 from diffusum.compat import upgrade
-from diffusum.core import packing
-from diffusum.core.arrays import LARGEST_FLOAT32, Floats, Floats32, Ints
-from diffusum.core.schema import Schema, Spans
-from diffusum.core.state import HEADER, header_of
+from diffusum.core import durations, packing
+from diffusum.core.arrays import LARGEST_FLOAT32, Floats, Floats32
+from diffusum.core.schema import NEW, Schema, Section, Spans
+from diffusum.core.state import HEADER, Streams, header_of
 from diffusum.detectors import incidents, learned
 from diffusum.detectors.batch_test import NullTable
 from diffusum.detectors.learned import Baseline, Shape
@@ -43,6 +43,8 @@ class Model:
     device: torch.device | None = None
     weights: Weights = field(default_factory=dict)
     """The tensors as they are stored, which the content hash covers."""
+    adapt_after_s: float = 0.0
+    """For streams that choose none; see `durations.adapt_after`."""
 
     @cached_property
     def scorer(self) -> Score:
@@ -84,11 +86,13 @@ class Model:
     def schema(self) -> Schema:
         """Of a stream's state. `shape` has that of what it has learned."""
         stages = self.preprocessor.sections | self.conditioner.sections | self.rule.sections
-        return Schema(HEADER | incidents.SECTIONS | stages)
+        return Schema(HEADER | {"incidents": Section(incidents.Incident, self.rule.most_incidents)} | stages)
 
     @cached_property
     def shape(self) -> Shape:
-        return Shape(self.baseline.kind, self.preprocessor.width, len(self.members), self.preprocessor.regression_terms)
+        return Shape(
+            self.baseline.kind, self.preprocessor.width, len(self.members.known), self.preprocessor.regression_terms
+        )
 
     @cached_property
     def spans(self) -> Spans:
@@ -99,22 +103,64 @@ class Model:
             raise InputError(f"on_alarm must be 'latch' or 'restart', not {on_alarm!r}.")
         header = header_of(state := self.schema.blank())
         header.checksum, header.count, header.latches = self.schema.checksum, count, on_alarm == "latch"
-        header.threshold = self.threshold(arl)
+        header.threshold, header.adapt_after_s = self.threshold(arl), self.adapt_after_s
         return state
 
     def threshold(self, arl: float | None) -> float:
         calibration = self.manifest.calibration
         return threshold_for(calibration.table, calibration.arl if arl is None else arl)
 
-    def unpack(self, packed: Sequence[bytes], into: Floats | None = None, rows: Ints | None = None) -> Floats:
-        """Stored states, of any format."""
-        current = [upgrade.state(one, self.schema, self.manifest.format_version) for one in packed]
-        return packing.unpack(current, self.schema, into, rows)
+    def with_settings(self, timezone: str | None = None, adapt_after: str | None = None) -> "Model":
+        """In a `timezone`, its calendar follows that zone's clocks, and so do times that name no zone."""
+        clock, seconds = (
+            replace(self.preprocessor.clock, zone=timezone or self.preprocessor.clock.zone),
+            durations.adapt_after(adapt_after),
+        )
+        if (clock, seconds) == (self.preprocessor.clock, self.adapt_after_s):
+            return self
+        return replace(self, preprocessor=replace(self.preprocessor, clock=clock), adapt_after_s=seconds)
+
+    def start(self, stream: str) -> Floats | None:
+        """What a new stream knows: what training learned of that source, or of all. None if it has no baseline."""
+        baseline = self.baseline
+        return (
+            None
+            if baseline.kind == "shared"
+            else self._conformed(np.array(baseline.starts[baseline.sources.get(stream, -1)]))
+        )
+
+    def upgraded(self, state: bytes, words: bytes) -> tuple[bytes, Floats | None]:
+        """A stored stream's packed state in today's format, and a copy of what it has learned."""
+        own = self._conformed(np.frombuffer(bytearray(words))) if words else None
+        return upgrade.state(
+            state,
+            own,
+            (self.schema, self.shape.schema),
+            self.manifest.format_version,
+            self.shape.width + len(self.manifest.changes),
+        ), own
+
+    def unpack(self, state: bytes, words: bytes) -> Streams:
+        """One stored stream."""
+        state, own = self.upgraded(state, words)
+        return Streams(packing.unpack([state], self.schema)[0], own)
 
     def carried(self, stream: str, old: Floats, old_features: Sequence[str], same_model: bool) -> Floats | None:
-        """What a stream knows under this model, given what it had learned of the same features before."""
-        start = self.baseline.start(stream)
+        """What a stream knows under this model, given what it had learned of those features before."""
+        start = self.start(stream)
         if start is None and not learned.header_of(old).accepted:
             return None
-        order = list(map(old_features.index, self.learned_features))
-        return self.shape.carried(old, self.shape.blank() if start is None else start, order, same_model)
+        return self.shape.carried(
+            old, self.shape.blank() if start is None else start, self.order(old_features), same_model
+        )
+
+    def order(self, old_features: Sequence[str]) -> list[int]:
+        """Where each of its features was among those."""
+        return [old_features.index(name) if name in old_features else NEW for name in self.learned_features]
+
+    def _conformed(self, words: Floats) -> Floats:
+        """With sections for this model's known changes, if it lacks them."""
+        shape = self.shape
+        return (
+            words if len(words) == shape.schema.size else shape.carried(words, shape.blank(), range(shape.width), False)
+        )

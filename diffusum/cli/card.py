@@ -12,8 +12,8 @@ if TYPE_CHECKING:
 _BASELINES = {
     "shared": "All streams have one normal, and a lasting change stays in alarm until it ends or you accept it.",
     "own": "Each stream learns its own normal, and a lasting change stays in alarm until it ends or you accept it.",
-    "moving": "Each stream's normal follows it: a lasting change is one alarm and is then adapted to, "
-    "and a slow enough fault raises none.",
+    "moving": "Each stream's normal follows it: a mild change is one alarm and is then adapted to, "
+    "a gross one after a day, and a feature that has stopped never.",
 }
 _KINDS = {"counter": "a counter, watched as its rate", "angle": "an angle", "category": "a category"}
 _WHY = {

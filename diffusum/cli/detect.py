@@ -23,8 +23,10 @@ def detect(
     ignore: options.IgnoreForAuto = None,
     arl: options.Arl = None,
     on_alarm: options.Policy = "latch",
+    adapt_after: options.AdaptAfter = None,
     as_json: options.AsJson = False,
     time: options.TimeColumn = None,
+    timezone: options.Timezone = None,
     dates: options.Dates = None,
     missing: options.Missing = None,
     decimal: options.Decimal = None,
@@ -34,8 +36,8 @@ def detect(
     options.check_naming(by, stream)
     from diffusum.engine.offline import Fleet
 
-    alarms, hints = 0, options.hints(decimal, encoding, time, dates, missing)
-    with opened(model, file, hints, by, ignore or [], bool(stream)) as (loaded, columns):
+    alarms, hints = 0, options.hints(decimal, encoding, time, dates, missing, timezone)
+    with opened(model, file, hints, by, ignore or [], bool(stream), adapt_after) as (loaded, columns):
         fleet = Fleet(loaded, model.resolve().name, stream or file.stem, arl, on_alarm)
         for chunk in columns.chunks():
             for event in fleet.feed(chunk):
@@ -59,6 +61,7 @@ def test(
     ignore: options.IgnoreForAuto = None,
     as_json: options.AsJson = False,
     time: options.TimeColumn = None,
+    timezone: options.Timezone = None,
     dates: options.Dates = None,
     missing: options.Missing = None,
     decimal: options.Decimal = None,
@@ -67,7 +70,7 @@ def test(
     """Test whether each batch of rows is normal, with a p-value."""
     from diffusum.engine.offline import run_tests
 
-    batches, rejected, hints = 0, 0, options.hints(decimal, encoding, time, dates, missing)
+    batches, rejected, hints = 0, 0, options.hints(decimal, encoding, time, dates, missing, timezone)
     with opened(model, file, hints, None, ignore or [], bool(stream)) as (loaded, columns):
         for result in run_tests(loaded, columns.chunks(), alpha, batch_size, stream or file.stem):
             batches, rejected = batches + 1, rejected + result.reject
@@ -83,7 +86,13 @@ def test(
 
 @contextmanager
 def opened(
-    folder: Path, file: Path, hints: "Hints", by: str | None, ignore: list[str], named: bool
+    folder: Path,
+    file: Path,
+    hints: "Hints",
+    by: str | None,
+    ignore: list[str],
+    named: bool,
+    adapt_after: str | None = None,
 ) -> "Iterator[tuple[Model, Columns]]":
     """A model, and a file as it reads it. The built-in one is made for the file's columns."""
     from diffusum.bundle import storage
@@ -96,5 +105,5 @@ def opened(
     manifest = model.manifest if model else None
     with open_table(file, with_trained(hints, manifest)) as table:
         columns = Columns.of(table, manifest, by, ignore, named)
-        yield model or auto_model(columns.names), columns
+        yield (model or auto_model(columns.names)).with_settings(hints.timezone, adapt_after), columns
     output.note_reading(table)

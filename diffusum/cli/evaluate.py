@@ -28,9 +28,11 @@ def evaluate(
     ignore: options.IgnoreForAuto = None,
     arl: options.Arl = None,
     on_alarm: options.Policy = "latch",
+    adapt_after: options.AdaptAfter = None,
     report: Annotated[Path | None, Option(metavar="FILE", help="Write an HTML report here.")] = None,
     as_json: options.AsJson = False,
     time: options.TimeColumn = None,
+    timezone: options.Timezone = None,
     dates: options.Dates = None,
     missing: options.Missing = None,
     decimal: options.Decimal = None,
@@ -46,9 +48,9 @@ def evaluate(
     from diffusum.tables import Chunk
     from diffusum.training.evaluation.backtest import backtest, verdict
 
-    hints = options.hints(decimal, encoding, time, dates, missing)
+    hints = options.hints(decimal, encoding, time, dates, missing, timezone)
     unread = [*(ignore or []), *([label] if label else [])]
-    with opened(model, file, hints, by, unread, bool(stream)) as (loaded, columns):
+    with opened(model, file, hints, by, unread, bool(stream), adapt_after) as (loaded, columns):
         whole = Chunk.joined(list(columns.chunks(_label_column(columns, label))))
     changed = np.nan_to_num(whole.rows[:, -1]) != 0 if label is not None else _changed_from(change_at, whole)
     whole = whole._replace(rows=np.ascontiguousarray(whole.rows[:, : len(columns.features)]))

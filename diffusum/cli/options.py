@@ -45,14 +45,37 @@ Missing = Annotated[
     Option(metavar="TEXT", help="A cell that stands for a missing value, such as Bad. May be repeated."),
 ]
 
+Timezone = Annotated[
+    str | None,
+    Option(
+        metavar="ZONE",
+        help="The zone whose clocks the calendar follows, and of times that name none. Default: the model's, or UTC.",
+    ),
+]
+AdaptAfter = Annotated[
+    str | None,
+    Option(
+        metavar="TIME",
+        help="For auto and moving: how long a gross change stays in alarm before it becomes normal, "
+        "or never. Default: 1d, but never for a feature that has stopped.",
+    ),
+]
+
 
 def hints(
-    decimal: str | None, encoding: str | None, time: str | None, dates: str | None, missing: list[str] | None
+    decimal: str | None,
+    encoding: str | None,
+    time: str | None,
+    dates: str | None,
+    missing: list[str] | None,
+    timezone: str | None = None,
 ) -> "Hints":
     from diffusum.tables import Hints
 
     day_first = None if dates is None else dates == "dmy"
-    return Hints(decimal=decimal, encoding=encoding, time=time, day_first=day_first, missing=missing or ())
+    return Hints(
+        decimal=decimal, encoding=encoding, time=time, day_first=day_first, missing=missing or (), timezone=timezone
+    )
 
 
 def seconds(text: str) -> float:

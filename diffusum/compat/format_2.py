@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from diffusum.compat import ranges
 from diffusum.core.arrays import Floats
 from diffusum.core.schema import Schema
 from diffusum.core.state import HEADER, Header, header_of
@@ -49,16 +50,28 @@ def _read_header(words: _Words, state: Floats) -> Floats:
     return values[7:]
 
 
-def state_from(packed: bytes, schema: Schema, bundle_format: int) -> Floats:
-    words, state = _Words(np.frombuffer(packed)), schema.blank()
+def state_from(
+    packed: bytes, of_stream: Floats | None, schemas: tuple[Schema, Schema], bundle_format: int, members: int
+) -> Floats:
+    """An open incident of a `moving` stream is also noted in what it has learned, `of_stream`.
+
+    Such a stream had `members`, a pair of words for each feature and known change, which are not needed now.
+    """
+    words, schema, state = _Words(np.frombuffer(packed)), schemas[0], schemas[0].blank()
     own = {name: schema.view(state, name) for name in schema.sections}
     own["incidents"][0] = tuple(_read_header(words, state))
     header_of(state).checksum = schema.checksum
     for name in ("conditioner.runs", "conditioner.past"):
         own[name][:] = words.take(len(own[name]))
     if header_of(state).open_slots and bundle_format > 1:
-        _read_incidents(words, header_of(state), own)
-    sums, ages = (own["cusum.sums"], own["cusum.ages"]) if "cusum" in own else (own["involved"], own["ages"])
+        signals = _read_incidents(words, header_of(state), own)
+        for slot in (slot for slot in range(len(signals)) if header_of(state).open_slots >> slot & 1):
+            assert of_stream is not None
+            ranges.resume(
+                slot, int(signals[slot]), own["incidents"][slot].index, own["excursions"], of_stream, schemas[1]
+            )
+            own["alarms"][0].newest_slot = slot
+    sums, ages = (own["cusum.sums"], own["cusum.ages"]) if "cusum" in own else np.zeros((2, members))
     values, places = words.left.reshape(-1, 2).T
     age, k = np.divmod(places.astype(np.int64), 2**20)
     of_members, of_preprocessor = k < len(sums), np.zeros(schema.size)
@@ -70,22 +83,28 @@ def state_from(packed: bytes, schema: Schema, bundle_format: int) -> Floats:
     return state
 
 
-def _read_incidents(words: _Words, header: Header, own: dict[str, Any]) -> None:
+def _read_incidents(words: _Words, header: Header, own: dict[str, Any]) -> Floats:
+    """Under `moving`, gives the signal that each slot's incident was about."""
     header.open_slots, header.accepted_slots, header.age = words.take(3)
-    words.into(own["incidents"][1:], ("index", "onset", "change"))
-    if "cusum" in own:
-        words.into(own["further.members"], ("claims", "disturbed", "average", "variance"), by_field=True)
-        own["further.sums"][:] = words.take(len(own["further.sums"]))
-        words.into(own["further.members"], ("old_offset", "old_excess", "old_variance"), by_field=True)
-    else:
-        words.into(own["references"][:1], ["quiet_rows"])
-        words.into(own["references"], ("signal", "low", "high", "total"))
+    words.into(own["incidents"][1:8], ("index", "onset", "change"))
+    if "cusum" not in own:
+        return words.take(33)[1::4]
+    words.into(own["further.members"], ("claims", "disturbed", "average", "variance"), by_field=True)
+    own["further.sums"][:] = words.take(len(own["further.sums"]))
+    words.into(own["further.members"], ("old_offset", "old_excess", "old_variance"), by_field=True)
+    return np.empty(0)
 
 
 def _read_preprocessor(words: _Words, own: dict[str, Any]) -> None:
     words.into(own["gaps"], ("last", "usual_step"))
     words.into(own["missing"], ("rows", "learns"))
     words.into(own["missing.columns"], ("run", "total", "age", "in_alarm", "missed", "seen"), by_field=True)
+    if len(
+        own.get("excursions", ())
+    ):  # `auto` now learns its limits; a column that has reported, or is in alarm, keeps 30
+        columns = own["missing.columns"]
+        columns["seen"] |= (columns["run"] < own["missing"]["rows"]) | (columns["run"] >= 30)
+        columns["values"] = 3 * columns["seen"]
     words.into(own["transforms"], ("last", "has_last", "since"))
     for column in own["context"]:
         (column.age, column.familiar_rows, column.reported), column.values = words.take(3), words.take(6)
@@ -97,7 +116,7 @@ def _read_preprocessor(words: _Words, own: dict[str, Any]) -> None:
 def learned_from(old: Floats) -> Floats:
     words = _Words(old)
     learning, width, moves, members, accepted, terms = words.take(6).astype(int).tolist()
-    shape = Shape("moving" if moves else "own", width, members, terms)
+    shape = Shape("moving" if moves else "own", width, 0, terms)
     new = shape.blank()
     learned.header_of(new).learning, learned.header_of(new).accepted = learning, accepted
     for feature in shape.features(new):
@@ -109,8 +128,5 @@ def learned_from(old: Floats) -> Floats:
         table[:, terms:].T,
     )
     if moves:
-        at = shape.schema.at
-        new[at["hour"][0] : at["tail"][0]] = words.take(at["tail"][0] - at["hour"][0])
-        words.into(shape.schema.view(new, "tail"), ("level", "scale", "rows", "burst_peak", "burst_rows", "calm_rows"))
-        new[at["episode"][0] :] = words.left
+        ranges.read(words.take, new, shape.schema, members)
     return new

@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from diffusum.compat import format_1, format_2
+from diffusum.core.arrays import Floats
 from diffusum.core.packing import pack
 from diffusum.core.schema import VERSION, Schema
 from diffusum.core.state import Header, header_of
@@ -13,10 +14,13 @@ _TAG = VERSION.to_bytes(8, "little")  # older words begin with a whole float64, 
 _Part = TypeVar("_Part")
 
 
-def state(packed: bytes, schema: Schema, bundle_format: int) -> bytes:
-    return (
-        packed if packed.startswith(_TAG) else pack(format_2.state_from(packed, schema, bundle_format)[None], schema)[0]
-    )
+def state(
+    packed: bytes, learned: Floats | None, schemas: tuple[Schema, Schema], bundle_format: int, groups: int
+) -> bytes:
+    """`groups` counts the model's features and known changes."""
+    if packed.startswith(_TAG):
+        return packed
+    return pack(format_2.state_from(packed, learned, schemas, bundle_format, groups)[None], schemas[0])[0]
 
 
 def header(packed: bytes) -> Header:

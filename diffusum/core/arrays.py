@@ -5,8 +5,9 @@ import shutil
 import sys
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
@@ -20,12 +21,18 @@ Flags = NDArray[np.bool_]
 LARGEST_FLOAT32 = float(np.finfo(np.float32).max)
 BUILT_LOOPS = Path(sys.prefix, "numba-cache")
 
+_njit: Any = partial(numba.njit, cache=True, nogil=True, error_model="numpy")
 _Function = TypeVar("_Function", bound=Callable[..., object])
 
 
 def compiled(function: _Function) -> _Function:
     """Compile with numba. The result frees the GIL, so a long scan never stalls an event loop."""
-    return cast(_Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+    return cast(_Function, _njit(_nrt=True)(function))
+
+
+def lean(function: _Function) -> _Function:
+    """The same, for a kernel that makes no array. It counts no references, so it is quicker to call."""
+    return cast(_Function, _njit(_nrt=False)(function))
 
 
 def _drop_stale_loops() -> None:

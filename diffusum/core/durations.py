@@ -1,5 +1,6 @@
 """Lengths of time, as people write and read them."""
 
+import math
 import re
 
 from diffusum.errors import InputError
@@ -34,3 +35,19 @@ def describe(seconds: float) -> str:
 def aside(rows: float, spacing_s: float | None) -> str:
     """What so many rows are in time, in brackets; nothing where their spacing isn't known."""
     return f" ({describe(rows * spacing_s)})" if spacing_s else ""
+
+
+def adapt_after(text: str | None) -> float:
+    """That setting as a stream's state holds it: in seconds, 0 for the default, and infinite for `never`.
+
+    >>> adapt_after("2h"), adapt_after(None), adapt_after("never")
+    (7200.0, 0.0, inf)
+    """
+    if text is None or text == "never":
+        return 0.0 if text is None else math.inf
+    try:
+        return max(parse(str(text)), 1.0)
+    except InputError:
+        raise InputError(
+            f"adapt_after must be a length of time such as 90m, 12h or 2d, or never; not {text!r}."
+        ) from None

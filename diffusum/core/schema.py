@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from diffusum.core.arrays import Floats, compiled
 
 VERSION = 3
+NEW = -1  # in an order of features, for one that wasn't there before
 Span = tuple[int, int]
 Spans = Mapping[str, Span]
 _Struct = TypeVar("_Struct")
@@ -75,6 +76,17 @@ class Schema:
         """A section's items, for Python. Writing to them changes the row."""
         section = self.sections[name]
         return np.frombuffer(row.data, section.kind, section.length, 8 * self.at[name][0])
+
+    def carry(self, row: Floats, old: Floats, before: "Schema", order: Sequence[int], trained: bool) -> None:
+        """Copy into `row` what still holds of `old`. Feature j was `order[j]` there."""
+        places, sources = np.array([(j, at) for j, at in enumerate(order) if at != NEW], np.int64).reshape(-1, 2).T
+        for name in self.sections.keys() & before.sections.keys():
+            section, items, earlier = self.sections[name], self.view(row, name), before.view(old, name)
+            if section.per_feature and len(items):
+                share = len(items) // len(order)
+                items.reshape(-1, share)[places] = earlier.reshape(-1, share)[sources]
+            elif len(items) == len(earlier) and (trained or not section.trained):
+                items[:] = earlier
 
 
 def _set_defaults(items: NDArray[Any]) -> None:

@@ -25,6 +25,7 @@ class Header:
     open_slots: int  # a bit for each open incident; see `detectors.incidents`
     accepted_slots: int  # those that an operator has accepted, which raise no event
     age: int  # rows since the last alarm
+    adapt_after_s: float  # 0 for the default, and infinite for never
     latches: bool  # false under `restart`
     recent: Annotated[NDArray[np.uint8], "u1", TRACE_POINTS]  # a ring buffer of the statistic
     peaks: Annotated[NDArray[np.uint8], "u1", TRACE_POINTS]  # one of its peak in each span of rows

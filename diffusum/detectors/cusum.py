@@ -31,6 +31,7 @@ _DRAIN_ROWS = 50
 # that noise makes results independent of how rows were cut into batches, and the sums exact.
 _GRID = 2.0**20
 _Z_LIMIT = 1e6
+_MOST_INCIDENTS = 8
 
 
 @struct
@@ -41,6 +42,8 @@ class Tuning:
 
 
 class Cusum(StoppingRule):
+    most_incidents = _MOST_INCIDENTS
+
     @cached_property
     def sections(self) -> dict[str, Section]:
         return {
@@ -233,7 +236,7 @@ def _further(
     for k in range(len(ages)):
         ages[k] = ages[k] + 1 if second_sums[k] else 0.0
     second, slots = _peak(second_sums), header.open_slots
-    if second >= header.threshold + tuning.margin_nats and incidents.has_room(header):
+    if second >= header.threshold + tuning.margin_nats and incidents.has_room(header, _MOST_INCIDENTS):
         further_changes.claim(_alarm(header, scan, t, second_sums, ages, second), second_sums, members, traits, tuning)
         second_sums[:] = 0.0
     elif slots & (slots - 1) and header.age > tuning.grace_rows:

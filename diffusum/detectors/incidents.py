@@ -10,11 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from diffusum.core.arrays import Floats, Ints, compiled
-from diffusum.core.schema import Section, struct
+from diffusum.core.schema import struct
 from diffusum.core.state import Header
 
 ALARM, CLEARED = 1, 2
-MOST_INCIDENTS = 8
 
 
 @struct
@@ -24,9 +23,6 @@ class Incident:
     index: int
     onset: int
     change: int
-
-
-SECTIONS = {"incidents": Section(Incident, MOST_INCIDENTS)}
 
 
 class Scan(NamedTuple):
@@ -49,8 +45,8 @@ class Scan(NamedTuple):
 
 
 @compiled
-def has_room(header: Header) -> bool:
-    return header.open_slots != (1 << MOST_INCIDENTS) - 1
+def has_room(header: Header, most: int) -> bool:
+    return header.open_slots != (1 << most) - 1
 
 
 @compiled

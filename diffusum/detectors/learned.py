@@ -23,7 +23,7 @@ class Header:
     version: int = VERSION
     kind: int
     width: int
-    members: int
+    known: int
     terms: int
     learning: bool = True
     accepted: bool
@@ -41,13 +41,13 @@ def headers_of(learned: Floats) -> Any:
 class Shape(NamedTuple):
     kind: Kind
     width: int
-    members: int = 0
+    known: int = 0  # the members for known changes
     terms: int = 0  # of the seasonal regression
 
     @classmethod
     def of(cls, learned: Floats) -> "Shape":
         header = header_of(learned)
-        return cls(list(RULES)[header.kind], int(header.width), int(header.members), int(header.terms))
+        return cls(list(RULES)[header.kind], int(header.width), int(header.known), int(header.terms))
 
     @property
     def schema(self) -> Schema:
@@ -61,9 +61,8 @@ class Shape(NamedTuple):
 
     def blank(self) -> Floats:
         """A stream that has seen nothing."""
-        learned = self.schema.blank()
-        header, tuning = header_of(learned), self.schema.view(learned, "baseline")[0]
-        header.kind, header.width, header.members, header.terms = list(RULES).index(self.kind), *self[1:]
+        self._describe(learned := self.schema.blank())
+        tuning = self.schema.view(learned, "baseline")[0]
         self.schema.view(learned, "regression.covariance")[:: self.terms + 1] = tuning.prior_variance
         return learned
 
@@ -77,18 +76,20 @@ class Shape(NamedTuple):
     def carried(self, old: Floats, start: Floats, order: Sequence[int], same_model: bool) -> Floats:
         """`start`, a new stream of this shape, with all of `old` that still holds. Feature j was `order[j]` there."""
         learned, before = start.copy(), Shape.of(old)
-        for name in self.schema.sections.keys() & before.schema.sections.keys() - {"learned"}:
-            section, items = self.schema.sections[name], before.schema.view(old, name)
-            if len(items) and (not section.trained or (same_model and before == self)):
-                items = items.reshape(before.width, -1)[list(order)].ravel() if section.per_feature else items
-                self.schema.view(learned, name)[:] = items
-        header_of(learned).learning, header_of(learned).accepted = header_of(old).learning, header_of(old).accepted
+        self.schema.carry(learned, old, before.schema, order, same_model)
+        self._describe(learned)
+        if before.kind == self.kind:
+            RULES[self.kind].reorder(learned, self.schema, order)
         return learned
+
+    def _describe(self, learned: Floats) -> None:
+        header = header_of(learned)
+        header.kind, header.width, header.known, header.terms = list(RULES).index(self.kind), *self[1:]
 
 
 @lru_cache(maxsize=1024)
 def _schema(shape: Shape) -> Schema:
-    of_rule = RULES[shape.kind].learned_sections(shape.width, shape.members)
+    of_rule = RULES[shape.kind].learned_sections(shape.width, shape.known)
     return Schema({"learned": Section(Header)} | self_starting.sections(shape.width, shape.terms) | of_rule)
 
 
@@ -103,6 +104,3 @@ class Baseline(NamedTuple):
     @property
     def moves(self) -> bool:
         return self.kind == "moving"
-
-    def start(self, stream: str) -> Floats | None:
-        return None if self.kind == "shared" else np.array(self.starts[self.sources.get(stream, -1)])

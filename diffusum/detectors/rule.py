@@ -41,6 +41,8 @@ class StoppingRule(ABC):
 
     self_calibrating: ClassVar[bool] = False
     """Its statistic is the logarithm of a run length, so training need not calibrate a threshold."""
+    most_incidents: ClassVar[int]
+    """That a stream can have open at once."""
 
     @property
     @abstractmethod
@@ -48,9 +50,13 @@ class StoppingRule(ABC):
         """Its part of a stream's state, which starts afresh at a reset."""
 
     @staticmethod
-    def learned_sections(width: int, members: int) -> dict[str, Section]:
+    def learned_sections(width: int, known: int) -> dict[str, Section]:
         """Its part of what a stream has learned, which outlives a reset."""
         return {}
+
+    @staticmethod  # noqa: B027
+    def reorder(learned: Floats, schema: Schema, order: Sequence[int]) -> None:
+        """The features' shares of `learned` have been put in a new order. Mend whatever refers to their places."""
 
     @abstractmethod
     def weigh(self, z: Floats, trust: Floats) -> None:
@@ -67,3 +73,6 @@ class StoppingRule(ABC):
     @abstractmethod
     def accept(self, old: Streams, new: Streams, schemas: tuple[Schema, Schema]) -> None:
         """An operator has declared one stream's present normal. Give `new`, which is blank, what it keeps of `old`."""
+
+    def mark_fault(self, stream: Streams, schemas: tuple[Schema, Schema], index: int) -> None:  # noqa: B027
+        """An operator has called the incident that alarmed at that row a fault. Undo whatever it has taught."""

@@ -11,7 +11,7 @@ and the stream alarms when that exceeds its ARL. Gaussian noise has a short tail
 
 import numpy as np
 
-from diffusum.core.arrays import compiled
+from diffusum.core.arrays import lean
 from diffusum.core.schema import struct
 
 LEVEL_ROWS = 200.0
@@ -25,6 +25,7 @@ class Tuning:
     longest_burst_rows: float = 128
     first_rows: float = 64
     memory_bursts: float = 20.0
+    first_bursts: float = 10.0
     fastest: float = 0.6  # the level's moves, in scales for each burst
     slowest: float = 0.04
     most_counted: float = 3.5  # in scales: a burst counts for no more than this,
@@ -42,7 +43,7 @@ class Tail:
     calm_rows: float
 
 
-@compiled
+@lean
 def begin(tail: Tail, width: int) -> None:
     """A new stream is taken to be nearly as spiky as Student's t with three degrees of freedom.
 
@@ -51,12 +52,12 @@ def begin(tail: Tail, width: int) -> None:
     tail.level, tail.scale = 0.1 / np.sqrt(width), 0.3 / np.cbrt(width)
 
 
-@compiled
+@lean
 def surprise(tail: Tail, score: float) -> float:
     return float(max(np.log(LEVEL_ROWS) + (score - tail.level) / tail.scale, 0.0))
 
 
-@compiled
+@lean
 def learn(tail: Tail, score: float) -> None:
     """The level sinks a little with every row and rises with every burst, so it rests where the two balance."""
     tuning, scale = tail.tuning, tail.scale
@@ -74,6 +75,9 @@ def learn(tail: Tail, score: float) -> None:
         excess = tail.burst_peak - tail.level
         if endless or excess < tuning.incident * scale:
             counted = min(excess, tuning.most_counted * scale) / (1 - np.exp(-tuning.most_counted))
-            tail.scale = max(scale + (counted - scale) / tuning.memory_bursts, tuning.shortest_scale)
+            tail.scale = max(
+                scale + (counted - scale) / min(tuning.first_bursts + tail.rows / LEVEL_ROWS, tuning.memory_bursts),
+                tuning.shortest_scale,
+            )
         tail.level += move
         tail.burst_rows = 0

@@ -19,10 +19,23 @@ def with_trained(hints: Hints, trained: Manifest | ModelCard | None) -> Hints:
 
 
 def located(
-    table: Table, features: Sequence[str], columns: Sequence[str], reading: Reading, by: int | None
+    table: Table,
+    features: Sequence[str],
+    columns: Sequence[str],
+    reading: Reading,
+    by: int | None,
+    any_of: bool = False,
 ) -> list[int]:
-    """Where a model's features are. The table is told to read them as they were read in training."""
+    """Where a model's features are. The table is told to read them as they were read in training.
+
+    With `any_of`, a table that names some of them may lack the rest.
+    """
     optional = [name for name, column in reading.columns.items() if column.optional]
+    optional = (
+        list(features)
+        if any_of and table.header and any(table.find(name) is not None for name in features)
+        else optional
+    )
     found = table.locate(features, columns, by, optional)
     for name, j in zip(features, found, strict=True):
         if j != ABSENT and (column := reading.columns.get(name)):
@@ -66,7 +79,9 @@ class Columns:
             if unwatched := [f"{name} ({why})" for name, why in unused.items() if why not in ("source", "time")]:
                 table.notes.append(f"not watched: {', '.join(unwatched)}")
             return cls(table, features, source)
-        features = located(table, trained.features, trained.columns, trained.reading, source)
+        features = located(
+            table, trained.features, trained.columns, trained.reading, source, trained.content_hash == AUTO_HASH
+        )
         taken = {*features, source, *table.time_columns(source, features), *map(table.find, ignore)}
         others = [j for j in range(len(table.names)) if j not in taken]
         if others:

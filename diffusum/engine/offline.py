@@ -32,7 +32,7 @@ class OfflineStream:
         id_prefix: str = "replay",
     ) -> None:
         self.model, self.model_name, self.stream, self._id_prefix = model, model_name, stream, id_prefix
-        self.state, self.learned = model.fresh_state(arl, on_alarm), model.baseline.start(stream)
+        self.state, self.learned = model.fresh_state(arl, on_alarm), model.start(stream)
         self._open: dict[str, Event] = {}
         self._recent: deque[Recent] = deque()
         self._recent_rows = 0
@@ -73,6 +73,12 @@ class OfflineStream:
         for cleared, alarm in zip(endings, opened, strict=True):
             description.describe_end(cleared, alarm)
         return endings
+
+    def add_features(self, model: Model) -> None:
+        """Go on under the built-in model for more features, which follow those that the stream has."""
+        self.state, self.learned = pipeline.with_features(self.model, model, Streams(self.state, self.learned))
+        more, self.model = model.shape.width - self.model.shape.width, model
+        self._recent = deque(rows.widened(more) for rows in self._recent)
 
     def _describe(self, alarm: Event, rows: Recent, stop: int) -> None:
         wanted = description.rows_wanted(alarm, self.model.manifest)
@@ -125,6 +131,10 @@ class Fleet:
             model, name = self.only.model, self.only.model_name
             self.named[source] = OfflineStream(model, name, source, *self._settings, id_prefix=f"replay-{source}")
         return self.named[source]
+
+    def add_features(self, model: Model) -> None:
+        for stream in (self.only, *self.named.values()):
+            stream.add_features(model)
 
     def feed(self, chunk: Chunk) -> list[Event]:
         """The events, in the order of their rows in the table."""

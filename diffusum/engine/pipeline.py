@@ -137,6 +137,20 @@ def accept(model: Model, old: Streams) -> Streams:
     return new
 
 
+def mark_fault(model: Model, stream: Streams, index: int) -> None:
+    """An operator has called the incident that alarmed at row `index` a fault. One stream, changed in place."""
+    model.rule.mark_fault(stream, (model.schema, model.shape.schema), index)
+
+
+def with_features(old_model: Model, model: Model, old: Streams) -> Streams:
+    """One stream of the built-in model, for other features. Those that stay keep all that they have, incidents too."""
+    assert old.learned is not None
+    state, order = model.schema.blank(), model.order(old_model.learned_features)
+    model.schema.carry(state, old.states, old_model.schema, order, trained=True)
+    header_of(state).checksum = model.schema.checksum
+    return Streams(state, model.shape.carried(old.learned, model.shape.blank(), order, same_model=True))
+
+
 def _pieces(segments: Segments, rows: int, stride: int) -> Iterator[tuple[int, int, Segments]]:
     """(first row, first segment, segments) for each `stride` rows."""
     if rows <= stride:

@@ -13,7 +13,7 @@ import numpy as np
 
 from diffusum.bundle.model import Model
 from diffusum.core.arrays import Floats
-from diffusum.core.packing import pack
+from diffusum.core.packing import pack, unpack
 from diffusum.core.state import Streams
 
 _RESERVED_BYTES = 2**30  # of address space; only what is written takes memory
@@ -35,9 +35,11 @@ class StateTable:
         if len(slots) < len(states):
             return None
         numbers = np.array([slot.number for slot in slots], np.int64)
-        self.model.unpack(states, self.streams.states, numbers)
-        for number, own in zip(numbers, learned, strict=True) if self.streams.learned is not None else ():
-            self.streams.learned[number] = np.frombuffer(own)  # type: ignore[index]
+        stored = list(map(self.model.upgraded, states, learned))
+        unpack([state for state, _ in stored], self.model.schema, self.streams.states, numbers)
+        for number, (_, own) in zip(numbers, stored, strict=True):
+            if self.streams.learned is not None:
+                self.streams.learned[number] = own
         return slots
 
     def _numbers(self) -> "itertools.chain[int]":

@@ -65,7 +65,10 @@ class Conditioner:
     def sections(self) -> dict[str, Section]:
         """For each feature, the rows in a row that it has been present (> 0) or missing (< 0); and the last rows."""
         width = len(self.centre)
-        return {"conditioner.runs": Section(float, width), "conditioner.past": Section(float, self.depth * width)}
+        return {
+            "conditioner.runs": Section(float, width, per_feature=True),
+            "conditioner.past": Section(float, self.depth * width, per_feature=self.depth == 1),
+        }
 
     def apply(self, rows: Floats, breaks: Flags, states: Floats, at: Spans, segments: Segments) -> Floats:
         """Planes [n, 4, d], advancing `states`. No lag crosses a break."""

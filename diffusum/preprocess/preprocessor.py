@@ -32,6 +32,8 @@ class Preprocessed(NamedTuple):
     breaks: Flags
     """[n] whether a gap in time lies before the row."""
     wall_seconds: Floats
+    steps: Floats
+    """[n] the seconds since the last row, or NaN."""
     regressors: Regressors
     notices: Ints
     missing_cells: Ints
@@ -97,7 +99,9 @@ class Preprocessor:
         wall_seconds, transformed = self.clock.on_the_wall(timeline.seconds), None
         if self._reshapes:
             rows = transformed = self._transformed(rows, states, at, segments, timeline)
-        read = Preprocessed(rows, timeline.breaks, wall_seconds, Regressors.none(), notices, cells, transformed)
+        read = Preprocessed(
+            rows, timeline.breaks, wall_seconds, timeline.steps, Regressors.none(), notices, cells, transformed
+        )
         return self._explained(read, timeline.positions, states, at, segments) if self._explains else read
 
     def apply_to_run(self, rows: Floats, times: Floats) -> Preprocessed:

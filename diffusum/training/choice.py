@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from diffusum.core.arrays import Flags
-from diffusum.detectors.ranges.signals import HOURS
 from diffusum.detectors.rules import Kind
 from diffusum.engine.offline import Fleet
 from diffusum.preprocess.calendar import DAY_S, ROWS_A_DAY
@@ -88,7 +87,7 @@ def _irregular_days(prepared: Prepared) -> Flags:
     periods, spacing_s = periods_of(level_of(runs[0])), prepared.preprocessor.spacing_s
     day = DAY_S / spacing_s if spacing_s else prepared.preprocessor.calendar.cycle[ROWS_A_DAY]
     # A pattern that no calendar could be fitted to is still in the rows.
-    unlearned = (np.abs(periods - day) < 0.1 * day) & (periods >= HOURS)
+    unlearned = (np.abs(periods - day) < 0.1 * day) & (periods >= 24)
     part = max(round(day / _PARTS_A_DAY), _FEWEST_ROWS_A_PART)
     levels = [level_of(rows) for rows in runs if len(rows) >= 3 * _PARTS_A_DAY * part]
     if not (levels and prepared.daily.any()):

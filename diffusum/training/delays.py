@@ -76,7 +76,7 @@ def _longest(normal: Samples) -> Run:
 
 
 def _start(model: Model, run: Run) -> Floats:
-    learned = model.baseline.start(run.source or "")
+    learned = model.start(run.source or "")
     assert learned is not None
     return learned
 

@@ -116,9 +116,8 @@ def fit(
         return storage.sealed(Model(manifest, preprocessor, baseline, conditioner, statistic, bank.members, null_table))
 
     if RULES[kind].self_calibrating:
-        modules, members = moving.with_residuals(bank.modules, bank.members, conditioning, options.only_known)
-        model = assembled(replace(bank, modules=modules, members=members), SELF_CALIBRATED, NullTable.empty(), 1)
-        say("Learning each stream's ranges")
+        model = assembled(bank, SELF_CALIBRATED, NullTable.empty(), 1)
+        say("Learning each stream's scales")
         model = storage.sealed(moving.warmed(model, raw := prepared.raw()))
         for one in model.manifest.changes:
             if one.name in samples:

@@ -1,37 +1,16 @@
-"""What training gives a `moving` model: the relations between features, and each source's ranges so far."""
+"""What training gives a `moving` model: what each source's stream has learned by the end of its training rows."""
 
 from dataclasses import replace
 
 import numpy as np
-from torch import nn
 
 from diffusum.bundle.model import Model
 from diffusum.core.segments import Segments
 from diffusum.core.state import Streams
-from diffusum.detectors.members import NO_FEATURE, SHIFT, UP, Members
 from diffusum.engine import pipeline
-from diffusum.models.conditioner import LEVEL
-from diffusum.models.residuals import Residuals
-from diffusum.training.conditioning import Conditioning
-from diffusum.training.covariance import covariance, precision
 from diffusum.training.samples import Samples
 
-# Features that were exact copies in training may drift a little apart without it being news.
-_SHRINKAGE = 0.01
-_MOST_WARMING_ROWS = 50_000  # ten times what a range remembers
-
-
-def with_residuals(
-    modules: list[nn.Module], known: Members, conditioning: Conditioning, only_known: bool
-) -> tuple[list[nn.Module], Members]:
-    if only_known:
-        return modules, known
-    varies = ~conditioning.constant
-    width = len(varies)
-    matrix = precision(covariance(conditioning.complete[LEVEL], _SHRINKAGE)) * np.outer(varies, varies)
-    whole, nothing = np.ones(width, np.int64), np.zeros(width)
-    residuals = Members(SHIFT * whole, np.arange(width), NO_FEATURE * whole, UP * whole, nothing, nothing, nothing)
-    return [*modules, Residuals(matrix)], known.joined(residuals)
+_MOST_WARMING_ROWS = 50_000  # a month of minutes, and far more than a scale remembers
 
 
 def warmed(model: Model, normal: Samples) -> Model:
@@ -48,6 +27,8 @@ def warmed(model: Model, normal: Samples) -> Model:
             pipeline.advance(model, streams, rows, Segments.whole(len(rows.values)))
             shape.break_run(learned)
     if baseline.sources:
-        tails = np.concatenate([shape.schema.view(learned, "tail") for learned in starts[:-1]])
-        shape.schema.view(starts[-1], "tail")[["level", "scale"]] = np.median(tails["level"]), np.median(tails["scale"])
+        calibrations = np.concatenate([shape.schema.view(learned, "stream")["calibration"] for learned in starts[:-1]])
+        for name in ("unsteady", "steady"):  # a new stream's scores are likelier to be like the fleet's
+            medians = np.median(calibrations[name]["level"]), np.median(calibrations[name]["scale"])
+            shape.schema.view(starts[-1], "stream")["calibration"][name][["level", "scale"]] = medians
     return replace(model, baseline=baseline._replace(starts=starts))

@@ -7,7 +7,7 @@ import pytest
 
 from diffusum.core.schema import Schema
 from diffusum.core.state import HEADER, Streams, header_of
-from diffusum.detectors import batch_test, incidents, thresholds
+from diffusum.detectors import batch_test, thresholds
 from diffusum.detectors.cusum import Cusum, drain_for
 from diffusum.detectors.dependence import SHORT_BLOCK
 from diffusum.detectors.incidents import ALARM, CLEARED
@@ -60,7 +60,7 @@ def eventful_z(rng):
 def test_the_cusum_rule(rng, min_rows, lags, further):
     members = MEMBERS if further else replace(MEMBERS, normal_spread=np.empty(0))
     rule = Cusum(members, (), (), FEATURES, lags, min_rows)
-    schema = Schema(HEADER | incidents.SECTIONS | rule.sections)
+    schema = Schema(HEADER | rule.sections)
     streams = [(9.0, True, False), (24.0, True, False), (9.0, False, False), (10.0, True, True)]
     states, runs = np.stack([schema.blank()] * len(streams)), [eventful_z(rng) for _ in streams]
     for header, (threshold, latches, accepted) in zip(map(header_of, states), streams, strict=True):

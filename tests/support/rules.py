@@ -5,7 +5,6 @@ import numpy as np
 from diffusum.core.schema import Schema
 from diffusum.core.segments import Segments
 from diffusum.core.state import HEADER, Streams, header_of
-from diffusum.detectors import incidents
 from diffusum.detectors.cusum import Cusum
 from diffusum.detectors.members import FIRST_KNOWN, Members
 from diffusum.detectors.rule import Scored
@@ -18,7 +17,7 @@ class Bank:
         mean, spread = (np.full(size, value) for value in normal) if normal else (np.zeros(size), np.empty(0))
         members = Members.for_known(range(FIRST_KNOWN, FIRST_KNOWN + size), np.ones(size), mean, spread)
         self.rule = Cusum(members, (), (), width=0, lags=0, min_rows=min_rows)
-        self.schema = Schema(HEADER | incidents.SECTIONS | self.rule.sections)
+        self.schema = Schema(HEADER | self.rule.sections)
 
     def fresh(self, threshold, latches, count=0):
         header = header_of(state := self.schema.blank())

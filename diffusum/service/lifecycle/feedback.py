@@ -4,7 +4,6 @@ from msgspec.structs import replace
 
 from diffusum.alerts.suppression import MOST_SUPPRESSIONS, HeldAlarm
 from diffusum.bundle.model import Model
-from diffusum.core.state import Streams
 from diffusum.engine import pipeline
 from diffusum.service.lifecycle.transaction import Transaction
 from diffusum.service.lifecycle.transitions import caught_up, restart, with_state
@@ -21,7 +20,7 @@ def accept(txn: Transaction, stream: str, record: Record, model: Model) -> Recor
         record = restart(txn, stream, record, model, "accepted")
     record = txn.end_incidents(caught_up(txn, stream, record, model), "alarm", "accepted")
     record = replace(record, setup=replace(record.setup, held=()))
-    state, learned = pipeline.accept(model, Streams(model.unpack([record.state])[0], record.baseline))
+    state, learned = pipeline.accept(model, model.unpack(record.state, record.learned))
     return with_state(txn, stream, record, model, state, learned)
 
 

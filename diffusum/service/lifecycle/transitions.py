@@ -126,8 +126,7 @@ def caught_up(txn: Transaction, stream: str, record: Record, model: Model) -> Re
     record.release_slot()
     if not record.behind:
         return record
-    state = model.unpack([record.state])[0]
-    learned = None if record.baseline is None else record.baseline.copy()
+    state, learned = model.unpack(record.state, record.learned)
     _replay(model, state, learned, record.behind, record.setup.features)
     return with_state(txn, stream, record, model, state, learned)
 
@@ -148,11 +147,13 @@ def _learned(stream: str, old: Record, model: Model) -> Floats | None:
     if not model.learned_features:
         return None
     if old.baseline is None or set(setup.learned_features) != set(model.learned_features):
-        return model.baseline.start(stream)
+        return model.start(stream)
     learned = model.carried(stream, old.baseline, setup.learned_features, same_model)
     if learned is not None and old.behind and set(model.manifest.features) <= set(setup.features):
         saved = old.count - len(old.behind)
-        state = model.unpack([old.state])[0] if same_model else model.fresh_state(count=saved)
+        state, learned = (
+            model.unpack(old.state, old.learned) if same_model else (model.fresh_state(count=saved), learned)
+        )
         _replay(model, state, learned, old.behind, setup.features)
     return learned
 

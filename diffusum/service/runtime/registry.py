@@ -161,7 +161,7 @@ def _try_out(model: Model) -> Model:
     usual[model.preprocessor.transforms.columns[: model.preprocessor.width]] = model.conditioner.centre
     for rows in (1, MOST_ROWS + 1):
         trial.feed(Chunk(np.tile(usual, (rows, 1))))
-    model.unpack(pack(trial.state[None], model.schema))
+    model.unpack(pack(trial.state[None], model.schema)[0], b"")
     return model
 
 

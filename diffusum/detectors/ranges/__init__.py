@@ -1,1 +1,0 @@
-"""The stopping rule of `moving` and `auto`: ranges of extremes."""

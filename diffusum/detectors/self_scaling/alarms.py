@@ -1,0 +1,228 @@
+"""From the features' sums to the stream's statistic, and from that to its incidents.
+
+A feature's evidence is its largest sum. The features' evidence makes two scores, one of the steady members and one of
+the rest, and each has a `tail_model` that says how rare such a score is for this stream. The statistic is the logarithm
+of that run length, so its threshold is log ARL.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from diffusum.core.arrays import Floats, compiled, lean
+from diffusum.core.schema import struct
+from diffusum.core.state import Header
+from diffusum.detectors import incidents, tail_model
+from diffusum.detectors.incidents import Scan
+from diffusum.detectors.self_scaling import bank, features, recovery
+from diffusum.detectors.self_scaling.bank import FIRST_OF, MEMBERS, REPEAT, RESIDUAL, SIGNAL_OF, STEP_SIZE, UP
+from diffusum.detectors.self_scaling.features import Feature
+from diffusum.detectors.self_scaling.recovery import ADAPTED, GOES_ON, RECOVERED, Excursion
+from diffusum.detectors.tail_model import Tail
+
+MOST_INCIDENTS = 32
+UNSTEADY, STEADY = range(2)
+UNTIMED_ROW_S = 60.0  # what a row without a time counts for in `adapt_after`
+_QUIET_SURPRISE = float(np.log(tail_model.LEVEL_ROWS)) + 1
+
+
+@struct
+class Tuning:
+    recovery: recovery.Tuning
+    steady_share: float = 0.1  # of the false alarms
+    knee: float = 6  # a feature's sum counts in full up to about this,
+    power: float = 0.5  # and then as this power, so several features count for more than one with their total
+    usual_evidence: float = 0.5  # what the score's logarithm is relative to: this,
+    usual_power: float = 0.7  # times this power of the number of features
+    first_level: float = 0.6  # of the tail of a new stream of one feature,
+    level_power: float = 0.1  # over this power of their number
+    first_scale: float = 0.25
+    scale_power: float = 0.15
+    least_level: float = 0.1
+    least_scale: float = 0.1
+    steady_level: float = 1.5
+    steady_scale: float = 0.3
+    least_steady_level: float = 1.2  # a stream may have no steady member for a while, and so no score to learn from
+    least_steady_scale: float = 0.15
+    grace_rows: float = 16  # after an alarm, in which whatever happens is part of it
+    quiet_rows: float = 30  # until the stream has had so many, a further alarm needs the margin
+    margin_nats: float = 4
+    joining_sum: float = 8  # from which a feature is part of an alarm,
+    joining_share: float = 0.3  # or else from this share of the largest
+
+
+@struct
+class Calibration:
+    unsteady: Tail
+    steady: Tail
+
+
+@struct
+class State:
+    unsettled_rows: float  # quiet rows still to come before the margin is dropped
+    newest_slot: int
+    newest_index: int
+    adapted_slots: int
+
+
+class Row(NamedTuple):
+    """One stream at one row. The known changes follow its features, and are treated as more of them."""
+
+    header: Header
+    state: State
+    features: Sequence[Feature]
+    excursions: Sequence[Excursion]
+    signals: Floats  # [features, signals]
+    sums: Floats  # [2, features] the largest of the unsteady members, and of the steady
+    seconds: float
+    step_s: float
+
+
+@lean
+def judge(calibration: Calibration, sums: Floats, learns: bool, tuning: Tuning) -> tuple[float, int]:
+    """The statistic, and the kind of member that gave it. Then the tails learn the row."""
+    count, evidence, largest = sums.shape[1], 0.0, 0.0
+    unsteady, steady = calibration.unsteady, calibration.steady
+    if not unsteady.scale:
+        unsteady.level, unsteady.scale = (
+            tuning.first_level / count**tuning.level_power,
+            tuning.first_scale / count**tuning.scale_power,
+        )
+        steady.level, steady.scale = tuning.steady_level, tuning.steady_scale
+    for j in range(count):
+        if sums[UNSTEADY, j]:
+            evidence += ((1 + sums[UNSTEADY, j] / tuning.knee) ** tuning.power - 1) / tuning.power
+        largest = max(largest, sums[STEADY, j])
+    scores = (
+        np.log1p(evidence / (tuning.usual_evidence * count**tuning.usual_power)) if evidence else 0.0,
+        np.sqrt(largest),
+    )
+    of_unsteady = tail_model.surprise(unsteady, scores[UNSTEADY]) + np.log(1 - tuning.steady_share)
+    of_steady = tail_model.surprise(steady, scores[STEADY]) + np.log(tuning.steady_share)
+    if learns:
+        tail_model.learn(unsteady, scores[UNSTEADY])
+        tail_model.learn(steady, scores[STEADY])
+        unsteady.level, unsteady.scale = (
+            max(unsteady.level, tuning.least_level),
+            max(unsteady.scale, tuning.least_scale),
+        )
+        steady.level, steady.scale = (
+            max(steady.level, tuning.least_steady_level),
+            max(steady.scale, tuning.least_steady_scale),
+        )
+    of_unsteady, of_steady = of_unsteady * (evidence > 0), of_steady * (largest > 0)
+    return max(of_unsteady, of_steady, 0.0), int(of_steady > of_unsteady)
+
+
+@lean
+def decide(
+    row: Row, statistic: float, kind: int, scan: Scan, t: int, tuning: Tuning, of_feature: features.Tuning
+) -> float:
+    """Open, extend and clear incidents. Gives the statistic, which stays at the threshold while a feature is away."""
+    header, state = row.header, row.state
+    in_grace = header.open_slots != 0 and header.age < tuning.grace_rows
+    alarms = statistic >= header.threshold + tuning.margin_nats * (state.unsettled_rows > 0)
+    alarms &= not in_grace and incidents.has_room(header, MOST_INCIDENTS)
+    if alarms or (header.open_slots and statistic >= header.threshold):
+        _involve(row, kind, alarms, scan, t, tuning)
+    if statistic < min(header.threshold, _QUIET_SURPRISE):
+        state.unsettled_rows = max(state.unsettled_rows - 1, 0)
+    elif alarms or state.unsettled_rows:
+        state.unsettled_rows = tuning.quiet_rows
+    if not header.open_slots:
+        return statistic
+    incidents.extend(header)
+    going_on = 0
+    for j, excursion in enumerate(row.excursions):
+        if excursion.slots:
+            _follow(row, j, tuning.recovery, of_feature)
+            going_on |= excursion.slots
+            statistic = max(statistic, header.threshold * excursion.total / tuning.recovery.cap)
+    ended = header.open_slots & ~going_on
+    if ended and not alarms:  # a row has one mark
+        incidents.clear(header, scan, t, ended, state.adapted_slots & ended)
+        state.adapted_slots &= ~ended
+    return statistic
+
+
+@lean
+def _strongest(feature: Feature, signals: Floats) -> tuple[int, int]:
+    """The side and the member with the largest sum, of those that have a value."""
+    best_side, best, most = UP, 0, 0.0
+    for m in range(MEMBERS):
+        for side in range(2):
+            if not np.isnan(signals[SIGNAL_OF[m]]) and feature.bank.sums[side, m] > most:
+                best_side, best, most = side, m, feature.bank.sums[side, m]
+    return best_side, best
+
+
+@lean
+def _involve(row: Row, kind: int, alarms: bool, scan: Scan, t: int, tuning: Tuning) -> None:
+    """Open an incident if the stream `alarms`, and add the features that show a change to the newest.
+
+    An alarm's evidence has, for each feature, its sum and then 2 · member + side.
+    """
+    header, state, lead = row.header, row.state, 0
+    for j in range(len(row.features)):
+        lead = j if row.sums[kind, j] > row.sums[kind, lead] else lead
+    side, m = _strongest(row.features[lead], row.signals[lead])
+    if alarms:
+        onset = header.count + 1 - int(max(row.features[lead].bank.ages[side, m], 1))
+        state.newest_slot, state.newest_index = incidents.open_incident(header, scan, t, onset), header.count
+    while not header.open_slots >> state.newest_slot & 1:
+        state.newest_slot = (state.newest_slot + 1) % MOST_INCIDENTS
+    by_relation, least = SIGNAL_OF[m] == RESIDUAL, min(tuning.joining_sum, tuning.joining_share * row.sums[kind, lead])
+    for j, feature in enumerate(row.features):
+        excursion, total = row.excursions[j], max(row.sums[UNSTEADY, j], row.sums[STEADY, j])
+        side, m = _strongest(feature, row.signals[j])
+        # When one feature moves, so do the residuals of all that are related to it.
+        joins = total > 0 and total >= least and (by_relation or SIGNAL_OF[m] != RESIDUAL)
+        if alarms:
+            is_stuck = SIGNAL_OF[m] == STEP_SIZE and feature.repeats >= bank.BLOCK_ROWS  # which also narrows the spread
+            scan.evidence[t, 2 * j], scan.evidence[t, 2 * j + 1] = (
+                total * joins,
+                2 * FIRST_OF[REPEAT] if is_stuck else 2 * m + side,
+            )
+        if joins and not feature.in_incident:
+            step_s = 0.0 if np.isnan(row.step_s) else row.step_s
+            recovery.begin(excursion, feature, row.signals[j], side, m, row.seconds, step_s, tuning.recovery)
+            feature.alarm_index = state.newest_index
+        if joins and (alarms or not excursion.slots):
+            excursion.slots |= 1 << state.newest_slot
+            excursion.elapsed_s = excursion.mild_rows = 0
+        if not feature.in_incident:
+            bank.discard(feature.bank, RESIDUAL)
+
+
+@lean
+def _follow(row: Row, j: int, tuning: recovery.Tuning, of_feature: features.Tuning) -> None:
+    feature, excursion = row.features[j], row.excursions[j]
+    excursion.elapsed_s += UNTIMED_ROW_S if np.isnan(row.step_s) else max(row.step_s, 0.0)
+    if np.isnan(feature.value):
+        return
+    recovery.advance(excursion, feature, row.signals[j], row.seconds, tuning)
+    outcome = recovery.outcome(excursion, feature, row.header.adapt_after_s, tuning)
+    if outcome == RECOVERED or (not excursion.total and row.seconds - excursion.end > tuning.pause_s):
+        recovery.end_run(excursion, feature, of_feature.schedule)
+    if outcome != GOES_ON:
+        row.state.adapted_slots |= excursion.slots * (outcome == ADAPTED)
+        release(row.features, row.excursions, j, outcome == ADAPTED, tuning, of_feature)
+
+
+@compiled
+def release(
+    own: Sequence[Feature],
+    excursions: Sequence[Excursion],
+    j: int,
+    adapted: bool,
+    tuning: recovery.Tuning,
+    of_feature: features.Tuning,
+) -> None:
+    """End feature j's part in its incidents."""
+    recovery.end(excursions[j], own[j], adapted, tuning, of_feature)
+    excursions[j] = np.zeros(1, Excursion)[0]  # type: ignore[index]
+    for feature in own:
+        if adapted:  # its new centre moves every residual that reads it
+            feature.bank.centre_rows[RESIDUAL] = 0
+            features.weigh(feature, of_feature)

@@ -1,0 +1,255 @@
+"""One feature's members. Each is the paper's CUSUM for one side of one signal, at a time scale of S rows.
+
+With e the signal's distance from its centre, and σ the scale of its S-row average, the Gaussian diffusion statistic
+against a shift of K·σ is
+
+    Z = K / (2S − 1) · (e / σ − K / 2),        Y = max(0, Y + Z)
+
+The stream learns σ from an eighth moment. So σ is a standard deviation on steady noise, and nearly a record on a
+signal that spikes or wanders. A member is *steady* if averaging makes its signal much quieter. Such a member learns
+nothing while its sum is up, so a small or slow change can't widen the scale that judges it.
+"""
+
+from typing import Annotated, Any
+
+import numpy as np
+
+from diffusum.core.arrays import Floats, Floats32, lean
+from diffusum.core.schema import struct
+
+SIGNALS = LEVEL, SEASONAL, STEP, STEP_SIZE, RESIDUAL, REPEAT = (0, 1, 2, 3, 4, 5)  # see `features`
+SPANS = {
+    LEVEL: (1, 4, 16, 64, 256),
+    SEASONAL: (1, 4, 16, 64),
+    STEP: (1, 8),
+    STEP_SIZE: (16, 128),
+    RESIDUAL: (16, 64),
+    REPEAT: (16,),
+}
+K = 5.8
+UP, DOWN = range(2)
+BLOCK_ROWS = 8  # after which a member learns them, so that no row is judged by itself
+LARGEST = 1e30  # whose eighth power is finite
+
+SIGNAL_OF = np.array([signal for signal, spans in SPANS.items() for _ in spans])
+SPAN_OF = np.concatenate(list(SPANS.values())).astype(np.float32)
+GAIN_OF = (K / (2 * SPAN_OF - 1)).astype(np.float32)
+FIRST_OF = np.cumsum([0, *map(len, SPANS.values())])  # each signal's first member
+SMOOTHED_OF = FIRST_OF[:-1] + [np.searchsorted(spans, 16, "right") - 1 for spans in SPANS.values()]  # up to 16 rows
+MEMBERS, SIGNAL_COUNT = len(SPAN_OF), len(SIGNALS)
+SPREAD_OF_A_DEVIATION = 1.25  # a Gaussian's standard deviation over its mean distance from the centre
+_HALF_EIGHTH_MOMENT = 52.5  # of a Gaussian
+_RATE_OF, _ONE_STEP_IN = 1 / SPAN_OF, SPAN_OF**-0.75
+_ZERO, _ONE, _HALF_K, _TINY, _MOST = map(np.float32, (0, 1, K / 2, 1 / LARGEST, 1e9))
+
+
+@struct
+class Tuning:
+    memory_rows: float = 1500
+    memory_spans: float = 48  # a slow member remembers at least so many of its spans
+    centre_memory_rows: float = 2000
+    first_rows: float = 32  # a member only learns for so many rows,
+    first_spans: float = 2  # and for so many of its spans
+    youth_rows: float = 10  # a scale is widened by these over the member's rows,
+    youth_spans: float = 10  # and by so many of its spans,
+    youth_lags: float = 10  # and of the rows over which its signal is smooth
+    most_youth: float = 4
+    other_side: float = 0.35  # the weight of the other side's scale
+    most_scales: float = 3  # a block's own size is at most so many scales, once it has been learned
+    steady: float = 0.6  # the most that a steady member's scale is of its signal's standard deviation
+    hold_sum: float = 3
+    hold_spans: float = 8  # after which a member that has raised no alarm learns after all
+    useful_calendar: float = 1.1  # the most that the seasonal scale may be of the level's
+    unsteady_residual: float = 2  # widens those members, which drift with the weights behind them
+    step_floor: float = 0.35  # the least scale, in the smallest step that the feature has taken
+    repeat_floor: float = 0.1
+    ordinary_growth: float = 1.75  # an incident that grew a scale by no more is learned in full
+    first_growth: float = 1.1  # what a larger one leaves,
+    repeated_growth: float = 2  # or if the like has come before
+    refused_memory_rows: float = 6000
+
+
+@struct
+class Bank:
+    sums: Annotated[Floats32, "f4", (2, MEMBERS)]
+    ages: Annotated[Floats32, "f4", (2, MEMBERS)]  # rows since the sum stood at zero
+    weights: Annotated[Floats32, "f4", (2, MEMBERS)]  # 1 / σ as it is used; 0 while the member only learns
+    averages: Annotated[Floats32, "f4", MEMBERS]
+    steady: Annotated[Any, "u1", MEMBERS]
+    centres: Annotated[Floats, float, SIGNAL_COUNT]
+    deviations: Annotated[Floats, float, SIGNAL_COUNT]  # the mean distance from the centre
+    centre_rows: Annotated[Floats32, "f4", SIGNAL_COUNT]
+    # Sums over the rows that have yet to be learned.
+    pending_moments: Annotated[Floats, float, (2, MEMBERS)]
+    pending_rows: Annotated[Floats32, "f4", MEMBERS]
+    block_offsets: Annotated[Floats32, "f4", SIGNAL_COUNT]
+    block_distances: Annotated[Floats32, "f4", SIGNAL_COUNT]
+    block_rows: Annotated[Floats32, "f4", SIGNAL_COUNT]
+    rows: Annotated[Floats32, "f4", MEMBERS]
+    scales: Annotated[Floats32, "f4", (2, MEMBERS)]
+    # The normal that an incident leaves: these two are from when the feature was last calm.
+    saved_scales: Annotated[Floats32, "f4", (2, MEMBERS)]
+    saved_centres: Annotated[Floats, float, SIGNAL_COUNT]
+    refused_scales: Annotated[Floats32, "f4", (2, MEMBERS)]  # what past incidents would have taught
+    earlier_scales: Annotated[Floats32, "f4", (2, MEMBERS)]  # from before the last one taught anything
+
+
+@lean
+def centred(bank: Bank, signal: int, value: float, tuning: Tuning) -> float:
+    """A signal's distance from its centre. A new centre is the mean so far."""
+    if bank.centre_rows[signal] < tuning.first_rows and not np.isnan(value):
+        bank.centre_rows[signal] += 1
+        bank.centres[signal] += (value - bank.centres[signal]) / bank.centre_rows[signal]
+        bank.saved_centres[signal] = bank.centres[signal]
+    offset = value - bank.centres[signal]
+    return float(LARGEST if offset > LARGEST else -LARGEST if offset < -LARGEST else offset)
+
+
+@lean
+def advance(bank: Bank, signals: Floats, row: Floats32) -> tuple[float, float]:
+    """Take one row's centred signals, NaN where absent. Gives the largest unsteady sum, and the largest steady.
+
+    `row` is room for a value for each member.
+    """
+    for s in range(SIGNAL_COUNT):
+        if not np.isnan(signals[s]):
+            limit = 8 * bank.deviations[s] or LARGEST
+            bank.block_offsets[s] += min(max(signals[s], -limit), limit)
+            bank.block_distances[s] += min(abs(signals[s]), limit)
+            bank.block_rows[s] += 1
+    for m in range(MEMBERS):
+        row[m] = signals[SIGNAL_OF[m]]
+    for m in range(MEMBERS):  # these loops are short and without branches, so that they are vectorised
+        present, offset = (_ONE, row[m]) if row[m] == row[m] else (_ZERO, _ZERO)
+        average = bank.averages[m] + present * _RATE_OF[m] * (offset - bank.averages[m])
+        bank.averages[m] = average if abs(average) > _TINY else _ZERO  # subnormal numbers are slow
+        bank.pending_rows[m] += present
+    for m in range(MEMBERS):
+        exact = np.float64(bank.averages[m] * (_ONE if row[m] == row[m] else _ZERO))
+        eighth = ((exact * exact) * (exact * exact)) * ((exact * exact) * (exact * exact))
+        bank.pending_moments[UP, m] += eighth if exact > 0 else 0.0
+        bank.pending_moments[DOWN, m] += eighth if exact < 0 else 0.0
+    for m in range(MEMBERS):
+        present, offset = (_ONE, row[m]) if row[m] == row[m] else (_ZERO, _ZERO)
+        up = bank.sums[UP, m] + present * GAIN_OF[m] * (offset * bank.weights[UP, m] - _HALF_K)
+        down = bank.sums[DOWN, m] - present * GAIN_OF[m] * (offset * bank.weights[DOWN, m] + _HALF_K)
+        up, down = up if up > _ZERO else _ZERO, down if down > _ZERO else _ZERO
+        up, down = up if up < _MOST else _MOST, down if down < _MOST else _MOST
+        age_up, age_down = bank.ages[UP, m] + _ONE, bank.ages[DOWN, m] + _ONE
+        bank.sums[UP, m], bank.ages[UP, m] = up, age_up if up > _ZERO else _ZERO
+        bank.sums[DOWN, m], bank.ages[DOWN, m] = down, age_down if down > _ZERO else _ZERO
+        row[m] = present * (up if up > down else down)
+    unsteady = steady = _ZERO
+    for m in range(MEMBERS):
+        of_steady = row[m] * np.float32(bank.steady[m])
+        unsteady, steady = max(unsteady, row[m] - of_steady), max(steady, of_steady)
+    return float(unsteady), float(steady)
+
+
+@lean
+def learn(bank: Bank, tuning: Tuning, in_incident: bool) -> bool:
+    """Learn the rows since the last block, but for those of members that hold. True if the feature is calm.
+
+    In an incident no member holds, so that a further change is judged by how far this one goes. The centres stay.
+    """
+    calm, holding, quickest = not in_incident, 0, tuning.most_scales**-8
+    for m in range(MEMBERS):
+        pending, is_up = bank.pending_rows[m], max(bank.sums[UP, m], bank.sums[DOWN, m]) >= tuning.hold_sum
+        calm &= not is_up
+        if is_up and bank.steady[m] and not in_incident and pending < tuning.hold_spans * SPAN_OF[m]:
+            holding |= 1 << SIGNAL_OF[m]
+        elif is_up or 4 * pending >= SPAN_OF[m]:  # a slow member has little to learn from each block
+            bank.rows[m], bank.pending_rows[m] = min(bank.rows[m] + pending, 1e6), 0
+            rate = min(pending / min(bank.rows[m], max(tuning.memory_rows, tuning.memory_spans * SPAN_OF[m])), 1.0)
+            gain = rate / _HALF_EIGHTH_MOMENT / max(pending, 1.0)
+            for side in range(2):
+                moment, fourth = bank.pending_moments[side, m], (np.float64(bank.scales[side, m]) ** 2) ** 2
+                eighth = max((1 - rate) * fourth * fourth + gain * moment, quickest * moment / max(pending, 1.0))
+                bank.scales[side, m], bank.pending_moments[side, m] = np.sqrt(np.sqrt(np.sqrt(eighth))), 0.0
+                bank.sums[side, m] *= not is_up
+    for s in range(SIGNAL_COUNT):
+        rows = bank.block_rows[s]
+        if rows and not (holding >> s & 1 or in_incident):
+            if bank.centre_rows[s] >= tuning.first_rows:
+                bank.centre_rows[s] = min(bank.centre_rows[s] + rows, tuning.centre_memory_rows)
+                bank.centres[s] += bank.block_offsets[s] / bank.centre_rows[s]
+            bank.deviations[s] += (bank.block_distances[s] - rows * bank.deviations[s]) / max(bank.centre_rows[s], rows)
+        bank.block_offsets[s] = bank.block_distances[s] = bank.block_rows[s] = 0
+    return calm
+
+
+@lean
+def _width(bank: Bank, m: int) -> float:
+    return float(bank.scales[UP, m]) + float(bank.scales[DOWN, m])
+
+
+@lean
+def weigh(bank: Bank, tuning: Tuning, resolution: float, least_scale: float) -> None:
+    """Set the scales that are used. None is below `least_scale`, nor so fine that one step of `resolution` alarms."""
+    for s in range(SIGNAL_COUNT):
+        first, smoothed = FIRST_OF[s], SMOOTHED_OF[s]
+        kept = min((_width(bank, smoothed) / (_width(bank, first) + 1 / LARGEST)) ** 2, 0.95) * (smoothed != first)
+        doubt = tuning.youth_rows + tuning.youth_lags * SPAN_OF[smoothed] * kept / (1 - kept)
+        judges = bank.centre_rows[s] >= tuning.first_rows
+        judges &= s != SEASONAL or _width(bank, first) < tuning.useful_calendar * _width(bank, FIRST_OF[LEVEL])
+        for m in range(first, FIRST_OF[s + 1]):
+            up, down, span = bank.scales[UP, m], bank.scales[DOWN, m], SPAN_OF[m]
+            if not judges or bank.rows[m] < max(tuning.first_rows, tuning.first_spans * span):
+                bank.weights[UP, m] = bank.weights[DOWN, m] = 0
+                continue
+            if not bank.sums[UP, m] + bank.sums[DOWN, m]:
+                bank.steady[m] = (
+                    span >= 16 and max(up, down) < tuning.steady * SPREAD_OF_A_DEVIATION * bank.deviations[s]
+                )
+            widened = min(1 + (doubt + tuning.youth_spans * span) / bank.rows[m], tuning.most_youth)
+            widened *= tuning.unsteady_residual if s == RESIDUAL and not bank.steady[m] else 1.0
+            floor = max(tuning.step_floor * resolution * _ONE_STEP_IN[m], least_scale, 1 / LARGEST)
+            floor = tuning.repeat_floor if s == REPEAT else 2 * floor if s == SEASONAL else floor
+            bank.weights[UP, m] = 1 / max(widened * (up + tuning.other_side * (down - up)), floor)
+            bank.weights[DOWN, m] = (s != REPEAT) / max(widened * (down + tuning.other_side * (up - down)), floor)
+
+
+@lean
+def save(bank: Bank, fade: float) -> None:
+    """Make what the feature has learned its normal."""
+    for s in range(SIGNAL_COUNT):
+        bank.saved_centres[s] = bank.centres[s]
+    for side in range(2):
+        for m in range(MEMBERS):
+            bank.saved_scales[side, m] = bank.scales[side, m]
+            bank.refused_scales[side, m] *= fade * (bank.refused_scales[side, m] > _TINY)
+
+
+@lean
+def discard(bank: Bank, signal: int) -> None:
+    """Drop the evidence of a signal's members, and the rows that they have yet to learn."""
+    bank.block_offsets[signal] = bank.block_distances[signal] = bank.block_rows[signal] = 0
+    for m in range(FIRST_OF[signal], FIRST_OF[signal + 1]):
+        bank.averages[m] = bank.pending_rows[m] = 0
+        for side in range(2):
+            bank.sums[side, m] = bank.pending_moments[side, m] = 0
+
+
+@lean
+def relearn_centre(bank: Bank, signal: int) -> None:
+    """From the next rows, which its members don't judge."""
+    bank.centre_rows[signal] = bank.deviations[signal] = 0
+
+
+@lean
+def restore(bank: Bank, tuning: Tuning, leeway: float) -> None:
+    """Undo what an incident has taught, unless it was ordinary or has come before. With no `leeway`, undo it all."""
+    for s in range(SIGNAL_COUNT):
+        discard(bank, s)
+        bank.centres[s] = bank.saved_centres[s]
+    for side in range(2):
+        for m in range(MEMBERS):
+            saved, taught = bank.saved_scales[side, m], bank.scales[side, m]
+            bank.earlier_scales[side, m] = bank.scales[side, m] = saved
+            if leeway:
+                repeated = min(bank.refused_scales[side, m], tuning.repeated_growth * saved if saved else taught)
+                is_ordinary = taught / leeway <= tuning.ordinary_growth * saved + _TINY
+                bank.scales[side, m] = (
+                    taught if is_ordinary else min(taught, max(tuning.first_growth * saved, repeated))
+                )
+                bank.refused_scales[side, m] = max(bank.refused_scales[side, m], taught)

@@ -1,0 +1,289 @@
+"""How a feature's part in an incident ends. Only the normal that it left can say that it has recovered.
+
+At the alarm the feature takes a copy of the member that showed the change. The copy's sum is capped, and the feature
+has recovered once that has drained and stayed down for a while. Each relapse doubles the wait, so a fault that comes
+and goes is one incident. If the feature stays away, what happens depends on how far:
+
+    mild      it is adapted to after some 100 rows
+    gross     single rows lie far outside the normal; it is adapted to when `adapt_after` has passed
+    stopped   it is stuck, or near zero where it never was; it is adapted to only if the user has set `adapt_after`
+"""
+
+import numpy as np
+
+from diffusum.core.arrays import Floats, lean
+from diffusum.core.schema import struct
+from diffusum.detectors.self_scaling import bank, calendar, features, schedule
+from diffusum.detectors.self_scaling.bank import (
+    DOWN,
+    FIRST_OF,
+    LEVEL,
+    REPEAT,
+    SEASONAL,
+    SMOOTHED_OF,
+    STEP,
+    STEP_SIZE,
+    UP,
+    K,
+)
+from diffusum.detectors.self_scaling.calendar import DAY_S, HOUR_S
+from diffusum.detectors.self_scaling.features import Feature
+from diffusum.detectors.self_scaling.schedule import DAILY, NO_JOB
+
+GOES_ON, RECOVERED, ADAPTED = range(3)
+_ANY = np.inf  # a leeway under which whatever happened is ordinary
+
+
+@struct
+class Tuning:
+    cap: float = 8  # of the copy's sum
+    nearer: float = 0.7  # the copy looks for a smaller shift than the member did, which only just saw it
+    patience_rows: float = 30
+    most_patience_rows: float = 240
+    relapse_rows: float = 8  # quiet rows after which a gross row is a relapse
+    relapse_patiences: float = 4  # a new incident so soon after a gross or a lasting one is a relapse too
+    mild_rows: float = 100
+    gross: float = 7  # in scales of single rows,
+    gross_youth_rows: float = 300  # widened by these over the feature's rows,
+    gross_spikiness: float = 0.3  # and by this power of that scale over the standard deviation
+    further: float = 1.5  # a feature in an incident alarms again only beyond so many times its peak
+    adapt_after_s: float = DAY_S
+    stuck_rows: float = 16
+    near_zero: float = 0.1  # of its lowest value,
+    surely_zero: float = 0.025  # or this, once it has shown that it can still move
+    # How much more than usual an incident may teach the scales.
+    mild_leeway: float = 2
+    brief_leeway: float = 1.5
+    brief_rows: float = 3
+    young_rows: float = 250
+    mature_rows: float = 1500  # before which any mild incident is ordinary
+    roaming: float = 3  # after a level that wanders is adapted to, the way back is so many scales long
+    other_noise: float = 1.5  # the factor by which a new level's steps must differ for its scales to
+    pause_s: float = 2 * HOUR_S  # that parts two runs of a job
+
+
+@struct
+class Excursion:
+    """A feature's part in the open incidents."""
+
+    slots: int  # a bit for each; 0 if it has none
+    # The copy of the member.
+    signal: int
+    sign: float
+    origin: float
+    weight: float
+    gain: float
+    total: float
+    gross_offset: float
+    # Counts of its rows.
+    rows: float
+    elapsed_s: float
+    away_rows: float
+    quiet_rows: float
+    mild_rows: float
+    moving_rows: float  # since it last counted as stopped
+    last_offset: float
+    peak: float
+    # Recent averages, for adapting to it.
+    shift: float
+    scatter: float  # around the shift
+    step_size: float
+    # The present run, for the schedule.
+    start: float
+    end: float
+    low: float
+    high: float
+    was_gross: bool
+    has_rested: bool  # since it was last gross
+    has_relapsed: bool
+    has_moved: bool  # after it had stopped
+    is_job: bool
+    is_fault: bool  # as an operator has said
+
+
+@lean
+def begin(
+    excursion: Excursion,
+    feature: Feature,
+    signals: Floats,
+    side: int,
+    m: int,
+    seconds: float,
+    step_s: float,
+    tuning: Tuning,
+) -> None:
+    """Copy member m, which has shown a change. A step says nothing of how it ends, so the level stands in for it."""
+    members, signal = feature.bank, bank.SIGNAL_OF[m]
+    excursion.start, excursion.end = seconds - (members.ages[side, m] - 1) * step_s, seconds
+    excursion.weight = members.weights[side, m]
+    if signal == STEP:
+        signal = LEVEL if np.isnan(feature.relative_spread) else SEASONAL
+        m, before = FIRST_OF[signal], members.averages[SMOOTHED_OF[signal]]
+        jump, excursion.weight = abs(signals[signal] - before), members.weights[side, m]
+        if jump * excursion.weight < K:  # a level that wanders has a wide scale, so half the jump must be undone
+            excursion.origin, excursion.weight = before, tuning.nearer * K / max(jump, 1 / bank.LARGEST)
+    excursion.signal, excursion.sign, excursion.gain, excursion.total = (
+        signal,
+        1 - 2 * side,
+        bank.GAIN_OF[m],
+        tuning.cap,
+    )
+    spread, single = bank.SPREAD_OF_A_DEVIATION * members.deviations[signal], FIRST_OF[signal]
+    scale = 1 / members.weights[side, single] if bank.SPAN_OF[single] == 1 and members.weights[side, single] else spread
+    spikiness = min(max(scale / spread, 1.0), 100.0) ** tuning.gross_spikiness if spread else 1.0
+    excursion.gross_offset = tuning.gross * scale * spikiness * (1 + tuning.gross_youth_rows / (feature.rows + 1))
+    excursion.moving_rows = np.inf
+    is_relapse = feature.rows - feature.ended_rows < tuning.relapse_patiences * feature.patience
+    feature.patience = min(2 * feature.patience, tuning.most_patience_rows) if is_relapse else tuning.patience_rows
+    feature.in_incident, feature.adapted_by = True, 0.0
+
+
+@lean
+def has_gone_further(excursion: Excursion, feature: Feature, tuning: Tuning) -> bool:
+    offset = feature.value - feature.expected
+    has_crossed = offset * excursion.shift < 0 and abs(offset) > abs(excursion.shift)
+    return abs(offset) > tuning.further * excursion.peak or has_crossed
+
+
+@lean
+def _has_stopped(excursion: Excursion, feature: Feature, tuning: Tuning) -> bool:
+    usually_moves = 10 * feature.longest_run < feature.rows - feature.repeats
+    stuck = usually_moves and feature.repeats >= max(tuning.stuck_rows, 2 * feature.longest_run)
+    share = abs(feature.value) / feature.lowest if 0 < feature.lowest < np.inf else np.inf
+    excursion.has_moved |= share > 0.5 and excursion.moving_rows < np.inf
+    return stuck or share < (tuning.surely_zero if excursion.has_moved else tuning.near_zero)
+
+
+@lean
+def advance(excursion: Excursion, feature: Feature, signals: Floats, seconds: float, tuning: Tuning) -> None:
+    """Take a row that has a value."""
+    offset = excursion.sign * (signals[excursion.signal] - excursion.origin)
+    offset = 0.0 if feature.scheduled and np.isnan(offset) else offset
+    stopped = not feature.scheduled and _has_stopped(excursion, feature, tuning)
+    gross = stopped or (offset > excursion.gross_offset and excursion.last_offset > excursion.gross_offset / 2)
+    excursion.rows += 1
+    excursion.moving_rows, excursion.mild_rows = (
+        0 if stopped else excursion.moving_rows + 1,
+        0 if gross else excursion.mild_rows + 1,
+    )
+    excursion.was_gross, excursion.last_offset = excursion.was_gross or gross, offset
+    excursion.peak = max(excursion.peak, abs(feature.value - feature.expected))
+    excursion.scatter += (
+        abs(feature.value - feature.expected - excursion.shift) * (excursion.rows > 1) - excursion.scatter
+    ) / min(excursion.rows, 512)
+    excursion.shift += (feature.value - feature.expected - excursion.shift) / min(excursion.rows, 32)
+    if not np.isnan(signals[STEP_SIZE]) and excursion.rows > 1:
+        excursion.step_size += (signals[STEP_SIZE] - excursion.step_size) / min(excursion.rows - 1, 32)
+    if np.isnan(offset) and not stopped:
+        return
+    z = np.inf if stopped else excursion.gain * (offset * excursion.weight - tuning.nearer * K / 2)
+    excursion.total = min(max(excursion.total + z, 0.0), tuning.cap)
+    excursion.has_rested |= excursion.quiet_rows >= tuning.relapse_rows
+    if gross and excursion.has_rested:
+        excursion.has_relapsed, excursion.has_rested, excursion.quiet_rows = True, False, 0
+        feature.patience = min(2 * feature.patience, tuning.most_patience_rows)
+    if excursion.total < tuning.cap:
+        excursion.quiet_rows += 1
+        return
+    excursion.away_rows, excursion.quiet_rows = excursion.away_rows + 1, 0
+    excursion.start, excursion.end = excursion.start or seconds, seconds
+    excursion.low = min(excursion.low, feature.value - feature.bank.centres[LEVEL])
+    excursion.high = max(excursion.high, feature.value - feature.bank.centres[LEVEL])
+
+
+@lean
+def outcome(excursion: Excursion, feature: Feature, adapt_after_s: float, tuning: Tuning) -> int:
+    """`adapt_after_s` is 0 for the default."""
+    if not excursion.total and excursion.quiet_rows >= feature.patience:
+        return RECOVERED
+    is_back = not excursion.total and excursion.quiet_rows > tuning.relapse_rows and not excursion.has_relapsed
+    is_kept = not adapt_after_s and (excursion.is_fault or excursion.moving_rows < feature.patience)
+    if is_back or is_kept or adapt_after_s == np.inf or excursion.rows < tuning.patience_rows:
+        return GOES_ON
+    is_mild = (
+        excursion.mild_rows >= tuning.mild_rows * feature.patience / tuning.patience_rows and not excursion.is_fault
+    )
+    return ADAPTED if is_mild or excursion.elapsed_s >= (adapt_after_s or tuning.adapt_after_s) else GOES_ON
+
+
+@lean
+def end_run(excursion: Excursion, feature: Feature, tuning: schedule.Tuning) -> None:
+    """The feature has been back for a while. If it left at this time before, it may be running a job."""
+    if excursion.start > 0 and not excursion.is_fault:
+        jobs = feature.schedule
+        job = schedule.remember(jobs, excursion.start, excursion.end, excursion.low, excursion.high, tuning)
+        excursion.is_job |= job != NO_JOB and jobs.runs[job] > 1
+        if job != NO_JOB and jobs.runs[job] == tuning.runs and jobs.periods[job] == DAILY:
+            calendar.forget_hours(feature.calendar, jobs.starts[job], jobs.starts[job] + jobs.lengths[job])
+    excursion.start = excursion.low = excursion.high = 0.0
+
+
+@lean
+def end(excursion: Excursion, feature: Feature, adapted: bool, tuning: Tuning, of_feature: features.Tuning) -> None:
+    """Put back the normal that the feature left. If it is `adapted` to, move that to where the feature now is."""
+    earlier_rows, is_brief = feature.rows - excursion.rows + 1, excursion.away_rows <= tuning.brief_rows
+    leeway = (1 if excursion.was_gross else tuning.mild_leeway) * (tuning.brief_leeway if is_brief else 1)
+    leeway *= 1 + (tuning.young_rows / earlier_rows) ** 4
+    is_scattered = excursion.scatter > max(abs(excursion.shift) / 4, 2 * feature.bank.deviations[LEVEL])
+    comes_and_goes = adapted and (is_scattered or (excursion.was_gross and excursion.away_rows < excursion.rows / 2))
+    if (
+        comes_and_goes
+        or (adapted and excursion.signal == STEP_SIZE)
+        or (not excursion.was_gross and earlier_rows < tuning.mature_rows)
+    ):
+        leeway = _ANY
+    if not adapted and (excursion.is_job or excursion.is_fault):
+        leeway = 0.0
+    bank.restore(feature.bank, of_feature.bank, leeway)
+    if adapted and not comes_and_goes:
+        _recentre(excursion, feature, tuning)
+    elif adapted:
+        for signal in range(bank.SIGNAL_COUNT):
+            bank.relearn_centre(feature.bank, signal)
+    elif is_brief and not feature.resolution:  # the first step of a constant, such as a lone error
+        feature.resolution = excursion.peak
+    bank.save(feature.bank, 1.0)
+    feature.in_incident, feature.ended_rows = False, feature.rows
+    feature.patience *= excursion.was_gross or adapted
+    features.weigh(feature, of_feature)
+
+
+@lean
+def _recentre(excursion: Excursion, feature: Feature, tuning: Tuning) -> None:
+    members, back = feature.bank, DOWN if excursion.shift > 0 else UP
+    feature.adapted_by = excursion.shift * (excursion.signal != STEP_SIZE)
+    for signal in (LEVEL, SEASONAL):
+        members.centres[signal] += feature.adapted_by
+        if not members.steady[SMOOTHED_OF[signal] + 1]:  # a level that wanders may wander back
+            for m in range(FIRST_OF[signal], FIRST_OF[signal + 1]):
+                members.scales[back, m] += min(abs(feature.adapted_by) / tuning.roaming, members.scales[back, m])
+    usual = members.centres[STEP_SIZE]
+    noisier = 1 + excursion.step_size / usual if usual else 1.0
+    if excursion.signal == STEP_SIZE or not 1 / tuning.other_noise < noisier < tuning.other_noise:
+        for signal in range(REPEAT):
+            members.deviations[signal] *= noisier
+            for m in range(FIRST_OF[signal], FIRST_OF[signal + 1]):
+                widened = max(noisier, 1.0) if excursion.signal != STEP_SIZE else 1.0
+                members.scales[UP, m], members.scales[DOWN, m] = (
+                    widened * members.scales[UP, m],
+                    widened * members.scales[DOWN, m],
+                )
+                members.rows[m] *= signal != STEP_SIZE
+        bank.relearn_centre(members, STEP_SIZE)
+    members.centre_rows[REPEAT], feature.lowest = 0, min(feature.lowest, abs(feature.value))
+
+
+@lean
+def mark_fault(excursion: Excursion, feature: Feature, tuning: features.Tuning) -> None:
+    """An open incident will teach nothing. One that has ended is unlearned, so a fault that has stayed alarms again."""
+    members = feature.bank
+    excursion.is_fault = feature.in_incident
+    if not feature.in_incident:
+        members.centres[LEVEL] -= feature.adapted_by
+        members.centres[SEASONAL] -= feature.adapted_by
+        feature.adapted_by = 0.0
+        for side in range(2):
+            for m in range(bank.MEMBERS):
+                members.scales[side, m], members.refused_scales[side, m] = members.earlier_scales[side, m], 0
+        bank.save(members, 1.0)
+        features.weigh(feature, tuning)

@@ -1,0 +1,268 @@
+"""Takes each row through the stages: signals, members, the statistic and incidents, and then learning."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from diffusum.core.arrays import Flags, Floats, Floats32, compiled, lean
+from diffusum.core.schema import Span, record, records, struct
+from diffusum.core.segments import Segments
+from diffusum.core.state import Header, count_row, header_in
+from diffusum.detectors.incidents import Scan
+from diffusum.detectors.self_scaling import alarms, bank, counters, features, recovery, relations
+from diffusum.detectors.self_scaling.alarms import STEADY, UNSTEADY, Calibration, Row, State
+from diffusum.detectors.self_scaling.bank import (
+    DOWN,
+    FIRST_OF,
+    LARGEST,
+    LEVEL,
+    MEMBERS,
+    RESIDUAL,
+    SEASONAL,
+    SIGNAL_COUNT,
+    STEP,
+    UP,
+    K,
+)
+from diffusum.detectors.self_scaling.calendar import HOUR_S
+from diffusum.detectors.self_scaling.counters import Counter
+from diffusum.detectors.self_scaling.features import Feature
+from diffusum.detectors.self_scaling.recovery import Excursion
+from diffusum.detectors.self_scaling.relations import GROUP, Relation
+
+_OFFSETS, _CLIPPED, _DOUBTS = range(3)
+_TINY_SPREAD = 1e-30
+
+
+@struct
+class Tuning:
+    features: features.Tuning
+    counters: counters.Tuning
+    relations: relations.Tuning
+    alarms: alarms.Tuning
+    resampled: float = 1.8  # the factor by which the interval between rows must change to count as another
+
+
+@struct
+class Stream:
+    """What a stream has learned as a whole."""
+
+    tuning: Tuning
+    calibration: Calibration
+    rows: int
+    unfitted_rows: int  # since the relations were last fitted
+    recent_step_s: float
+    usual_step_s: float
+
+
+class Rows(NamedTuple):
+    values: Floats  # [n, d + known]: the features, and then the Z of known changes
+    wall_seconds: Floats
+    steps: Floats  # seconds since the last row, or NaN
+    breaks: Flags
+    expected: Floats  # [n, d], to be filled in, as is the next
+    spreads: Floats
+
+
+@compiled
+def scan(
+    rows: Rows,
+    states: Floats,
+    learned: Floats,
+    at: Sequence[Span],
+    blank: Sequence[Feature],
+    segments: Segments,
+    min_rows: int,
+    result: Scan,
+) -> None:
+    state_at, excursions_at, stream_at, counters_at, relations_at, features_at = at
+    width, count = rows.expected.shape[1], rows.values.shape[1]
+    signals, sums, room = np.empty((count, SIGNAL_COUNT)), np.empty((2, count)), np.empty(MEMBERS, np.float32)
+    levels = np.zeros((3, width + GROUP))
+    for segment, owner in enumerate(segments.owners):
+        state, words = states[owner], learned[owner]
+        header, stream, own = header_in(state), record(words, stream_at, Stream), records(words, features_at, Feature)
+        counted, related = records(words, counters_at, Counter), records(words, relations_at, Relation)
+        of_alarms, excursions, tuning = (
+            record(state, state_at, State),
+            records(state, excursions_at, Excursion),
+            stream.tuning,
+        )
+        if not header.open_slots:
+            _undo_incidents_lost_in_a_reset(own, excursions, tuning)
+        for t in range(segments.bounds[segment], segments.bounds[segment + 1]):
+            if min_rows > 1 and _is_held_back(rows.values[t, :width], own, counted, header, min_rows):
+                rows.expected[t], rows.spreads[t], result.path[t] = np.nan, np.nan, header.statistic
+                count_row(header, header.statistic)
+                continue
+            _follow_interval(stream, own, rows.steps[t], rows.breaks[t])
+            _read(rows, t, stream, own, counted, blank, signals)
+            _relate(own, related, signals, levels, tuning)
+            _advance(own, excursions, signals, sums, room, width, tuning)
+            stream.rows += 1
+            statistic, kind = alarms.judge(
+                stream.calibration, sums, stream.rows > tuning.features.bank.first_rows, tuning.alarms
+            )
+            if header.open_slots or of_alarms.unsettled_rows or statistic >= header.threshold:
+                row = Row(header, of_alarms, own, excursions, signals, sums, rows.wall_seconds[t], rows.steps[t])
+                statistic = alarms.decide(row, statistic, kind, result, t, tuning.alarms, tuning.features)
+            result.path[t] = statistic
+            count_row(header, statistic)
+            _learn(stream, own, related, blank, signals, sums, levels)
+        result.counts[segment], result.statistics[segment] = header.count, header.statistic
+
+
+@lean
+def _undo_incidents_lost_in_a_reset(own: Sequence[Feature], excursions: Sequence[Excursion], tuning: Tuning) -> None:
+    for j, feature in enumerate(own):
+        if feature.in_incident:
+            excursions[j].is_fault = True
+            alarms.release(own, excursions, j, False, tuning.alarms.recovery, tuning.features)
+
+
+@lean
+def _is_held_back(
+    values: Floats, own: Sequence[Feature], counted: Sequence[Counter], header: Header, min_rows: int
+) -> bool:
+    """A row that is far out by itself is passed over until enough have come in a row."""
+    loud = False
+    for j, value in enumerate(values):
+        members, step = own[j].bank, value - own[j].last
+        for signal, offset in ((LEVEL, value - members.centres[LEVEL]), (STEP, step)):
+            loud |= (
+                abs(offset) * members.weights[int(offset < 0), FIRST_OF[signal]] > 0.75 * K
+                and not counted[j].accumulates
+            )
+    header.loud_rows = header.loud_rows + 1 if loud else 0
+    return 0 < header.loud_rows < min_rows
+
+
+@lean
+def _follow_interval(stream: Stream, own: Sequence[Feature], step_s: float, is_gap: bool) -> None:
+    if is_gap:
+        for feature in own:
+            feature.last = np.nan
+    elif step_s > 0:
+        stream.recent_step_s += (step_s - stream.recent_step_s) / (16 if stream.recent_step_s else 1)
+        ratio = stream.recent_step_s / (stream.usual_step_s or stream.recent_step_s)
+        is_new = max(ratio, 1 / ratio) > stream.tuning.resampled and 0.9 < step_s / stream.recent_step_s < 1.1
+        stream.usual_step_s += (stream.recent_step_s - stream.usual_step_s) / (
+            2000 if stream.usual_step_s and not is_new else 1
+        )
+        for feature in own:
+            if is_new:
+                features.forget_dynamics(feature, stream.tuning.features)
+
+
+@lean
+def _read(
+    rows: Rows,
+    t: int,
+    stream: Stream,
+    own: Sequence[Feature],
+    counted: Sequence[Counter],
+    blank: Sequence[Feature],
+    signals: Floats,
+) -> None:
+    """Each feature's own signals, and what was expected of it."""
+    tuning, seconds, hour = stream.tuning, rows.wall_seconds[t], np.floor(rows.wall_seconds[t] / HOUR_S)
+    elapsed = (stream.recent_step_s or 1.0) if np.isnan(rows.steps[t]) else max(rows.steps[t], 0.0)
+    for j in range(len(own)):
+        for s in range(SIGNAL_COUNT):
+            signals[j, s] = np.nan
+        feature, value = own[j], rows.values[t, j]
+        value = LARGEST if value > LARGEST else -LARGEST if value < -LARGEST else value
+        if j >= len(counted):
+            feature.value, feature.expected, feature.relative_spread = value, feature.bank.centres[LEVEL], np.nan
+            signals[j, LEVEL] = bank.centred(feature.bank, LEVEL, value, tuning.features.bank)
+            continue
+        counter = counted[j]
+        counter.elapsed = since = counter.elapsed + elapsed
+        if not np.isnan(value):
+            if not feature.in_incident and counters.changes_kind(counter, tuning.counters):
+                own[j], counter.accumulates = blank[0], not counter.accumulates  # type: ignore[index]
+            value = counters.advance(counter, value, tuning.counters)
+        feature.value = value
+        if not np.isnan(value):
+            features.read(feature, value, seconds, hour, signals[j], tuning.features)
+        expected, spread = feature.expected, features.spread_of(feature)
+        if counter.accumulates:  # as `transforms.unfolded` reads it
+            expected, spread = (expected - value) * since, -max(spread * since, _TINY_SPREAD)
+        known = feature.rows >= bank.BLOCK_ROWS
+        rows.expected[t, j], rows.spreads[t, j] = expected if known else np.nan, spread if known else np.nan
+
+
+@lean
+def _relate(
+    own: Sequence[Feature], related: Sequence[Relation], signals: Floats, levels: Floats, tuning: Tuning
+) -> None:
+    """Add the residuals. A feature that is absent, far out or in an incident explains nothing of the others."""
+    for j in range(len(related)):
+        offset, deviation = signals[j, LEVEL], own[j].bank.deviations[LEVEL]
+        is_usable, limit = not (np.isnan(offset) or own[j].in_incident), tuning.relations.most_deviations * deviation
+        offset = levels[_OFFSETS, j] = 0.0 if np.isnan(offset) else offset
+        clipped = levels[_CLIPPED, j] = min(max(offset, -limit), limit)
+        levels[_DOUBTS, j] = abs(offset - clipped) if is_usable else max(deviation, abs(offset))
+    for j, relation in enumerate(related):
+        if relation.weights[j % GROUP] and not np.isnan(signals[j, LEVEL]):
+            usual = np.inf if own[j].in_incident else own[j].bank.deviations[RESIDUAL]
+            residual = relations.residual(relation, levels[_OFFSETS], levels[_DOUBTS], j, usual)
+            signals[j, RESIDUAL] = bank.centred(own[j].bank, RESIDUAL, residual, tuning.features.bank)
+
+
+@lean
+def _advance(
+    own: Sequence[Feature],
+    excursions: Sequence[Excursion],
+    signals: Floats,
+    sums: Floats,
+    room: Floats32,
+    width: int,
+    tuning: Tuning,
+) -> None:
+    for j, feature in enumerate(own):
+        members = feature.bank
+        for m in range(FIRST_OF[LEVEL + 1] * (j >= width)):  # a low Z is evidence against its change
+            members.weights[DOWN, m] = 0
+        sums[UNSTEADY, j], sums[STEADY, j] = bank.advance(members, signals[j], room)
+        if feature.in_incident:
+            sums[UNSTEADY, j] = sums[STEADY, j] = 0.0
+            is_further = recovery.has_gone_further(excursions[j], feature, tuning.alarms.recovery)
+            for s in (LEVEL, SEASONAL, STEP):
+                if is_further and excursions[j].rows > tuning.alarms.grace_rows and not np.isnan(signals[j, s]):
+                    sums[UNSTEADY, j] = max(
+                        sums[UNSTEADY, j], members.sums[UP, FIRST_OF[s]], members.sums[DOWN, FIRST_OF[s]]
+                    )
+
+
+@lean
+def _learn(
+    stream: Stream,
+    own: Sequence[Feature],
+    related: Sequence[Relation],
+    blank: Sequence[Feature],
+    signals: Floats,
+    sums: Floats,
+    levels: Floats,
+) -> None:
+    tuning, in_incident, holds = stream.tuning, False, False
+    for j, feature in enumerate(own):
+        in_incident, holds = (
+            in_incident or feature.in_incident,
+            holds or sums[STEADY, j] >= tuning.features.bank.hold_sum,
+        )
+        if not np.isnan(feature.value):
+            features.learn(feature, tuning.features)
+            if features.began_with_a_glitch(feature, tuning.features):
+                own[j] = blank[0]  # type: ignore[index]
+    if len(related) > 1 and not in_incident:
+        for j, relation in enumerate(related):
+            relation.rows *= own[j].rows > 1  # a feature that has begun again is a new one
+            if not np.isnan(signals[j, LEVEL]):
+                relations.observe(relation, levels[_CLIPPED], j, tuning.relations)
+        stream.unfitted_rows += 1
+        if stream.unfitted_rows >= tuning.relations.refit_rows and not holds:
+            stream.unfitted_rows = 0
+            for first in range(0, len(related), GROUP):
+                relations.refit(related[first : first + GROUP], tuning.relations)
