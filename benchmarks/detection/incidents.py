@@ -2,6 +2,7 @@
 
 A pager is a function (training rows, their times, arl) → watch, and watch(rows, times) gives the
 (first row, last row + 1) of each alarm on the rows that follow. Times are seconds since 1970, or None.
+An alarm that began in the training rows has a negative first row, and counts only towards the time in alarm.
 """
 
 from typing import NamedTuple
@@ -40,9 +41,10 @@ def recordings(folder):
 
 def count(alarms, incident):
     """(caught, incidents, false alarms, normal rows, normal rows in alarm). Only a new alarm catches an incident."""
-    raised, normal, in_alarm = np.array([first for first, _ in alarms], int), np.ones(len(incident), bool), 0 * incident
+    raised = np.array([first for first, _ in alarms if first >= 0], int)
+    normal, in_alarm = np.ones(len(incident), bool), 0 * incident
     for first, stop in alarms:
-        in_alarm[first:stop] = 1
+        in_alarm[max(first, 0) : max(stop, 0)] = 1
     edges = np.flatnonzero(np.diff(incident, prepend=False, append=False))
     caught = 0
     for start, stop in zip(edges[::2], edges[1::2], strict=True):

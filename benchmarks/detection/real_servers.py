@@ -19,8 +19,8 @@ def trained(train, train_times, arl):
 
 def untrained(train, train_times, arl):
     detector = Detector.load("auto", arl=arl)
-    detector.update_many(train, time=train_times)
-    return lambda rows, times: spans(detector.update_many(rows, time=times), len(rows), len(train))
+    earlier = detector.update_many(train, time=train_times)
+    return lambda rows, times: spans(earlier + detector.update_many(rows, time=times), len(rows), len(train))
 
 
 def rival(threshold):
