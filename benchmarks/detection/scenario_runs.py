@@ -10,7 +10,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from benchmarks.detection.scenarios import ARL, SCENARIOS, Run
-from diffusum import Detector, TrainingError
+from diffusum import Detector, InputError, TrainingError
 
 MODELS = ("auto", "moving")
 SEEDS = 5
@@ -65,8 +65,8 @@ def failures(name, model, seeds=SEEDS):
     for seed in range(seeds):
         try:
             run = play(scenario, model, seed)
-        except TrainingError as error:
-            found.append(f"seed {seed}: training refused the lead-in: {error}")
+        except (InputError, TrainingError) as error:
+            found.append(f"seed {seed}: the rows were refused: {error}")
             continue
         if faults := scenario.faults(run):
             found.append(f"seed {seed}: {'; '.join(faults)}. Alarms: {_timeline(run)}")
