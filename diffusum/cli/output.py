@@ -32,6 +32,8 @@ def note_streams(fleet: "Fleet") -> None:
     if known and (new := [one.stream for one in fleet.streams if one.stream not in known]):
         mend = "" if fleet.named else " If training knew it by another name, give that with --stream."
         note(f"Training did not know {_some(new)}, so its normal was learned from its own first rows.{mend}")
+    if counters := list(dict.fromkeys(name for one in fleet.streams for name in one.counters)):
+        note(f"Taken for counters, and watched as their rates: {_some(counters)}.")
     if learning := [one.stream for one in fleet.streams if one.learning]:
         note(f"Still learning, so only gross changes would have alarmed: {_some(learning)}.")
 

@@ -60,7 +60,7 @@ def read(take: Callable[..., Floats], learned: Floats, schema: Schema, trained: 
 def _read_signal(bank: Any, signal: int, spans: tuple[int, ...], head: Floats, ranges: Floats) -> None:
     rows, centre, _ = head
     bank.centres[signal], bank.centre_rows[signal] = centre, min(rows, 2000)
-    for span, words in zip(spans, ranges.clip(-1e30, 1e30), strict=True):
+    for span, words in zip(spans[: len(SPANS[signal])], ranges.clip(-1e30, 1e30), strict=False):
         m, reaches = (
             FIRST_OF[signal] + SPANS[signal].index(span),
             np.array([words[_HIGH_PEAK] - centre, words[_LOW_PEAK] + centre]),

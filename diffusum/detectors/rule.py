@@ -74,5 +74,9 @@ class StoppingRule(ABC):
     def accept(self, old: Streams, new: Streams, schemas: tuple[Schema, Schema]) -> None:
         """An operator has declared one stream's present normal. Give `new`, which is blank, what it keeps of `old`."""
 
+    def counters(self, stream: Streams, schemas: tuple[Schema, Schema]) -> list[str]:
+        """The features that the stream has by itself taken for counters."""
+        return []
+
     def mark_fault(self, stream: Streams, schemas: tuple[Schema, Schema], index: int) -> None:  # noqa: B027
         """An operator has called the incident that alarmed at that row a fault. Undo whatever it has taught."""

@@ -45,6 +45,10 @@ class OfflineStream:
     def header(self) -> Header:
         return header_of(self.state)
 
+    @property
+    def counters(self) -> list[str]:
+        return self.model.rule.counters(Streams(self.state, self.learned), (self.model.schema, self.model.shape.schema))
+
     def advance(self, chunk: Chunk) -> pipeline.Outcome:
         """In place of `feed`, for a stream whose findings need not be put into words."""
         return pipeline.advance(self.model, self._streams, self._timed(chunk), Segments.whole(len(chunk.rows)))

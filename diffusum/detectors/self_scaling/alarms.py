@@ -24,7 +24,7 @@ from diffusum.detectors.tail_model import Tail
 MOST_INCIDENTS = 32
 UNSTEADY, STEADY = range(2)
 UNTIMED_ROW_S = 60.0  # what a row without a time counts for in `adapt_after`
-_QUIET_SURPRISE = float(np.log(tail_model.LEVEL_ROWS)) + 1
+_QUIET_SURPRISE = float(np.log(tail_model.FIRST_LEVEL_ROWS)) + 1
 
 
 @struct
@@ -35,16 +35,13 @@ class Tuning:
     power: float = 0.5  # and then as this power, so several features count for more than one with their total
     usual_evidence: float = 0.5  # what the score's logarithm is relative to: this,
     usual_power: float = 0.7  # times this power of the number of features
-    first_level: float = 0.6  # of the tail of a new stream of one feature,
+    score_power: float = 0.1
+    first_level: float = 0.8  # of the tail of a new stream of one feature,
     level_power: float = 0.1  # over this power of their number
-    first_scale: float = 0.25
+    first_scale: float = 0.17
     scale_power: float = 0.15
-    least_level: float = 0.1
-    least_scale: float = 0.1
     steady_level: float = 1.5
     steady_scale: float = 0.3
-    least_steady_level: float = 1.2  # a stream may have no steady member for a while, and so no score to learn from
-    least_steady_scale: float = 0.15
     grace_rows: float = 16  # after an alarm, in which whatever happens is part of it
     quiet_rows: float = 30  # until the stream has had so many, a further alarm needs the margin
     margin_nats: float = 4
@@ -85,32 +82,26 @@ def judge(calibration: Calibration, sums: Floats, learns: bool, tuning: Tuning) 
     count, evidence, largest = sums.shape[1], 0.0, 0.0
     unsteady, steady = calibration.unsteady, calibration.steady
     if not unsteady.scale:
-        unsteady.level, unsteady.scale = (
-            tuning.first_level / count**tuning.level_power,
-            tuning.first_scale / count**tuning.scale_power,
+        tail_model.begin(
+            unsteady, tuning.first_level / count**tuning.level_power, tuning.first_scale / count**tuning.scale_power
         )
-        steady.level, steady.scale = tuning.steady_level, tuning.steady_scale
+        tail_model.begin(steady, tuning.steady_level, tuning.steady_scale)
     for j in range(count):
         if sums[UNSTEADY, j]:
             evidence += ((1 + sums[UNSTEADY, j] / tuning.knee) ** tuning.power - 1) / tuning.power
         largest = max(largest, sums[STEADY, j])
-    scores = (
-        np.log1p(evidence / (tuning.usual_evidence * count**tuning.usual_power)) if evidence else 0.0,
-        np.sqrt(largest),
+    together = (
+        ((1 + evidence / (tuning.usual_evidence * count**tuning.usual_power)) ** tuning.score_power - 1)
+        / tuning.score_power
+        if evidence
+        else 0.0
     )
+    scores = together, np.sqrt(largest)
     of_unsteady = tail_model.surprise(unsteady, scores[UNSTEADY]) + np.log(1 - tuning.steady_share)
     of_steady = tail_model.surprise(steady, scores[STEADY]) + np.log(tuning.steady_share)
     if learns:
         tail_model.learn(unsteady, scores[UNSTEADY])
         tail_model.learn(steady, scores[STEADY])
-        unsteady.level, unsteady.scale = (
-            max(unsteady.level, tuning.least_level),
-            max(unsteady.scale, tuning.least_scale),
-        )
-        steady.level, steady.scale = (
-            max(steady.level, tuning.least_steady_level),
-            max(steady.scale, tuning.least_steady_scale),
-        )
     of_unsteady, of_steady = of_unsteady * (evidence > 0), of_steady * (largest > 0)
     return max(of_unsteady, of_steady, 0.0), int(of_steady > of_unsteady)
 
@@ -223,6 +214,6 @@ def release(
     recovery.end(excursions[j], own[j], adapted, tuning, of_feature)
     excursions[j] = np.zeros(1, Excursion)[0]  # type: ignore[index]
     for feature in own:
-        if adapted:  # its new centre moves every residual that reads it
-            feature.bank.centre_rows[RESIDUAL] = 0
+        if adapted and own[j].adapted_by:  # its new level moves every residual that reads it
+            bank.relearn_centre(feature.bank, RESIDUAL)
             features.weigh(feature, of_feature)

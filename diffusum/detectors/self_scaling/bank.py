@@ -17,11 +17,12 @@ import numpy as np
 from diffusum.core.arrays import Floats, Floats32, lean
 from diffusum.core.schema import struct
 
-SIGNALS = LEVEL, SEASONAL, STEP, STEP_SIZE, RESIDUAL, REPEAT = (0, 1, 2, 3, 4, 5)  # see `features`
+SIGNALS = LEVEL, SEASONAL, STEP, JUMP, STEP_SIZE, RESIDUAL, REPEAT = (0, 1, 2, 3, 4, 5, 6)  # see `features`
 SPANS = {
     LEVEL: (1, 4, 16, 64, 256),
     SEASONAL: (1, 4, 16, 64),
-    STEP: (1, 8),
+    STEP: (1,),
+    JUMP: (1,),
     STEP_SIZE: (16, 128),
     RESIDUAL: (16, 64),
     REPEAT: (16,),
@@ -53,17 +54,28 @@ class Tuning:
     youth_rows: float = 10  # a scale is widened by these over the member's rows,
     youth_spans: float = 10  # and by so many of its spans,
     youth_lags: float = 10  # and of the rows over which its signal is smooth
+    new_centre_spans: float = 4  # likewise over the rows of a centre that is younger than the member
     most_youth: float = 4
     other_side: float = 0.35  # the weight of the other side's scale
     most_scales: float = 3  # a block's own size is at most so many scales, once it has been learned
     steady: float = 0.6  # the most that a steady member's scale is of its signal's standard deviation
     hold_sum: float = 3
     hold_spans: float = 8  # after which a member that has raised no alarm learns after all
-    useful_calendar: float = 1.1  # the most that the seasonal scale may be of the level's
+    useful_calendar: float = 1.0  # the most that the seasonal scale may be of the level's
+    calendar_youth_rows: float = 50
+    trend: float = 0.7  # how one-sided the level's long average may be, in its single rows' scale
     unsteady_residual: float = 2  # widens those members, which drift with the weights behind them
+    most_deviations: float = 6
+    clipped_span: float = 16
+    discount: float = 0.5
+    unsteady_scale: float = 1
+    spiky_youth: float = 0
+    spiky_power: float = 0
+    least_residual: float = 0.03  # of the feature's own deviation: no relation is trusted more finely
     step_floor: float = 0.35  # the least scale, in the smallest step that the feature has taken
     repeat_floor: float = 0.1
     ordinary_growth: float = 1.75  # an incident that grew a scale by no more is learned in full
+    young_rows: float = 300
     first_growth: float = 1.1  # what a larger one leaves,
     repeated_growth: float = 2  # or if the like has come before
     refused_memory_rows: float = 6000
@@ -75,6 +87,7 @@ class Bank:
     ages: Annotated[Floats32, "f4", (2, MEMBERS)]  # rows since the sum stood at zero
     weights: Annotated[Floats32, "f4", (2, MEMBERS)]  # 1 / σ as it is used; 0 while the member only learns
     averages: Annotated[Floats32, "f4", MEMBERS]
+    limits: Annotated[Floats32, "f4", MEMBERS] = LARGEST  # of what one row counts for
     steady: Annotated[Any, "u1", MEMBERS]
     centres: Annotated[Floats, float, SIGNAL_COUNT]
     deviations: Annotated[Floats, float, SIGNAL_COUNT]  # the mean distance from the centre
@@ -106,19 +119,24 @@ def centred(bank: Bank, signal: int, value: float, tuning: Tuning) -> float:
 
 
 @lean
-def advance(bank: Bank, signals: Floats, row: Floats32) -> tuple[float, float]:
+def advance(bank: Bank, signals: Floats, row: Floats32, discount: float) -> tuple[float, float]:
     """Take one row's centred signals, NaN where absent. Gives the largest unsteady sum, and the largest steady.
 
     `row` is room for a value for each member.
     """
     for s in range(SIGNAL_COUNT):
         if not np.isnan(signals[s]):
-            limit = 8 * bank.deviations[s] or LARGEST
+            limit = (
+                max(8 * bank.deviations[s], 2 * bank.scales[UP, FIRST_OF[s]], 2 * bank.scales[DOWN, FIRST_OF[s]])
+                or LARGEST
+            )
             bank.block_offsets[s] += min(max(signals[s], -limit), limit)
             bank.block_distances[s] += min(abs(signals[s]), limit)
             bank.block_rows[s] += 1
     for m in range(MEMBERS):
         row[m] = signals[SIGNAL_OF[m]]
+    for m in range(MEMBERS):
+        row[m] = bank.limits[m] if row[m] > bank.limits[m] else -bank.limits[m] if row[m] < -bank.limits[m] else row[m]
     for m in range(MEMBERS):  # these loops are short and without branches, so that they are vectorised
         present, offset = (_ONE, row[m]) if row[m] == row[m] else (_ZERO, _ZERO)
         average = bank.averages[m] + present * _RATE_OF[m] * (offset - bank.averages[m])
@@ -138,7 +156,12 @@ def advance(bank: Bank, signals: Floats, row: Floats32) -> tuple[float, float]:
         age_up, age_down = bank.ages[UP, m] + _ONE, bank.ages[DOWN, m] + _ONE
         bank.sums[UP, m], bank.ages[UP, m] = up, age_up if up > _ZERO else _ZERO
         bank.sums[DOWN, m], bank.ages[DOWN, m] = down, age_down if down > _ZERO else _ZERO
-        row[m] = present * (up if up > down else down)
+        total, age = (up, age_up) if up > down else (down, age_down)
+        row[m] = (
+            present
+            * total
+            / (_ONE + np.float32(discount) * _RATE_OF[m] * np.float32(1 - bank.steady[m]) * (age - _ONE))
+        )
     unsteady = steady = _ZERO
     for m in range(MEMBERS):
         of_steady = row[m] * np.float32(bank.steady[m])
@@ -166,6 +189,7 @@ def learn(bank: Bank, tuning: Tuning, in_incident: bool) -> bool:
                 moment, fourth = bank.pending_moments[side, m], (np.float64(bank.scales[side, m]) ** 2) ** 2
                 eighth = max((1 - rate) * fourth * fourth + gain * moment, quickest * moment / max(pending, 1.0))
                 bank.scales[side, m], bank.pending_moments[side, m] = np.sqrt(np.sqrt(np.sqrt(eighth))), 0.0
+                bank.scales[side, m] = max(bank.scales[side, m], bank.saved_scales[side, m] * in_incident)
                 bank.sums[side, m] *= not is_up
     for s in range(SIGNAL_COUNT):
         rows = bank.block_rows[s]
@@ -184,27 +208,52 @@ def _width(bank: Bank, m: int) -> float:
 
 
 @lean
+def _is_calendar_useful(bank: Bank, tuning: Tuning) -> bool:
+    """Not if the level alone does as well, nor if it has a trend, which the calendar would take for a pattern."""
+    level, slow, seasonal = FIRST_OF[LEVEL], SMOOTHED_OF[LEVEL] + 1, FIRST_OF[SEASONAL]
+    has_trend = abs(bank.scales[UP, slow] - bank.scales[DOWN, slow]) > tuning.trend * _width(bank, level)
+    youth = 1 + tuning.calendar_youth_rows / (bank.rows[seasonal] + 1)
+    return youth * _width(bank, seasonal) < tuning.useful_calendar * _width(bank, level) and not has_trend
+
+
+@lean
 def weigh(bank: Bank, tuning: Tuning, resolution: float, least_scale: float) -> None:
     """Set the scales that are used. None is below `least_scale`, nor so fine that one step of `resolution` alarms."""
+    spikiness = min(max(_width(bank, FIRST_OF[STEP]) / (2.5 * bank.deviations[STEP] + 1 / LARGEST), 1.0), 4.0)
+    unsteady = tuning.unsteady_scale * spikiness ** (
+        tuning.spiky_power + tuning.spiky_youth / (1 + bank.rows[0] / 1000)
+    )
     for s in range(SIGNAL_COUNT):
         first, smoothed = FIRST_OF[s], SMOOTHED_OF[s]
         kept = min((_width(bank, smoothed) / (_width(bank, first) + 1 / LARGEST)) ** 2, 0.95) * (smoothed != first)
         doubt = tuning.youth_rows + tuning.youth_lags * SPAN_OF[smoothed] * kept / (1 - kept)
         judges = bank.centre_rows[s] >= tuning.first_rows
-        judges &= s != SEASONAL or _width(bank, first) < tuning.useful_calendar * _width(bank, FIRST_OF[LEVEL])
+        judges &= s != SEASONAL or _is_calendar_useful(bank, tuning)
+        least = max(least_scale, 1 / LARGEST)
+        least_row = tuning.least_residual * bank.deviations[LEVEL] if s == RESIDUAL else 0.0
         for m in range(first, FIRST_OF[s + 1]):
             up, down, span = bank.scales[UP, m], bank.scales[DOWN, m], SPAN_OF[m]
+            limit = tuning.most_deviations * max(bank.deviations[s], resolution / 2, least_scale, least_row)
+            bank.limits[m] = limit if span >= tuning.clipped_span and limit and s != REPEAT else LARGEST
             if not judges or bank.rows[m] < max(tuning.first_rows, tuning.first_spans * span):
                 bank.weights[UP, m] = bank.weights[DOWN, m] = 0
                 continue
             if not bank.sums[UP, m] + bank.sums[DOWN, m]:
-                bank.steady[m] = (
-                    span >= 16 and max(up, down) < tuning.steady * SPREAD_OF_A_DEVIATION * bank.deviations[s]
+                bank.steady[m] = span >= 16 and max(up, down) < tuning.steady * SPREAD_OF_A_DEVIATION * max(
+                    bank.deviations[s], resolution / 4 * (s != REPEAT)
                 )
             widened = min(1 + (doubt + tuning.youth_spans * span) / bank.rows[m], tuning.most_youth)
             widened *= tuning.unsteady_residual if s == RESIDUAL and not bank.steady[m] else 1.0
-            floor = max(tuning.step_floor * resolution * _ONE_STEP_IN[m], least_scale, 1 / LARGEST)
-            floor = tuning.repeat_floor if s == REPEAT else 2 * floor if s == SEASONAL else floor
+            widened *= 1.0 if bank.steady[m] else unsteady
+            widened *= 1 + tuning.new_centre_spans * span * max(
+                1 / bank.centre_rows[s] - 1 / min(bank.rows[m], tuning.centre_memory_rows), 0.0
+            )
+            floor = max(
+                tuning.step_floor * resolution * (_ONE_STEP_IN[m] if span >= 16 else 1.0),
+                least,
+                least_row / np.sqrt(span),
+            )
+            floor = tuning.repeat_floor if s == REPEAT else 2 * floor if s in (SEASONAL, STEP_SIZE) else floor
             bank.weights[UP, m] = 1 / max(widened * (up + tuning.other_side * (down - up)), floor)
             bank.weights[DOWN, m] = (s != REPEAT) / max(widened * (down + tuning.other_side * (up - down)), floor)
 
@@ -233,12 +282,13 @@ def discard(bank: Bank, signal: int) -> None:
 @lean
 def relearn_centre(bank: Bank, signal: int) -> None:
     """From the next rows, which its members don't judge."""
-    bank.centre_rows[signal] = bank.deviations[signal] = 0
+    bank.centre_rows[signal] = 0
 
 
 @lean
-def restore(bank: Bank, tuning: Tuning, leeway: float) -> None:
+def restore(bank: Bank, tuning: Tuning, leeway: float, recurrences: float) -> None:
     """Undo what an incident has taught, unless it was ordinary or has come before. With no `leeway`, undo it all."""
+    growth = tuning.repeated_growth**recurrences
     for s in range(SIGNAL_COUNT):
         discard(bank, s)
         bank.centres[s] = bank.saved_centres[s]
@@ -247,8 +297,11 @@ def restore(bank: Bank, tuning: Tuning, leeway: float) -> None:
             saved, taught = bank.saved_scales[side, m], bank.scales[side, m]
             bank.earlier_scales[side, m] = bank.scales[side, m] = saved
             if leeway:
-                repeated = min(bank.refused_scales[side, m], tuning.repeated_growth * saved if saved else taught)
-                is_ordinary = taught / leeway <= tuning.ordinary_growth * saved + _TINY
+                repeated = min(bank.refused_scales[side, m], growth * saved if saved else taught)
+                is_ordinary = (
+                    taught / leeway / (1 + (tuning.young_rows / (bank.rows[m] + 1)) ** 4)
+                    <= tuning.ordinary_growth * saved + _TINY
+                )
                 bank.scales[side, m] = (
                     taught if is_ordinary else min(taught, max(tuning.first_growth * saved, repeated))
                 )

@@ -22,7 +22,7 @@ class Tuning:
     most_spreads: float = 3  # how far a row can pull its hour after that
     prior_rows: float = 12  # what the feature's overall spread is worth beside an hour's own,
     most_rows_a_day: float = 8  # whose rows depend on each other
-    least_spread: float = 0.3  # of the overall one
+    least_spread: float = 0.15  # of the overall one
     slope_prior: float = 0.3  # shrinks the slope of an hour with few rows
     split: float = 0.8  # the kinds of day are told apart if that leaves this share of the weekends' error
 
@@ -75,9 +75,11 @@ def _begin_hour(calendar: Calendar, hour: float, tuning: Tuning) -> None:
     differs = calendar.errors[1] < tuning.split * calendar.errors[0]
     calendar.hour, calendar.slot = hour, this_kind if differs and calendar.days[this_kind] else any_day
     own = calendar.weights[calendar.slot] / (calendar.weights[calendar.slot] + tuning.prior_rows)
-    relative = 1 + own * (calendar.spreads[calendar.slot] / calendar.spread - 1) if calendar.spread else 1.0
+    relative = (
+        max(calendar.spreads[calendar.slot] / calendar.spread, tuning.least_spread) ** own if calendar.spread else 1.0
+    )
     known = calendar.days[any_day] >= tuning.first_days and calendar.days[this_kind]
-    calendar.relative = max(relative, tuning.least_spread) if known else np.nan
+    calendar.relative = relative if known else np.nan
 
 
 @lean
@@ -107,7 +109,9 @@ def observe(calendar: Calendar, seconds: float, value: float, tuning: Tuning) ->
 @lean
 def _learn_hour(calendar: Calendar, tuning: Tuning) -> None:
     rows, slots, used = calendar.rows, _slots(calendar.hour), calendar.slot
-    if rows and not calendar.spoiled:
+    if rows and calendar.spoiled:  # an hour that seemed quieter than the rest may not be
+        calendar.spreads[used] = max(calendar.spreads[used], min(calendar.distances / rows, calendar.spread))
+    elif rows:
         place, offset = calendar.places / rows, calendar.offsets / rows
         variance = calendar.squared_places - rows * place * place
         slope = calendar.slopes[used] + (calendar.products - rows * place * offset) / (variance + tuning.slope_prior)

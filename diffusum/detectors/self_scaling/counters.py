@@ -14,12 +14,13 @@ from diffusum.core.schema import struct
 class Tuning:
     memory_rows: float = 4000
     first_rows: float = 24
-    fewest_rises: float = 8  # if it has never fallen
+    fewest_rises: float = 6  # if it has never fallen
     fewest_uneven_rises: float = 40  # if it has
     begins: float = 0.7  # net movement over all movement, from which it accumulates
     ends: float = 0.5
     least_unevenness: float = 0.02  # the mean change of a step, over the mean step
     even_rows: float = 3000  # after which even steps will do
+    rises_a_run: float = 3  # before which a fall to zero is a switch and not a reset
     reset: float = 0.1  # of its last value, below which a counter has been reset
 
 
@@ -33,13 +34,15 @@ class Counter:
     risen: float
     fallen: float
     unevenness: float
+    run: int  # rises since it last fell
+    was_reset: bool
     accumulates: bool
 
 
 @lean
 def _is_reset(counter: Counter, value: float, last: float, tuning: Tuning) -> bool:
-    restarted = value < max(tuning.reset * last, 2 * counter.risen / counter.rises)
-    return not counter.fallen and 0 <= value < last and restarted
+    has_counted = not counter.fallen and (counter.accumulates or counter.run >= tuning.rises_a_run)
+    return has_counted and 0 <= value < min(last, max(tuning.reset * last, 2 * counter.risen / counter.rises))
 
 
 @lean
@@ -47,7 +50,9 @@ def advance(counter: Counter, value: float, tuning: Tuning) -> float:
     """The value to watch: itself, or its rise for each unit of the time elapsed."""
     last, elapsed, counter.last, counter.elapsed = counter.last, counter.elapsed, value, 0.0
     step = value - last
-    if np.isnan(step) or (counter.accumulates and _is_reset(counter, value, last, tuning)):
+    is_reset = _is_reset(counter, value, last, tuning)
+    counter.run, counter.was_reset = 0 if step < 0 else counter.run + (step > 0), counter.was_reset or is_reset
+    if np.isnan(step) or is_reset:
         return np.nan if counter.accumulates else value
     keep = 1 - 1 / tuning.memory_rows
     counter.rows += 1
@@ -66,5 +71,9 @@ def changes_kind(counter: Counter, tuning: Tuning) -> bool:
     if counter.accumulates:
         return net < tuning.ends
     enough = counter.rises >= (tuning.fewest_uneven_rises if counter.fallen else tuning.fewest_rises)
-    uneven = counter.unevenness > tuning.least_unevenness * counter.risen or counter.rows > tuning.even_rows
+    uneven = (
+        counter.unevenness > tuning.least_unevenness * counter.risen
+        or counter.rows > tuning.even_rows
+        or counter.was_reset
+    )
     return counter.rows >= tuning.first_rows and enough and uneven and net > tuning.begins

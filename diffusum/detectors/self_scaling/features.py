@@ -3,7 +3,8 @@
     LEVEL      the value; or its rate, if it accumulates (`counters`)
     SEASONAL   that less what the hour usually holds, over the hour's relative spread (`calendar`)
     STEP       its change since the last value
-    STEP_SIZE  the size of that change, whose average shows a wider or a narrower spread
+    JUMP       its distance from the last few values, which shows a step that takes several rows
+    STEP_SIZE  the size of a step, whose average shows a wider or a narrower spread
     RESIDUAL   what the other features don't explain of it (`relations`)
     REPEAT     1 if it has not changed, whose average shows a stuck sensor
 
@@ -16,7 +17,7 @@ import numpy as np
 from diffusum.core.arrays import Floats, lean
 from diffusum.core.schema import struct
 from diffusum.detectors.self_scaling import bank, calendar, schedule
-from diffusum.detectors.self_scaling.bank import FIRST_OF, LEVEL, REPEAT, SEASONAL, STEP, STEP_SIZE, UP, Bank
+from diffusum.detectors.self_scaling.bank import FIRST_OF, JUMP, LEVEL, REPEAT, SEASONAL, STEP, STEP_SIZE, UP, Bank
 from diffusum.detectors.self_scaling.calendar import HOUR_S, Calendar
 from diffusum.detectors.self_scaling.schedule import DAILY, NO_JOB, Schedule
 
@@ -28,12 +29,13 @@ class Tuning:
     bank: bank.Tuning
     calendar: calendar.Tuning
     schedule: schedule.Tuning
+    recent_rows: float = 8
     save_rows: int = 32
     sticky: float = 0.8  # the share of repeats from which a gauge counts as constant but for steps
     negligible: float = 0.002  # the least scale of such a gauge, as a share of its level,
     small: float = 0.02  # or up to this share if its smallest step is larger
     plateau_s: float = 2 * HOUR_S  # a daily job that lasts so long is part of the calendar
-    young_rows: int = 256
+    glitch_rows: int = 256
     glitch: float = 1000  # a young feature whose scale is so many times its recent steps begins again
 
 
@@ -48,6 +50,7 @@ class Feature:
     # Of the rows so far.
     in_incident: bool
     last: float = np.nan
+    recent: float  # an average of the last few
     rows: int
     repeats: int  # values in a row that have been the same
     longest_run: int
@@ -59,6 +62,8 @@ class Feature:
     ended_rows: int
     patience: float  # the quiet rows that it waited for
     adapted_by: float
+    recurrences: float  # of gross incidents, fading
+    moved_by: float  # what its relations have yet to follow of that
     bank: Bank
     calendar: Calendar
     schedule: Schedule
@@ -83,8 +88,10 @@ def read(feature: Feature, value: float, seconds: float, hour: float, signals: F
         signals[LEVEL] = bank.centred(members, LEVEL, value, tuning.bank)
         if not np.isnan(step):
             signals[STEP] = bank.centred(members, STEP, step, tuning.bank)
+            signals[JUMP] = bank.centred(members, JUMP, value - feature.recent, tuning.bank)
             signals[STEP_SIZE] = bank.centred(members, STEP_SIZE, abs(step), tuning.bank)
             signals[REPEAT] = bank.centred(members, REPEAT, 1.0 * (step == 0), tuning.bank)
+        feature.recent = value if np.isnan(step) else feature.recent + (value - feature.recent) / tuning.recent_rows
     elif feature.schedule.periods[job] != DAILY or feature.schedule.lengths[job] < tuning.plateau_s:
         feature.expected = value
         return
@@ -130,7 +137,7 @@ def weigh(feature: Feature, tuning: Tuning) -> None:
 @lean
 def began_with_a_glitch(feature: Feature, tuning: Tuning) -> bool:
     """The first rows are learned unjudged, so a wild value among them would leave the feature blind."""
-    if feature.rows > tuning.young_rows or feature.in_incident:
+    if feature.rows > tuning.glitch_rows or feature.in_incident:
         return False
     feature.largest_step = (
         max(feature.largest_step, abs(feature.step))
@@ -150,5 +157,5 @@ def forget_dynamics(feature: Feature, tuning: Tuning) -> None:
     """Rows come at another interval, so steps and averages go as far as they never did."""
     feature.bank.centre_rows[STEP_SIZE] = 0
     for m in range(bank.MEMBERS):
-        feature.bank.rows[m] *= bank.SPAN_OF[m] == 1 and bank.SIGNAL_OF[m] != STEP
+        feature.bank.rows[m] *= bank.SPAN_OF[m] == 1 and bank.SIGNAL_OF[m] not in (STEP, JUMP)
     weigh(feature, tuning)

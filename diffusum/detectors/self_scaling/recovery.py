@@ -17,8 +17,10 @@ from diffusum.detectors.self_scaling import bank, calendar, features, schedule
 from diffusum.detectors.self_scaling.bank import (
     DOWN,
     FIRST_OF,
+    JUMP,
     LEVEL,
     REPEAT,
+    RESIDUAL,
     SEASONAL,
     SMOOTHED_OF,
     STEP,
@@ -31,6 +33,7 @@ from diffusum.detectors.self_scaling.features import Feature
 from diffusum.detectors.self_scaling.schedule import DAILY, NO_JOB
 
 GOES_ON, RECOVERED, ADAPTED = range(3)
+_SHIFT_ROWS = 32  # that a new level is the average of
 _ANY = np.inf  # a leeway under which whatever happened is ordinary
 
 
@@ -46,7 +49,8 @@ class Tuning:
     gross: float = 7  # in scales of single rows,
     gross_youth_rows: float = 300  # widened by these over the feature's rows,
     gross_spikiness: float = 0.3  # and by this power of that scale over the standard deviation
-    further: float = 1.5  # a feature in an incident alarms again only beyond so many times its peak
+    further: float = 1.5  # a feature in an incident alarms again only beyond so many times its peak,
+    further_spreads: float = 5  # and so many standard deviations
     adapt_after_s: float = DAY_S
     stuck_rows: float = 16
     near_zero: float = 0.1  # of its lowest value,
@@ -55,9 +59,10 @@ class Tuning:
     mild_leeway: float = 2
     brief_leeway: float = 1.5
     brief_rows: float = 3
-    young_rows: float = 250
+    infant_rows: float = 250
     mature_rows: float = 1500  # before which any mild incident is ordinary
-    roaming: float = 3  # after a level that wanders is adapted to, the way back is so many scales long
+    catching_up_rows: float = 200
+    catching_up: float = 0.5
     other_noise: float = 1.5  # the factor by which a new level's steps must differ for its scales to
     pause_s: float = 2 * HOUR_S  # that parts two runs of a job
 
@@ -97,6 +102,7 @@ class Excursion:
     has_rested: bool  # since it was last gross
     has_relapsed: bool
     has_moved: bool  # after it had stopped
+    at_new_hours: bool
     is_job: bool
     is_fault: bool  # as an operator has said
 
@@ -116,7 +122,7 @@ def begin(
     members, signal = feature.bank, bank.SIGNAL_OF[m]
     excursion.start, excursion.end = seconds - (members.ages[side, m] - 1) * step_s, seconds
     excursion.weight = members.weights[side, m]
-    if signal == STEP:
+    if signal in (STEP, JUMP):
         signal = LEVEL if np.isnan(feature.relative_spread) else SEASONAL
         m, before = FIRST_OF[signal], members.averages[SMOOTHED_OF[signal]]
         jump, excursion.weight = abs(signals[signal] - before), members.weights[side, m]
@@ -128,11 +134,20 @@ def begin(
         bank.GAIN_OF[m],
         tuning.cap,
     )
-    spread, single = bank.SPREAD_OF_A_DEVIATION * members.deviations[signal], FIRST_OF[signal]
-    scale = 1 / members.weights[side, single] if bank.SPAN_OF[single] == 1 and members.weights[side, single] else spread
+    single = FIRST_OF[STEP if signal == STEP_SIZE else signal]
+    spread, scale = (
+        bank.SPREAD_OF_A_DEVIATION * members.deviations[signal],
+        max(members.scales[UP, single], members.scales[DOWN, single]),
+    )
+    scale = max(
+        scale,
+        spread,
+        feature.resolution / 2,
+        tuning.nearer / excursion.weight if excursion.weight and not excursion.origin else 0.0,
+    )
     spikiness = min(max(scale / spread, 1.0), 100.0) ** tuning.gross_spikiness if spread else 1.0
     excursion.gross_offset = tuning.gross * scale * spikiness * (1 + tuning.gross_youth_rows / (feature.rows + 1))
-    excursion.moving_rows = np.inf
+    excursion.moving_rows, excursion.at_new_hours = np.inf, not np.isnan(seconds) and feature.rows * step_s < DAY_S
     is_relapse = feature.rows - feature.ended_rows < tuning.relapse_patiences * feature.patience
     feature.patience = min(2 * feature.patience, tuning.most_patience_rows) if is_relapse else tuning.patience_rows
     feature.in_incident, feature.adapted_by = True, 0.0
@@ -142,7 +157,8 @@ def begin(
 def has_gone_further(excursion: Excursion, feature: Feature, tuning: Tuning) -> bool:
     offset = feature.value - feature.expected
     has_crossed = offset * excursion.shift < 0 and abs(offset) > abs(excursion.shift)
-    return abs(offset) > tuning.further * excursion.peak or has_crossed
+    is_far = abs(offset) > tuning.further_spreads * features.spread_of(feature)
+    return is_far and (abs(offset) > tuning.further * excursion.peak or has_crossed)
 
 
 @lean
@@ -171,9 +187,9 @@ def advance(excursion: Excursion, feature: Feature, signals: Floats, seconds: fl
     excursion.scatter += (
         abs(feature.value - feature.expected - excursion.shift) * (excursion.rows > 1) - excursion.scatter
     ) / min(excursion.rows, 512)
-    excursion.shift += (feature.value - feature.expected - excursion.shift) / min(excursion.rows, 32)
+    excursion.shift += (feature.value - feature.expected - excursion.shift) / min(excursion.rows, _SHIFT_ROWS)
     if not np.isnan(signals[STEP_SIZE]) and excursion.rows > 1:
-        excursion.step_size += (signals[STEP_SIZE] - excursion.step_size) / min(excursion.rows - 1, 32)
+        excursion.step_size += (signals[STEP_SIZE] - excursion.step_size) / min(excursion.rows - 1, _SHIFT_ROWS)
     if np.isnan(offset) and not stopped:
         return
     z = np.inf if stopped else excursion.gain * (offset * excursion.weight - tuning.nearer * K / 2)
@@ -198,7 +214,8 @@ def outcome(excursion: Excursion, feature: Feature, adapt_after_s: float, tuning
         return RECOVERED
     is_back = not excursion.total and excursion.quiet_rows > tuning.relapse_rows and not excursion.has_relapsed
     is_kept = not adapt_after_s and (excursion.is_fault or excursion.moving_rows < feature.patience)
-    if is_back or is_kept or adapt_after_s == np.inf or excursion.rows < tuning.patience_rows:
+    excursion.elapsed_s *= not is_kept
+    if is_back or is_kept or adapt_after_s == np.inf or excursion.rows < tuning.relapse_rows:
         return GOES_ON
     is_mild = (
         excursion.mild_rows >= tuning.mild_rows * feature.patience / tuning.patience_rows and not excursion.is_fault
@@ -221,25 +238,47 @@ def end_run(excursion: Excursion, feature: Feature, tuning: schedule.Tuning) -> 
 @lean
 def end(excursion: Excursion, feature: Feature, adapted: bool, tuning: Tuning, of_feature: features.Tuning) -> None:
     """Put back the normal that the feature left. If it is `adapted` to, move that to where the feature now is."""
-    earlier_rows, is_brief = feature.rows - excursion.rows + 1, excursion.away_rows <= tuning.brief_rows
+    members, earlier_rows = feature.bank, feature.rows - excursion.rows + 1
+    is_brief, is_young = excursion.away_rows <= tuning.brief_rows, earlier_rows < tuning.mature_rows
     leeway = (1 if excursion.was_gross else tuning.mild_leeway) * (tuning.brief_leeway if is_brief else 1)
-    leeway *= 1 + (tuning.young_rows / earlier_rows) ** 4
-    is_scattered = excursion.scatter > max(abs(excursion.shift) / 4, 2 * feature.bank.deviations[LEVEL])
+    leeway *= 1 + (tuning.infant_rows / earlier_rows) ** 4
+    # Its first day may show what every day holds.
+    is_new_hours = (
+        excursion.at_new_hours and excursion.elapsed_s >= of_feature.plateau_s and excursion.moving_rows == np.inf
+    )
+    is_scattered = excursion.scatter > max(abs(excursion.shift) / 4, 2 * members.deviations[LEVEL])
     comes_and_goes = adapted and (is_scattered or (excursion.was_gross and excursion.away_rows < excursion.rows / 2))
-    if (
-        comes_and_goes
-        or (adapted and excursion.signal == STEP_SIZE)
-        or (not excursion.was_gross and earlier_rows < tuning.mature_rows)
-    ):
+    usual = LEVEL if np.isnan(feature.relative_spread) else SEASONAL
+    is_steady = (
+        members.steady[SMOOTHED_OF[usual]] or members.steady[SMOOTHED_OF[usual] + 1] or not members.deviations[usual]
+    )
+    has_new_level = (
+        adapted
+        and not comes_and_goes
+        and (
+            excursion.was_gross
+            or (is_steady and excursion.signal != RESIDUAL)
+            or excursion.signal in (STEP_SIZE, REPEAT)
+        )
+    )
+    if not adapted and is_new_hours and not excursion.is_fault:
         leeway = _ANY
-    if not adapted and (excursion.is_job or excursion.is_fault):
+    elif not adapted and (excursion.is_job or excursion.is_fault or (excursion.moving_rows < np.inf and not is_young)):
         leeway = 0.0
-    bank.restore(feature.bank, of_feature.bank, leeway)
-    if adapted and not comes_and_goes:
+    elif (adapted and (not has_new_level or excursion.signal == STEP_SIZE)) or (is_young and not excursion.was_gross):
+        leeway = _ANY
+    feature.recurrences *= np.exp((feature.ended_rows - feature.rows) / of_feature.bank.refused_memory_rows)
+    bank.restore(members, of_feature.bank, leeway, feature.recurrences)
+    feature.recurrences += leeway > 0
+    if has_new_level:
         _recentre(excursion, feature, tuning)
-    elif adapted:
+    elif adapted:  # the scales now cover what it does, and its centres must catch up
         for signal in range(bank.SIGNAL_COUNT):
-            bank.relearn_centre(feature.bank, signal)
+            members.centre_rows[signal] = min(members.centre_rows[signal], tuning.catching_up_rows)
+        for signal in (LEVEL, SEASONAL):
+            members.centres[signal] += (
+                0.0 if comes_and_goes else tuning.catching_up * excursion.shift * (signal == usual)
+            )
     elif is_brief and not feature.resolution:  # the first step of a constant, such as a lone error
         feature.resolution = excursion.peak
     bank.save(feature.bank, 1.0)
@@ -250,13 +289,12 @@ def end(excursion: Excursion, feature: Feature, adapted: bool, tuning: Tuning, o
 
 @lean
 def _recentre(excursion: Excursion, feature: Feature, tuning: Tuning) -> None:
-    members, back = feature.bank, DOWN if excursion.shift > 0 else UP
-    feature.adapted_by = excursion.shift * (excursion.signal != STEP_SIZE)
-    for signal in (LEVEL, SEASONAL):
-        members.centres[signal] += feature.adapted_by
-        if not members.steady[SMOOTHED_OF[signal] + 1]:  # a level that wanders may wander back
-            for m in range(FIRST_OF[signal], FIRST_OF[signal + 1]):
-                members.scales[back, m] += min(abs(feature.adapted_by) / tuning.roaming, members.scales[back, m])
+    members, feature.adapted_by = feature.bank, excursion.shift * (excursion.signal != STEP_SIZE)
+    feature.moved_by += feature.adapted_by
+    members.centres[LEVEL] += feature.adapted_by
+    members.centres[SEASONAL] += feature.adapted_by
+    members.centre_rows[LEVEL] = members.centre_rows[SEASONAL] = _SHIFT_ROWS
+    feature.recent = feature.value
     usual = members.centres[STEP_SIZE]
     noisier = 1 + excursion.step_size / usual if usual else 1.0
     if excursion.signal == STEP_SIZE or not 1 / tuning.other_noise < noisier < tuning.other_noise:
@@ -281,7 +319,7 @@ def mark_fault(excursion: Excursion, feature: Feature, tuning: features.Tuning) 
     if not feature.in_incident:
         members.centres[LEVEL] -= feature.adapted_by
         members.centres[SEASONAL] -= feature.adapted_by
-        feature.adapted_by = 0.0
+        feature.moved_by, feature.adapted_by, feature.recurrences = feature.moved_by - feature.adapted_by, 0.0, 0.0
         for side in range(2):
             for m in range(bank.MEMBERS):
                 members.scales[side, m], members.refused_scales[side, m] = members.earlier_scales[side, m], 0

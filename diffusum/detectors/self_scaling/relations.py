@@ -22,7 +22,7 @@ class Tuning:
     memory_rows: float = 4000
     first_rows: float = 512
     refit_rows: float = 128
-    ridge: float = 0.01  # exact copies may drift a little apart without it being news
+    ridge: float = 0.003  # exact copies may drift a little apart without it being news
     most_unexplained: float = 0.5  # the share of its variance, beyond which a feature counts as unrelated
     most_deviations: float = 6  # as far as a row is learned
 
@@ -30,6 +30,8 @@ class Tuning:
 @struct
 class Relation:
     rows: float
+    average: float
+    origin: float  # the average when the weights were fitted
     covariances: Annotated[Floats, float, GROUP]
     weights: Annotated[Floats, float, GROUP]  # all 0 if the feature is unrelated
 
@@ -48,6 +50,7 @@ def residual(relation: Relation, offsets: Floats, doubts: Floats, j: int, usual:
 def observe(relation: Relation, offsets: Floats, j: int, tuning: Tuning) -> None:
     first, relation.rows = j - j % GROUP, min(relation.rows + 1, tuning.memory_rows)
     rate, own = 1 / relation.rows, offsets[j]
+    relation.average += rate * own
     for k in range(GROUP):
         relation.covariances[k] += rate * (own * offsets[first + k] - relation.covariances[k])
 
@@ -67,6 +70,7 @@ def refit(group: Sequence[Relation], tuning: Tuning) -> None:
     if not _invert(matrix):
         return
     for j in range(size):
+        group[j].origin = group[j].average
         related = scales[j] > 0 and 1 / matrix[j, j] < tuning.most_unexplained
         for k in range(size):
             group[j].weights[k] = matrix[j, k] / matrix[j, j] * scales[k] / scales[j] if related else 0.0

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from diffusum.detectors.incidents import Scan
 from diffusum.detectors.members import DIRECTIONS, DOWN, FIRST_KNOWN, NARROWER, RELATED, STUCK, UP, WIDER
 from diffusum.detectors.rule import Attribution, Scored, StoppingRule
 from diffusum.detectors.self_scaling import alarms, recovery, scan
-from diffusum.detectors.self_scaling.bank import LEVEL, REPEAT, RESIDUAL, SEASONAL, SIGNAL_OF, STEP, STEP_SIZE
+from diffusum.detectors.self_scaling.bank import JUMP, LEVEL, REPEAT, RESIDUAL, SEASONAL, SIGNAL_OF, STEP, STEP_SIZE
 from diffusum.detectors.self_scaling.counters import Counter
 from diffusum.detectors.self_scaling.features import Feature
 from diffusum.detectors.self_scaling.recovery import Excursion
@@ -27,6 +28,7 @@ _DIRECTIONS = {
     LEVEL: (UP, DOWN),
     SEASONAL: (UP, DOWN),
     STEP: (UP, DOWN),
+    JUMP: (UP, DOWN),
     STEP_SIZE: (WIDER, NARROWER),
     RESIDUAL: (RELATED, RELATED),
     REPEAT: (STUCK, STUCK),
@@ -128,6 +130,10 @@ class SelfScaling(StoppingRule):
         for j in np.flatnonzero(excursions["slots"]).tolist():
             alarms.release(features, excursions, j, True, tuning.alarms.recovery, tuning.features)
             schemas[1].view(new.learned, "baseline.features")[j : j + 1] = blank_baseline[j : j + 1]
+
+    def counters(self, stream: Streams, schemas: tuple[Schema, Schema]) -> list[str]:
+        assert stream.learned is not None
+        return list(compress(self.names, schemas[1].view(stream.learned, "counters")["accumulates"]))
 
     def mark_fault(self, stream: Streams, schemas: tuple[Schema, Schema], index: int) -> None:
         features, excursions, tuning = _parts(stream, schemas)

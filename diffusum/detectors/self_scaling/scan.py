@@ -99,11 +99,10 @@ def scan(
             _follow_interval(stream, own, rows.steps[t], rows.breaks[t])
             _read(rows, t, stream, own, counted, blank, signals)
             _relate(own, related, signals, levels, tuning)
-            _advance(own, excursions, signals, sums, room, width, tuning)
+            involved = _advance(own, excursions, signals, sums, room, width, tuning)
             stream.rows += 1
-            statistic, kind = alarms.judge(
-                stream.calibration, sums, stream.rows > tuning.features.bank.first_rows, tuning.alarms
-            )
+            learns = stream.rows > tuning.features.bank.first_rows and 4 * involved <= count
+            statistic, kind = alarms.judge(stream.calibration, sums, learns, tuning.alarms)
             if header.open_slots or of_alarms.unsettled_rows or statistic >= header.threshold:
                 row = Row(header, of_alarms, own, excursions, signals, sums, rows.wall_seconds[t], rows.steps[t])
                 statistic = alarms.decide(row, statistic, kind, result, t, tuning.alarms, tuning.features)
@@ -198,12 +197,22 @@ def _relate(
     own: Sequence[Feature], related: Sequence[Relation], signals: Floats, levels: Floats, tuning: Tuning
 ) -> None:
     """Add the residuals. A feature that is absent, far out or in an incident explains nothing of the others."""
-    for j in range(len(related)):
-        offset, deviation = signals[j, LEVEL], own[j].bank.deviations[LEVEL]
-        is_usable, limit = not (np.isnan(offset) or own[j].in_incident), tuning.relations.most_deviations * deviation
-        offset = levels[_OFFSETS, j] = 0.0 if np.isnan(offset) else offset
+    for j, relation in enumerate(related):
+        feature, is_present = own[j], not np.isnan(signals[j, LEVEL])
+        if feature.rows < tuning.features.bank.first_rows:  # it is new, or has begun again
+            relation.rows, relation.average = 0, feature.bank.centres[LEVEL]
+        relation.average, relation.origin, feature.moved_by = (
+            relation.average + feature.moved_by,
+            relation.origin + feature.moved_by,
+            0.0,
+        )
+        deviation, offset = feature.bank.deviations[LEVEL], feature.value - relation.average if is_present else 0.0
+        limit = tuning.relations.most_deviations * deviation
         clipped = levels[_CLIPPED, j] = min(max(offset, -limit), limit)
-        levels[_DOUBTS, j] = abs(offset - clipped) if is_usable else max(deviation, abs(offset))
+        levels[_OFFSETS, j] = offset + relation.average - relation.origin
+        levels[_DOUBTS, j] = (
+            abs(offset - clipped) if is_present and not feature.in_incident else max(deviation, abs(offset))
+        )
     for j, relation in enumerate(related):
         if relation.weights[j % GROUP] and not np.isnan(signals[j, LEVEL]):
             usual = np.inf if own[j].in_incident else own[j].bank.deviations[RESIDUAL]
@@ -220,20 +229,23 @@ def _advance(
     room: Floats32,
     width: int,
     tuning: Tuning,
-) -> None:
+) -> int:
+    """Fill in the sums, and give the number of features in an incident. Those give evidence only of going further."""
+    involved = 0
     for j, feature in enumerate(own):
         members = feature.bank
         for m in range(FIRST_OF[LEVEL + 1] * (j >= width)):  # a low Z is evidence against its change
             members.weights[DOWN, m] = 0
-        sums[UNSTEADY, j], sums[STEADY, j] = bank.advance(members, signals[j], room)
+        sums[UNSTEADY, j], sums[STEADY, j] = bank.advance(members, signals[j], room, tuning.features.bank.discount)
         if feature.in_incident:
-            sums[UNSTEADY, j] = sums[STEADY, j] = 0.0
+            sums[UNSTEADY, j], sums[STEADY, j], involved = 0.0, 0.0, involved + 1
             is_further = recovery.has_gone_further(excursions[j], feature, tuning.alarms.recovery)
             for s in (LEVEL, SEASONAL, STEP):
                 if is_further and excursions[j].rows > tuning.alarms.grace_rows and not np.isnan(signals[j, s]):
                     sums[UNSTEADY, j] = max(
                         sums[UNSTEADY, j], members.sums[UP, FIRST_OF[s]], members.sums[DOWN, FIRST_OF[s]]
                     )
+    return involved
 
 
 @lean
@@ -258,7 +270,6 @@ def _learn(
                 own[j] = blank[0]  # type: ignore[index]
     if len(related) > 1 and not in_incident:
         for j, relation in enumerate(related):
-            relation.rows *= own[j].rows > 1  # a feature that has begun again is a new one
             if not np.isnan(signals[j, LEVEL]):
                 relations.observe(relation, levels[_CLIPPED], j, tuning.relations)
         stream.unfitted_rows += 1
