@@ -116,7 +116,7 @@ def _read_preprocessor(words: _Words, own: dict[str, Any]) -> None:
 def learned_from(old: Floats) -> Floats:
     words = _Words(old)
     learning, width, moves, members, accepted, terms = words.take(6).astype(int).tolist()
-    shape = Shape("moving" if moves else "own", width, 0, terms)
+    shape = Shape("moving" if moves else "own", width, ranges.known_among(members, width) * moves, terms)
     new = shape.blank()
     learned.header_of(new).learning, learned.header_of(new).accepted = learning, accepted
     for feature in shape.features(new):

@@ -12,7 +12,18 @@ import numpy as np
 from diffusum.core.arrays import Floats
 from diffusum.core.schema import Schema
 from diffusum.detectors.self_scaling import features, recovery
-from diffusum.detectors.self_scaling.bank import FIRST_OF, LEVEL, REPEAT, SEASONAL, SMOOTHED_OF, SPANS, STEP, STEP_SIZE
+from diffusum.detectors.self_scaling.bank import (
+    FIRST_OF,
+    LEVEL,
+    REPEAT,
+    SEASONAL,
+    SIGNAL_OF,
+    SPANS,
+    SPREAD_OF_A_DEVIATION,
+    STEP,
+    STEP_SIZE,
+    K,
+)
 
 # The old signals in their order, each with today's and its spans. The fifth was by kind of day, the sixth a stuck flag.
 _SIGNALS = (
@@ -23,7 +34,8 @@ _SIGNALS = (
     (SEASONAL, (1, 4, 16)),
     (REPEAT, (1,)),
 )
-_RECORD_IN_SCALES = {1: 3.7, 4: 3.4, 8: 3.7, 16: 3.1, 64: 2.7, 128: 2.5}  # for some 6,000 Gaussian rows
+_RECORD_IN_SCALES = {1: 3.7, 4: 3.4, 8: 3.7, 16: 3.1, 64: 2.7, 128: 2.5}
+_RECORD_ROWS = 6000  # those are for so many Gaussian rows. A record of n grows as √log n.
 _AVERAGE, _HIGH_PEAK, _LOW_PEAK = 0, 3, 8
 _FEWEST_ROWS = 16
 
@@ -33,8 +45,18 @@ def read(take: Callable[..., Floats], learned: Floats, schema: Schema, trained: 
     own, stream, baselines = (schema.view(learned, name) for name in ("features", "stream", "baseline.features"))
     width, tuning = len(own), stream[0].tuning.features
     _, runs, daily, weekly, head = take(1), take(4, width), take(52, width), take(100, width), take(9)
-    signals, _ = take(6, width, 3), take(trained, 3)
+    signals, of_z = take(6, width, 3), take(trained, 3)
     ranges = [take(width, len(spans), 11) for _, spans in _SIGNALS]
+    for feature, known, known_ranges in zip(
+        schema.view(learned, "known.features"), of_z, take(trained, 4, 11), strict=False
+    ):
+        if known[0] >= _FEWEST_ROWS:
+            _read_signal(feature.bank, *_SIGNALS[0], known, known_ranges)
+            feature.rows, feature.bank.deviations[LEVEL] = (
+                known[0],
+                feature.bank.scales[:, 0].mean() / SPREAD_OF_A_DEVIATION,
+            )
+            _settle(feature, tuning)
     stream["rows"] = head[6]
     for j in np.flatnonzero(signals[0, :, 0] >= _FEWEST_ROWS):
         feature, bank = own[j], own[j].bank
@@ -52,9 +74,19 @@ def read(take: Callable[..., Floats], learned: Floats, schema: Schema, trained: 
             *[baselines[j].step] * 2,
             daily[2, j],
         )
-        bank.saved_scales, bank.saved_centres = bank.scales, bank.centres
         _read_calendar(feature.calendar, bank.centres[LEVEL], daily[:, j], weekly[:, j], tuning.calendar.memory_days)
-        features.weigh(feature, tuning)
+        _settle(feature, tuning)
+
+
+def known_among(trained: int, width: int) -> int:
+    """How many of the `trained` signals were known changes. A residual for each feature followed, as a rule."""
+    return trained - width if trained >= width else trained
+
+
+def _settle(feature: Any, tuning: Any) -> None:
+    feature.bank.saved_scales, feature.bank.saved_centres = feature.bank.scales, feature.bank.centres
+    feature.bank.earlier_scales = feature.bank.scales
+    features.weigh(feature, tuning)
 
 
 def _read_signal(bank: Any, signal: int, spans: tuple[int, ...], head: Floats, ranges: Floats) -> None:
@@ -65,7 +97,8 @@ def _read_signal(bank: Any, signal: int, spans: tuple[int, ...], head: Floats, r
             FIRST_OF[signal] + SPANS[signal].index(span),
             np.array([words[_HIGH_PEAK] - centre, words[_LOW_PEAK] + centre]),
         )
-        bank.scales[:, m], bank.rows[m] = reaches.clip(0, 1e30) / _RECORD_IN_SCALES[span], min(rows, 1e6)
+        youth = np.sqrt(np.log(np.e + min(rows, _RECORD_ROWS) / span) / np.log(np.e + _RECORD_ROWS / span))
+        bank.scales[:, m], bank.rows[m] = reaches.clip(0, 1e30) / (youth * _RECORD_IN_SCALES[span]), min(rows, 1e6)
         bank.averages[m] = np.clip(words[_AVERAGE] - centre, -1e30, 1e30)
 
 
@@ -77,23 +110,30 @@ def _read_calendar(calendar: Any, origin: float, daily: Floats, weekly: Floats, 
         np.where(days, means - origin, 0).clip(-1e30, 1e30),
         days.clip(max=memory_days),
     )
+    levels = np.where(days, calendar.levels, np.nan).reshape(-1, 24)
+    rise, fall = np.roll(levels, -1, 1) - levels, levels - np.roll(levels, 1, 1)
+    # Hours had no slopes. The gentler of the two to its neighbours leaves a jump on the hour as it is.
+    calendar.slopes = np.where(rise * fall > 0, np.where(abs(rise) < abs(fall), rise, fall), 0).ravel()
     calendar.spread, calendar.spread_rows = daily[2], 24 * bool(daily[3])
     calendar.spreads, calendar.errors = min(daily[2], 1e30), np.clip([daily[2], weekly[2]], 0, 1e30)
 
 
 def resume(slot: int, old_signal: int, index: int, excursions: Any, learned: Floats, schema: Schema) -> None:
-    """Put the feature that an open incident was about into an excursion. A trained signal had none of its own."""
+    """Put the feature that an open incident was about into an excursion, and any other that is far out with it.
+
+    A trained signal had no feature of its own, so the furthest stands in for it.
+    """
     own, tuning = schema.view(learned, "features"), schema.view(learned, "stream")[0].tuning.alarms.recovery
-    kind, j = divmod(old_signal, len(own))
-    if kind >= len(_SIGNALS):
-        m = SMOOTHED_OF[LEVEL]
-        kind, j = 0, int(np.argmax(np.abs(own["bank"]["averages"][:, m]) * own["bank"]["weights"][:, 0, m]))
-    feature, signal = own[j], _SIGNALS[kind][0]
-    signal = signal if feature.bank.weights[0, FIRST_OF[signal]] else LEVEL
-    m = int(FIRST_OF[signal]) + (signal in (LEVEL, SEASONAL))
-    if not excursions[j].slots:
-        recovery.begin(
-            excursions[j], feature, np.zeros(len(SPANS)), int(feature.bank.averages[m] < 0), m, np.nan, 0.0, tuning
-        )
-        excursions[j].peak = abs(feature.bank.averages[FIRST_OF[LEVEL]])
-    excursions[j].slots, feature.alarm_index = excursions[j].slots | 1 << slot, index
+    distances = np.abs(own["bank"]["averages"]) * own["bank"]["weights"][:, 0]  # in each member's scales
+    furthest = distances[:, [FIRST_OF[LEVEL] + 1, FIRST_OF[SEASONAL] + 1]].max(1)  # over the last four rows
+    kind, lead = divmod(old_signal, len(own))
+    kind, lead = (kind, lead) if kind < len(_SIGNALS) else (0, int(furthest.argmax()))
+    for j in {lead, *np.flatnonzero((furthest > K) & (excursions["slots"] == 0)).tolist()}:
+        feature, signal = own[j], _SIGNALS[kind][0] if j == lead else SEASONAL
+        m = int(FIRST_OF[signal if feature.bank.weights[0, FIRST_OF[signal]] else LEVEL])
+        m += SIGNAL_OF[m] in (LEVEL, SEASONAL) and distances[j, m] < K  # single rows don't show it
+        if not excursions[j].slots:
+            side = int(feature.bank.averages[m] < 0 and signal != REPEAT)
+            recovery.begin(excursions[j], feature, np.zeros(len(SPANS)), side, m, np.nan, 0.0, tuning)
+            excursions[j].peak = abs(feature.bank.averages[FIRST_OF[LEVEL]])
+        excursions[j].slots, feature.alarm_index = excursions[j].slots | 1 << slot, index

@@ -8,29 +8,48 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from benchmarks.support.processes import Replica
 from diffusum import Detector
-from tests.compat import release_2
-from tests.compat.release_2 import BUNDLES, MODELS, POLICIES, SERVED, SITUATIONS, carry_on, offline_events
+from tests.compat import release_2, release_2_auto
+from tests.compat.release_2 import BUNDLES, POLICIES, SITUATIONS, carry_on, offline_events
+from tests.compat.release_2_auto import ROWS, STORED_ROWS, columns, send
 from tests.support import needs
 from tests.support.web import client
 
 pytestmark = pytest.mark.timeout(600)  # the release compiles its kernels first
 
 
+EXACT = [name for name in BUNDLES if name != "moving"]
+CONVERTED = "moving", "auto"  # whose detector has been replaced
+
+
+def cached(request, module, done, source=None):
+    """What a module records under the release. It is kept in pytest's cache, since the release never changes."""
+    script = Path(module.__file__)
+    folder = request.config.cache.mkdir(f"release-2-{hashlib.sha256(script.read_bytes()).hexdigest()[:8]}")
+    if not (folder / done).exists():
+        shutil.rmtree(folder)
+        folder.mkdir()
+        paths = [source or needs.release(folder / "source", release_2.COMMIT), request.config.rootpath]
+        environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, paths))}
+        subprocess.run([sys.executable, "-P", script, folder, paths[0]], env=environment, check=True)
+    return folder
+
+
 @pytest.fixture(scope="module")
 def folder(request):
-    """Kept in pytest's cache, since the release never changes."""
-    script = Path(release_2.__file__)
-    folder = request.config.cache.mkdir(f"release-2-{hashlib.sha256(script.read_bytes()).hexdigest()[:8]}")
-    if not (folder / "recorded.json").exists():
-        shutil.rmtree(folder)
-        paths = [needs.release(folder / "source", release_2.COMMIT), request.config.rootpath]
-        environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, paths))}
-        subprocess.run([sys.executable, "-P", script, folder], env=environment, check=True)
-    return folder
+    return cached(request, release_2, "recorded.json")
+
+
+@pytest.fixture(scope="module")
+def shapes(request, folder, tmp_path_factory):
+    copy = tmp_path_factory.mktemp("shapes")
+    shutil.copytree(cached(request, release_2_auto, "done", folder / "source") / "data", copy / "data")
+    with Replica(copy, "") as replica, client(replica) as http:
+        yield http
 
 
 @pytest.fixture(scope="module")
@@ -56,18 +75,32 @@ def of_any_stream(event):
     }
 
 
-def defined(name, events):
-    """The release read past a stuck sensor's ranges to say how its incident ended."""
-    ranged = name in ("auto", "moving")
-    return [without(one, "reason", "summary") if ranged and one["change"] == "stuck" else one for one in events]
+def alarms(events):
+    return [event for event in events if event["type"] == "alarm"]
+
+
+def catches(events, feature, start, within=10):
+    return any(
+        start <= one["index"] < start + within and one["features"][0]["name"] == feature for one in alarms(events)
+    )
 
 
 @pytest.mark.parametrize("policy", POLICIES)
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", EXACT)
 def test_a_bundle_gives_the_events_that_it_gave(folder, recorded, name, policy):
     expected = recorded["offline"][f"{name}-{policy}"]
     assert len(expected) >= 5
-    assert defined(name, offline_events(folder, name, policy)) == defined(name, expected)
+    assert offline_events(folder, name, policy) == expected
+
+
+@pytest.mark.parametrize("policy", POLICIES)
+@pytest.mark.parametrize("name", CONVERTED)
+def test_a_converted_bundle_catches_the_steps(folder, name, policy):
+    events = offline_events(folder, name, policy)
+    assert catches(events, "flow", 1150)
+    assert catches(events, "temp", 1250)
+    assert catches(events, "temp", 2179)  # its outage
+    assert len([event for event in alarms(events) if event["index"] < 1150]) <= 3  # 0.6 are due
 
 
 @pytest.mark.parametrize("name", BUNDLES)
@@ -78,9 +111,8 @@ def test_a_bundle_that_is_saved_again_keeps_its_content_hash(folder, tmp_path, n
     assert Detector.load(tmp_path / name).card.content_hash == manifest["content_hash"]
 
 
-@pytest.mark.parametrize("situation", SITUATIONS)
-@pytest.mark.parametrize("model", SERVED)
-def test_a_stored_stream_carries_on_as_its_twin_did(upgraded, recorded, model, situation):
+def handed_over(upgraded, recorded, model, situation):
+    """What the stream did from then on, and what its twin did. Both must have been stored alike."""
     stream = f"{model}-{situation}"
     found, expected = carry_on(upgraded, stream, situation), recorded["served"][stream]
     events = "incidents", "excused"
@@ -88,7 +120,73 @@ def test_a_stored_stream_carries_on_as_its_twin_did(upgraded, recorded, model, s
     assert without(found["history"], *own) == without(expected["history"], *own)
     for key in events:
         assert list(map(of_any_stream, found["history"][key])) == list(map(of_any_stream, expected["history"][key]))
-    for moment in ("state", "end"):
-        own = "stream", "last_seen", "paused_until"
-        assert without(found[moment], *own) == without(expected[moment], *own)
+    assert of_any_twin(found["state"]) == of_any_twin(expected["state"])
+    assert (found["state"]["paused_until"] is not None) == (situation == "paused")
+    return found, expected
+
+
+def of_any_twin(state):
+    return without({"adapt_after": None, "timezone": None} | state, "stream", "last_seen", "paused_until")
+
+
+@pytest.mark.parametrize("situation", SITUATIONS)
+@pytest.mark.parametrize("model", ["shared", "own"])
+def test_a_stored_stream_carries_on_as_its_twin_did(upgraded, recorded, model, situation):
+    found, expected = handed_over(upgraded, recorded, model, situation)
+    assert of_any_twin(found["end"]) == of_any_twin(expected["end"])
     assert list(map(of_any_stream, found["events"])) == list(map(of_any_stream, expected["events"]))
+
+
+@pytest.mark.parametrize("situation", SITUATIONS)
+@pytest.mark.parametrize("model", CONVERTED)
+def test_a_converted_stream_keeps_what_it_had(upgraded, recorded, model, situation):
+    """Flow is far too high from row 2,020 to 2,100, and from 2,600 to 2,680."""
+    found, expected = handed_over(upgraded, recorded, model, situation)
+    events = found["events"]
+    assert without(of_any_twin(found["end"]), "statistic") == without(of_any_twin(expected["end"]), "statistic")
+    steps = {"incident": [2600], "false_alarm": [], "accepted": [2100, 2600]}.get(situation, [2020, 2600])
+    assert len(alarms(events)) == len(steps)
+    for start in steps:
+        assert catches(events, "flow", start, within=15)
+    if situation == "incident":
+        (opened,) = found["history"]["incidents"]
+        assert events[0]["incident"] == opened["id"]
+        assert events[0]["reason"] == "recovered"
+        assert events[0]["index"] >= 2100
+
+
+@pytest.mark.parametrize(("shape", "step"), [("daily", 30), ("constant", 0.1), ("mending", 30)])
+def test_a_converted_auto_stream_is_quiet_and_catches_a_step_at_once(shapes, shape, step):
+    values = columns(shape)
+    assert send(shapes, shape, values, STORED_ROWS, STORED_ROWS + 1) == []
+    assert not shapes.get(f"/v1/streams/{shape}").json()["learning"]
+    rows = shapes.get(f"/v1/streams/{shape}/rows").json()
+    assert len(rows["x"]) == 128
+    assert rows["expected"][-1][1] == pytest.approx(rows["x"][-1][1], rel=0.05)  # so the calendar is kept
+    assert send(shapes, shape, values, STORED_ROWS + 1, ROWS) == []
+
+    values["load"][STORED_ROWS + 10 :] += step
+    assert catches(send(shapes, f"{shape}-twin", values, STORED_ROWS, STORED_ROWS + 50), "load", STORED_ROWS + 10, 3)
+
+
+def test_a_converted_incident_lasts_until_its_values_come_back(shapes):
+    path, values = "/v1/streams/lasting", columns("lasting")
+    (opened,) = shapes.get(f"{path}/history").json()["incidents"]
+    shapes.put(path, json={"model": "auto", "arl": 100_000, "adapt_after": "never"}).raise_for_status()
+    assert send(shapes, "lasting", values, STORED_ROWS, 2400) == []
+    values["load"] -= 30
+    (cleared,) = send(shapes, "lasting", values, 2400, ROWS)
+    assert cleared["incident"] == opened["id"]
+    assert cleared["reason"] == "recovered"
+
+
+def test_the_release_s_alarm_for_a_column_that_never_reported_can_end_both_ways(shapes):
+    values = columns("never")
+    (opened,) = shapes.get("/v1/streams/never/history").json()["incidents"]
+    assert send(shapes, "never", values, STORED_ROWS, 2300) == []
+    values["load"] = np.full(ROWS, 7.0)
+    assert [event["incident"] for event in send(shapes, "never", values, 2300, ROWS)] == [opened["id"]]
+
+    assert shapes.post("/v1/streams/never-twin/accept").json()["status"] == "ok"
+    assert send(shapes, "never-twin", columns("never"), STORED_ROWS, ROWS) == []
+    assert shapes.get("/v1/streams/never-twin/history").json()["features"] == ["flow"]

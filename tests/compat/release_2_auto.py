@@ -1,0 +1,53 @@
+"""Streams of `auto` as release d518528 stored them, whose features have the shapes of real metrics.
+
+`record` runs under that release's own code, so this file may use only the public API.
+"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.support.processes import Replica
+from tests.support.web import client
+
+START_S, STEP_S, DAY_ROWS = 1_772_409_600, 900, 96
+STORED_ROWS, ROWS = 2000, 2700
+SHAPES = ("daily", "constant", "never", "lasting", "mending")
+
+
+def columns(shape):
+    """`load` is the odd one. It is far too high from row 1,980 on in `lasting`, and for ten rows in `mending`."""
+    rng, index = np.random.default_rng(SHAPES.index(shape)), np.arange(ROWS)
+    flow, noise = 42 + 0.3 * rng.normal(size=ROWS), rng.normal(size=ROWS)
+    load = {
+        "daily": 100 + 40 * np.sin(2 * np.pi * index / DAY_ROWS) + noise,
+        "constant": np.full(ROWS, 0.1),
+        "never": np.full(ROWS, np.nan),
+        "lasting": 100 + noise + 30 * (index >= 1980),
+        "mending": 100 + noise + 30 * ((index >= 1940) & (index < 1950)),
+    }
+    return {"flow": flow, "load": load[shape]}
+
+
+def send(http, stream, values, start, stop, size=25):
+    events = []
+    for at in range(start, stop, size):
+        rows = range(at, min(at + size, stop))
+        x = [{name: None if np.isnan(own[row]) else own[row] for name, own in values.items()} for row in rows]
+        body = {"x": x, "model": "auto", "seq": at, "time": [START_S + STEP_S * row for row in rows]}
+        events += http.post(f"/v1/streams/{stream}/observations", json=body).raise_for_status().json()["events"]
+    return events
+
+
+def record(folder, source):
+    with Replica(folder, "", source) as replica, client(replica) as http:
+        for shape in SHAPES:
+            for stream in (shape, f"{shape}-twin"):
+                http.put(f"/v1/streams/{stream}", json={"model": "auto", "arl": 100_000}).raise_for_status()
+                send(http, stream, columns(shape), 0, STORED_ROWS, 5)
+    (folder / "done").touch()
+
+
+if __name__ == "__main__":
+    record(*map(Path, sys.argv[1:]))
