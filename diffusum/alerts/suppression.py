@@ -24,6 +24,7 @@ _DIRECTIONS: tuple[Literal["up", "down", "wider"], ...] = ("up", "down", "wider"
 _CHANCE_SPREADS = 2.5
 _SHOWN_OVER_CHANCE = 1.5
 _LARGER = 0.25
+_NO_SPREAD = 2e-30
 _REPEATED_ROWS, _LAST_ROWS = 256, 8
 _HELD_UNDER_RESTART_ROWS = 64
 _MERGING_ROWS = GRACE_ROWS + 8  # in which the engine takes a change in another feature for part of this one
@@ -49,7 +50,11 @@ class HeldAlarm(msgspec.Struct, array_like=True, frozen=True, gc=False):
 
 
 def residuals(x: Floats, expected: Floats, spreads: Floats) -> Floats:
-    """Standardised residuals; 0 where either is unknown."""
+    """Standardised residuals; 0 where either is unknown.
+
+    A constant has no spread, so its residuals are in per cent of its level, or in its own units if that is 0.
+    """
+    spreads = np.where(spreads <= _NO_SPREAD, np.where(expected, np.abs(expected) / 100, 1.0), spreads)
     with np.errstate(all="ignore"):
         return np.asarray(np.nan_to_num((x - expected) / spreads).clip(-1e30, 1e30))
 
@@ -87,6 +92,17 @@ def _fit(alarm: Event, lasted_rows: int, features: Sequence[str], rows: Floats, 
     lead = [features.index(one.name) for one in alarm.features[:1] if one.direction in _LEVELS and one.name in features]
     shows = (peaks[:, :2, lead] > _SHOWN_OVER_CHANCE * chance[..., lead]).any()
     return Suppression(alarm, tuple(features), bounds.tobytes(), 0 if shows else 2 * lasted_rows)
+
+
+def _for_features(suppression: Suppression, features: tuple[str, ...]) -> Suppression:
+    """A feature that the stream has gained since gets the bounds of one that had no part in the excursion."""
+    old = suppression.features
+    if old == features:
+        return suppression
+    bounds = np.frombuffer(suppression.bounds).reshape(len(_SPANS), len(_DIRECTIONS), len(old))
+    calm = np.broadcast_to(2 * _CHANCE_SPREADS * _noise(np.empty((0, 1))), (*bounds.shape[:2], 1))
+    sources = [old.index(name) if name in old else len(old) for name in features]
+    return replace(suppression, features=features, bounds=np.dstack([bounds, calm])[..., sources].tobytes())
 
 
 def _noise(normal: Floats) -> Floats:
@@ -133,7 +149,7 @@ class Suppressor:
         self, suppressions: Sequence[Suppression], features: tuple[str, ...], on_alarm: OnAlarm, first_live: int
     ) -> None:
         self._features, self._on_alarm, self._first_live = features, on_alarm, first_live
-        self._suppressions = {one.alarm.id: one for one in suppressions if one.features == features}
+        self._suppressions = {one.alarm.id: _for_features(one, features) for one in suppressions}
         self.held: list[HeldAlarm] = []
         self._open: dict[str, Event] = {}
 
@@ -188,9 +204,9 @@ class Suppressor:
         suppressions = [one for one in suppressions if not 0 < one.most_rows <= index - alarm.onset]
         if not suppressions:
             return _raised(alarm, index)
-        averages = _averaged(
-            np.frombuffer(held.averages).reshape(shape) if held.averages else np.zeros(shape), residual
-        )
+        averages, earlier = np.zeros(shape), np.frombuffer(held.averages).reshape(*shape[:2], -1)
+        averages[..., : earlier.shape[2]] = earlier  # the stream may have gained features since
+        averages = _averaged(averages, residual)
         beyond = averages / np.max([np.frombuffer(one.bounds).reshape(shape) for one in suppressions], axis=0)
         own = {feature.name for feature in _main(alarm)}
         watched = set(self._features) if index - alarm.index < _MERGING_ROWS or not own else own
