@@ -54,6 +54,7 @@ def send(
 ) -> None:
     """Send a file or a pipe to a stream, and print the events that it raises. The key is DIFFUSUM_API_KEY."""
     options.check_naming(by, stream)
+    from diffusum.bundle.manifest import AUTO_HASH
     from diffusum.client import Client
     from diffusum.client.producer import stream_path
     from diffusum.core.clock import Clock
@@ -74,9 +75,16 @@ def send(
             # Which model the streams have can be asked only now that one of their names is known.
             card = _card(client, columns.table.first_source(columns.by or 0), model)
             columns = Columns.of(columns.table, card, by, ignore or []) if card else columns
-        names = columns.names if table.header and not card else None
-        if not card:
-            table.notes.append(f"sent the columns {', '.join(columns.names)}")
+        is_auto = card is None or card.content_hash == AUTO_HASH
+        if card and is_auto and table.header and columns.other_numbers:
+            features = [*card.features, *columns.other_numbers]
+            card = replace(card, features=features, columns=features)
+            table.notes[:] = [note for note in table.notes if not note.startswith("not among")]
+            columns = Columns.of(columns.table, card, by, ignore or [], named=bool(stream))
+        # By name, since a stream of the built-in model may gain or lose a feature meanwhile.
+        names = (card.features if card else columns.names) if table.header and is_auto else None
+        if names or not card:
+            table.notes.append(f"sent the columns {', '.join(names or columns.names)}")
         elif live and not table.header:  # the other notes wait for the end, which a live pipe doesn't have
             order = ", ".join(card.features)
             output.note(f"There is no header, so columns are read as {order}; `tail -n +1 -f` keeps it.")
@@ -143,7 +151,8 @@ def _card(client: "Client", stream: str, model: str | None) -> "ModelCard | None
         state = client.state(stream)
         model = model or state["model"]
         if model == state["model"] and state["model_hash"] == AUTO_HASH and (features := client.features(stream)):
-            return ModelCard.of(state["model"], replace(AUTO_MANIFEST, features=features, columns=features))
+            reading = replace(AUTO_MANIFEST.reading, timezone=state.get("timezone"))
+            return ModelCard.of(model, replace(AUTO_MANIFEST, features=features, columns=features, reading=reading))
     except ServiceError as error:
         if error.problem.get("reason") not in ("forbidden", "unknown_stream"):
             raise

@@ -118,9 +118,13 @@ class AsyncClient:
         arl: float | None = None,
         on_alarm: OnAlarm = "latch",
         silent_after_s: float | None = None,
+        adapt_after: str | None = None,
+        timezone: str | None = None,
     ) -> dict[str, Any]:
         """Create a stream or set all its settings, and return its state."""
         options = {"model": model, "arl": arl, "on_alarm": on_alarm, "silent_after_s": silent_after_s}
+        newer = {"adapt_after": adapt_after, "timezone": timezone}  # which an older service would refuse
+        options |= {name: value for name, value in newer.items() if value is not None}
         return await self._ask("PUT", stream_path(stream), options)
 
     async def state(self, stream: str) -> dict[str, Any]:

@@ -77,7 +77,7 @@ class Sender:
             if answer.get("skipped"):
                 health.skip(stream, "no value of any feature, or a time far ahead", answer["skipped"])
             if answer.get("ignored"):
-                health.warn("these came too late to be watched", stream=stream, fields=answer["ignored"])
+                health.warn("these are not watched: too many, or a bad name", stream=stream, fields=answer["ignored"])
         elif reason == "unknown_model":
             raise ServiceError(answer["detail"], answer)
         elif reason == "model_mismatch":
@@ -90,10 +90,10 @@ class Sender:
         return True
 
     async def _move(self, stream: str) -> None:
-        """To the model that was asked for, and its ARL. The other settings stay."""
+        """To the model that was asked for, and its ARL. The other settings stay, but for `auto`'s time zone."""
         try:
             state = await self.request("GET", stream_path(stream))
-            kept = {key: state[key] for key in ("on_alarm", "silent_after_s")}
+            kept = {key: state[key] for key in ("on_alarm", "silent_after_s", "adapt_after") if state.get(key)}
             await self.request("PUT", stream_path(stream), kept | {"model": self._destination.model})
         except ServiceError as error:
             raise ServiceError(f"Stream {stream!r} has another model, and can't be moved: {error}") from None

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from diffusum.connectors.mqtt.messages import Reading
 
-_FIRST_WINDOWS = 5  # for which a stream's first rows wait, since the first row sent fixes its features
+_FIRST_WINDOWS = 5  # for which a stream's first rows wait, until its sensors are known and a row can be whole
 
 
 @dataclass

@@ -109,7 +109,7 @@ class History(msgspec.Struct):
     incidents: list[Event]
     event_prefix: str
     features: list[str]
-    """The values of a row. Under the built-in model, the stream's first row has fixed them."""
+    """The values of a row. Under the built-in model, the stream's rows have brought them."""
     excused: list[Event]
     """The alarms that were marked false, whose like it passes over."""
 

@@ -9,7 +9,7 @@ from diffusum.alerts.description import Recent
 from diffusum.bundle.model import Model
 from diffusum.events import Event, Time
 from diffusum.service.history import entries
-from diffusum.service.history.ring_buffer import RingRows
+from diffusum.service.history.ring_buffer import RingRows, latest
 from diffusum.service.streams.records import Setup, timestamp
 
 _LIVE_S = 1.0  # rows without times that came closer together than this were sent from a file
@@ -29,15 +29,9 @@ def describe_alarm(
 ) -> None:
     """`stored` are those of its earlier rows that the ring has. Others may be `pending` in this very batch."""
     alarm, model, setup, earlier, recent = undescribed
-    fresh = [entry for part in pending if earlier for entry in part.of(setup, earlier)]
-    known, found = {entries.index_of(entry): entry for entry in (*stored, *fresh)}, list[bytes]()
-    for index in reversed(earlier):
-        if index not in known:
-            break
-        found.append(known[index])
-    arrivals = [now] * len(recent.x)
+    found, arrivals = latest(setup, earlier, stored, pending), [now] * len(recent.x)
     if found:
-        before, arrived = entries.recent(found[::-1], len(setup.features))
+        before, arrived = entries.recent(found, len(setup.features))
         recent, arrivals = Recent.joined([before, recent]), arrived + arrivals
     is_live = now - arrivals[-min(description.rows_described(alarm), len(arrivals))] >= _LIVE_S
     times: list[Time | None] = [

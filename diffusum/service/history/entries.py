@@ -78,6 +78,17 @@ def table_of(entries: Sequence[bytes], width: int) -> NDArray[Any]:
     return np.frombuffer(b"".join([entry[:size] for entry in entries]), layout)
 
 
+def with_columns(entries: Sequence[bytes], old: Sequence[str], new: Sequence[str]) -> Entries:
+    """The same rows for the `new` features. One that isn't among the `old` had no values."""
+    before, table = table_of(entries, len(old)), np.empty(len(entries), _layout(len(new)))
+    for name in ("index", "seconds", "arrived", "statistic"):
+        table[name] = before[name]
+    sources = [old.index(name) if name in old else len(old) for name in new]
+    for name in ("x", "expected"):
+        table[name] = np.insert(before[name], len(old), np.nan, axis=-1)[..., sources]
+    return Entries(table.view(f"V{table.itemsize}"), [entry[before.itemsize :] for entry in entries])
+
+
 def index_of(entry: bytes) -> int:
     return int.from_bytes(entry[:8], "little")
 

@@ -2,13 +2,14 @@
 
 import struct
 from collections.abc import Sequence
+from itertools import takewhile
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from diffusum.core.arrays import Ints
-from diffusum.service.history.entries import Entries
+from diffusum.service.history.entries import Entries, index_of, with_columns
 from diffusum.service.streams.records import Setup
 
 PLACE_BYTES = 10
@@ -36,6 +37,28 @@ class RingRows(NamedTuple):
         own = (self.tags == setup.ring_tag).nonzero()[0]
         indices = self.indices[own]
         return self.entries.at(own[(wanted.start <= indices) & (indices < wanted.stop)])
+
+
+class Transfer(NamedTuple):
+    """Rows to take from a stream's `old` ring to its `new` one, which is for other features."""
+
+    stream: str
+    old: Setup
+    new: Setup
+    indices: range
+
+    def rows(self, stored: Sequence[bytes], pending: Sequence[RingRows]) -> RingRows:
+        found = latest(self.old, self.indices, stored, pending)
+        indices, owners = np.arange(self.indices.stop - len(found), self.indices.stop), np.zeros(len(found), np.int64)
+        entries = with_columns(found, self.old.features, self.new.features)
+        return RingRows([self.stream], owners, owners + self.new.ring_tag, indices, self.new.ring, entries)
+
+
+def latest(setup: Setup, wanted: range, stored: Sequence[bytes], pending: Sequence[RingRows]) -> list[bytes]:
+    """The entries of the `wanted` rows, from after the last that is neither `stored` nor `pending` in this batch."""
+    fresh = [entry for part in pending if wanted for entry in part.of(setup, wanted)]
+    known = {index_of(entry): entry for entry in (*stored, *fresh)}
+    return [known[index] for index in takewhile(known.__contains__, reversed(wanted))][::-1]
 
 
 def places_of(setup: Setup, indices: range) -> list[bytes]:

@@ -62,7 +62,7 @@ def admit(job: Observe, model: Model, tail: Tail, now: float) -> Admitted:
 def _admit_partial(job: Observe, usable: Completed, model: Model, tail: Tail, now: float) -> Admitted:
     if not usable.kept:
         names = ", ".join(model.manifest.features[:8])
-        detail = f"No row has a value of any of the stream's features: {names}. Others need a stream of their own."
+        detail = f"No row has a value of any of the stream's features: {names}."
         raise Problem("invalid", detail, row=0, field="x")
     time, count = [job.time[at] for at in usable.kept] if isinstance(job.time, list) else job.time, len(usable.kept)
     if job.by_time:

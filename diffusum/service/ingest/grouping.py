@@ -113,6 +113,7 @@ class Batches:
         batch.items.append((position, stream, record, admitted.rows, admitted.count))
 
     def run(self) -> list[Result]:
+        """Take the jobs that have been added since the last run through the engine."""
         for group in self._groups.values():
             model, table, batch = group.model, group.table, group.batch
             batch.refresh_records(self._transaction, every=False)
@@ -120,6 +121,7 @@ class Batches:
                 self._run_on_copies(model, batch)
             else:
                 finish(ScoredBatch(model, table, batch), self._transaction, self.results)
+        self._groups, self._latest = {}, {}
         return self.results
 
     def _replay(self, batch: Batch, stream: str, record: Record) -> None:
@@ -169,8 +171,8 @@ class Batches:
 
 
 def _group_key(setup: Setup) -> object:
-    """There is a separate built-in model for each set of features."""
-    return setup.features if setup.model_hash == AUTO_HASH else setup.model
+    """There is a separate built-in model for each set of features and each time zone."""
+    return (setup.features, setup.timezone) if setup.model_hash == AUTO_HASH else setup.model
 
 
 def _assign_slots(table: StateTable, records: list[Record]) -> bool:

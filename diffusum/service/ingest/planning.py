@@ -38,12 +38,15 @@ def plan(jobs: Sequence[Job], txn: Transaction) -> list[Result]:
 def _observe(jobs: list[Observe], txn: Transaction) -> list[Result]:
     batches, tails, refused = Batches(txn, len(jobs)), dict[str, Tail](), dict[int, Problem]()
     for position, job in batches.add_fast_path(jobs):
-        record = txn.current(job.stream)
+        record, is_waiting = txn.current(job.stream), job.stream in tails
         tail = tails.setdefault(job.stream, Tail(record.count, record.last_time) if record else Tail(0, NEVER))
         try:
             if id(job) in refused:
                 raise refused[id(job)]
-            batches.add(position, job.stream, *_prepare(job, record, tail, txn))
+            name, model = _model_for(job, record, tail, txn)
+            if is_waiting and record and _gains_features(record, model):
+                batches.run()  # its earlier rows have the features that it had
+            batches.add(position, job.stream, *_prepare(job, name, model, tail, txn))
         except Problem as problem:
             batches.results[position] = problem
             txn.gaps += [(job.stream, problem)] * (problem.reason == "sequence_gap")
@@ -51,16 +54,12 @@ def _observe(jobs: list[Observe], txn: Transaction) -> list[Result]:
     return batches.run()
 
 
-def _prepare(job: Observe, record: Record | None, tail: Tail, txn: Transaction) -> tuple[Record, Model, Admitted]:
-    """Check the job and those tied to it, and only then make its stream ready: created, on this model, not silent."""
-    stream, earlier_events = job.stream, len(txn.events)
-    own_model, features = (record.setup.model, record.setup.features) if record else (None, ())
-    name, model = _model_for(job, own_model, features, txn)
-    if job.followers:
-        trial = copy(tail)
-        for tied in (job, *job.followers):
-            admit(tied, _model_for(tied, name, tuple(model.manifest.features), txn)[1], trial, txn.now)
-    outdated = record and (record.setup.model_hash != model.manifest.content_hash or (is_auto(model) and not features))
+def _prepare(job: Observe, name: str, model: Model, tail: Tail, txn: Transaction) -> tuple[Record, Model, Admitted]:
+    """Check the job, and only then make its stream ready: created, on this model, not silent."""
+    stream, record, earlier_events = job.stream, txn.current(job.stream), len(txn.events)
+    outdated = record and (
+        record.setup.model_hash != model.manifest.content_hash or (is_auto(model) and not record.setup.features)
+    )
     if record and outdated:
         transitions.check_version(txn, record.setup, model)
     admitted = admit(job, model, tail, txn.now)
@@ -68,6 +67,8 @@ def _prepare(job: Observe, record: Record | None, tail: Tail, txn: Transaction) 
         record = transitions.start(txn, stream, name, model, None, "latch", "")
     elif outdated:
         record = transitions.restart(txn, stream, record, model, "model_changed")
+    elif _gains_features(record, model):
+        record = transitions.with_features(txn, stream, record, model)
     record = transitions.with_ring(txn, stream, record, model)
     if job.options:
         record = with_silence_watched(txn, stream, record, job.options.silent_after_s)
@@ -82,13 +83,31 @@ def _prepare(job: Observe, record: Record | None, tail: Tail, txn: Transaction) 
     return record, model, admitted
 
 
-def _model_for(job: Observe, own_model: str | None, features: tuple[str, ...], txn: Transaction) -> tuple[str, Model]:
+def _gains_features(record: Record, model: Model) -> bool:
+    return is_auto(model) and len(model.manifest.features) > len(record.setup.features)
+
+
+def _model_for(job: Observe, record: Record | None, tail: Tail, txn: Transaction) -> tuple[str, Model]:
+    """The job's model and its name. The jobs that are tied to it are tried out, each with the features so far."""
+    setup, trial = record.setup if record else None, copy(tail)
+    own, features, timezone = (setup.model, setup.features, setup.timezone) if setup else (None, (), None)
+    found = name, model = _chosen(job, own, features, timezone, txn)
+    for tied in (job, *job.followers) if job.followers else ():
+        model = _chosen(tied, name, tuple(model.manifest.features), timezone, txn)[1]
+        admit(tied, model, trial, txn.now)
+    return found
+
+
+def _chosen(
+    job: Observe, own_model: str | None, features: tuple[str, ...], timezone: str | None, txn: Transaction
+) -> tuple[str, Model]:
     if job.refusal:
         raise job.refusal
     wanted, options = own_model if job.model is None else job.model, job.options
     if wanted is None and options and options.model_if_new:
         wanted = txn.models.or_auto(options.model_if_new)
-    name, model = txn.models.for_rows(wanted, features, job.rows, job.count, bool(options and options.partial))
+    partial = bool(options and options.partial)
+    name, model = txn.models.for_rows(wanted, features, job.rows, job.count, partial, timezone)
     if own_model is not None and name != own_model:
         detail = f"This stream uses model {own_model!r}, not {name!r}; PUT the stream to change its model."
         raise Problem("model_mismatch", detail, field="model")

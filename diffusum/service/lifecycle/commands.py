@@ -1,10 +1,10 @@
 """Applies a command, which is any job that brings no rows, to its stream."""
 
-from diffusum.service.lifecycle.feedback import accept, pause, suppress_like
+from diffusum.service.lifecycle.feedback import accept, mark_fault, pause, suppress_like
 from diffusum.service.lifecycle.silence import check_silence
 from diffusum.service.lifecycle.transaction import Transaction
 from diffusum.service.lifecycle.transitions import configure, delete, restart, unknown_stream
-from diffusum.service.streams.jobs import CheckSilence, Command, Configure, Delete, Pause, Reset, Suppress
+from diffusum.service.streams.jobs import CheckSilence, Command, Configure, Delete, MarkFault, Pause, Reset, Suppress
 from diffusum.service.streams.views import StreamState
 
 
@@ -18,13 +18,16 @@ def apply_command(txn: Transaction, job: Command) -> StreamState | None:
     if isinstance(job, Suppress):
         suppress_like(txn, job, record)
         return None
+    if isinstance(job, MarkFault):
+        mark_fault(txn, job, record)
+        return None
     if record is None:
         raise unknown_stream(stream)
     if isinstance(job, Delete):
         if job.idle_since is None or record.active_at <= job.idle_since:
             delete(txn, stream, record)
         return None
-    model = txn.models.named(record.setup.model, record.setup.features)[1]
+    model = txn.models.of(record.setup)
     if isinstance(job, Pause):
         return pause(txn, job, record, model).view(stream)
     if isinstance(job, Reset):

@@ -1,27 +1,58 @@
-"""What an operator's feedback does to a stream: a new normal, a false alarm, a pause."""
+"""What an operator's feedback does to a stream: a new normal, a false alarm, a fault, a pause."""
 
 from msgspec.structs import replace
 
-from diffusum.alerts.suppression import MOST_SUPPRESSIONS, HeldAlarm
+from diffusum.alerts.suppression import MOST_SUPPRESSIONS, HeldAlarm, engine_id
+from diffusum.bundle.builtin import auto_model, is_auto
+from diffusum.bundle.manifest import AUTO_HASH
 from diffusum.bundle.model import Model
 from diffusum.engine import pipeline
 from diffusum.service.lifecycle.transaction import Transaction
-from diffusum.service.lifecycle.transitions import caught_up, restart, with_state
+from diffusum.service.lifecycle.transitions import caught_up, restart, with_features, with_state
 from diffusum.service.problems import Problem
-from diffusum.service.streams.jobs import Pause, Suppress
-from diffusum.service.streams.records import Record
+from diffusum.service.streams.jobs import MarkFault, Pause, Suppress
+from diffusum.service.streams.records import Record, Setup
+from diffusum.service.streams.rows import by_position
 
 
 def accept(txn: Transaction, stream: str, record: Record, model: Model) -> Record:
-    """What the stream does now becomes its normal."""
+    """What the stream does now becomes its normal. Under the built-in model, that may be to lack a feature."""
     if not record.count or not model.manifest.features:
         raise Problem("invalid", f"Stream {stream!r} has had no rows, so there is nothing to accept.")
     if record.setup.model_hash != model.manifest.content_hash:
         record = restart(txn, stream, record, model, "accepted")
-    record = txn.end_incidents(caught_up(txn, stream, record, model), "alarm", "accepted")
+    record = caught_up(txn, stream, record, model)
+    features, record = _still_reporting(record.setup), txn.end_incidents(record, "alarm", "accepted")
     record = replace(record, setup=replace(record.setup, held=()))
     state, learned = pipeline.accept(model, model.unpack(record.state, record.learned))
-    return with_state(txn, stream, record, model, state, learned)
+    record = with_state(txn, stream, record, model, state, learned)
+    if is_auto(model) and features != record.setup.features:
+        return with_features(txn, stream, record, auto_model(features, record.setup.timezone))
+    return record
+
+
+def _still_reporting(setup: Setup) -> tuple[str, ...]:
+    """The features that aren't in alarm for an outage. Rows without names need all their places, and a stream one."""
+    gone = {one.features[0].name for one in setup.incidents if "-missing-" in one.id}
+    left = tuple(name for name in setup.features if name not in gone)
+    return left if left and setup.features != by_position(len(setup.features)) else setup.features
+
+
+def mark_fault(txn: Transaction, job: MarkFault, record: Record | None) -> None:
+    """The stream learns nothing from that incident, and unlearns what it has."""
+    stream, (generation, _, index) = job.stream, engine_id(job.alarm).partition("-")
+    if record is None or generation != record.setup.generation or not index.isdecimal():
+        return  # of an earlier stream of this name, or about missing values or a context
+    if record.setup.model_hash != AUTO_HASH and record.setup.model not in txn.models.loaded:
+        return
+    model = txn.models.of(record.setup)
+    if not model.rule.self_calibrating:
+        return
+    if record.setup.model_hash != model.manifest.content_hash:
+        record = restart(txn, stream, record, model, "model_changed")
+    record = caught_up(txn, stream, record, model)
+    pipeline.mark_fault(model, streams := model.unpack(record.state, record.learned), int(index))
+    with_state(txn, stream, record, model, *streams)
 
 
 def suppress_like(txn: Transaction, job: Suppress, record: Record | None) -> None:

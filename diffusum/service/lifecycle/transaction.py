@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from diffusum.events import Event, ending
 from diffusum.service.history.descriptions import UndescribedAlarm
 from diffusum.service.history.recordings import Copy, Retention
-from diffusum.service.history.ring_buffer import RingRows
+from diffusum.service.history.ring_buffer import RingRows, Transfer
 from diffusum.service.problems import Problem
 from diffusum.service.streams.catalogue import Catalogue
 from diffusum.service.streams.records import Record, Setup, timestamp
@@ -29,6 +29,8 @@ class Transaction:
         """The streams that are written whole. Of the others, a commit writes the head and the new rows."""
         self.rows: list[RingRows] = []
         self.copies: list[Copy] = []
+        self.transfers: list[Transfer] = []
+        """The recent rows of streams whose features have changed, which have yet to be read and added to `rows`."""
         self.purges: list[tuple[str, Setup]] = []
         """The ring buffers to delete."""
         self.events: list[Event] = []

@@ -2,25 +2,34 @@
 
 import random
 import secrets
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from msgspec.structs import replace
 
+from diffusum.alerts.findings import Finding
+from diffusum.alerts.suppression import engine_id
+from diffusum.bundle.builtin import auto_model, is_auto
+from diffusum.bundle.manifest import AUTO_HASH
 from diffusum.bundle.model import Model
+from diffusum.core import durations
 from diffusum.core.arrays import Floats
+from diffusum.core.clock import Clock
 from diffusum.core.packing import pack
 from diffusum.core.segments import Segments
 from diffusum.core.state import Streams, header_of
 from diffusum.detectors.learned import header_of as learned_header_of
 from diffusum.engine import pipeline
+from diffusum.errors import InputError
 from diffusum.events import OnAlarm
 from diffusum.service.history.entries import table_of
 from diffusum.service.history.recordings import Copy
+from diffusum.service.history.ring_buffer import Transfer, kept
 from diffusum.service.lifecycle.transaction import Transaction
 from diffusum.service.problems import Problem
 from diffusum.service.streams.jobs import Configure
 from diffusum.service.streams.records import Record, Setup
+from diffusum.service.streams.views import StreamOptions
 
 
 def start(
@@ -36,6 +45,7 @@ def start(
     old = txn.end_incidents(old, "alarm", reason)
     state, learned = model.fresh_state(arl, on_alarm, old.count), _learned(stream, old, model)
     header_of(state).missing_cells = old.missing
+    header_of(state).adapt_after_s = durations.adapt_after(old.setup.adapt_after)
     setup = replace(
         old.setup,
         model=name,
@@ -69,19 +79,59 @@ def check_version(txn: Transaction, setup: Setup, model: Model) -> None:
 
 def configure(txn: Transaction, job: Configure, record: Record | None) -> Record:
     stream, options, old = job.stream, job.options, record.setup if record else None
-    name, model = txn.models.named(options.model, old.features if old else ())
+    name, model = txn.models.named(options.model, old.features if old else (), _checked(options).timezone)
+    if options.timezone and not is_auto(model):
+        detail = f"Model {name!r} has its own time zone, from `diffusum train --timezone`; timezone is for auto."
+        raise Problem("invalid", detail, field="timezone")
     arl = model.manifest.calibration.arl if options.arl is None else options.arl
     if old and old.model == name:
         check_version(txn, old, model)
-    wanted = (name, model.manifest.content_hash, arl, options.on_alarm)
-    if record is None or old is None or wanted != (old.model, old.model_hash, old.arl, old.on_alarm):
+    wanted = (name, model.manifest.content_hash, arl, options.on_alarm, options.timezone)
+    if record is None or old is None or wanted != (old.model, old.model_hash, old.arl, old.on_alarm, old.timezone):
+        if record and old and old.model_hash == AUTO_HASH:  # its last rows were in the zone that it had
+            caught_up(txn, stream, record, auto_model(old.features, old.timezone))
         record = start(txn, stream, name, model, options.arl, options.on_alarm, "reconfigured")
+    if record.setup.adapt_after != options.adapt_after:
+        record = caught_up(txn, stream, record, model)
+        state, learned = model.unpack(record.state, record.learned)
+        header_of(state).adapt_after_s = durations.adapt_after(options.adapt_after)
+        record = with_state(txn, stream, record, model, state, learned)
     if record.setup.silent_after_s != options.silent_after_s:
         record = txn.end_incidents(record, "silent", "reconfigured")
         due = options.silent_after_s and txn.now + options.silent_after_s
         txn.deadlines[stream] = record.setup.pause_ends if record.setup.paused else due
-    setup = replace(record.setup, silent_after_s=options.silent_after_s, arl_chosen=options.arl is not None)
+    setup = replace(
+        record.setup,
+        silent_after_s=options.silent_after_s,
+        arl_chosen=options.arl is not None,
+        adapt_after=options.adapt_after,
+        timezone=options.timezone,
+    )
     return record if setup == record.setup else txn.rewrite(stream, replace(record, setup=setup))
+
+
+def _checked(options: StreamOptions) -> StreamOptions:
+    readers: dict[str, Callable[[str | None], object]] = {"adapt_after": durations.adapt_after, "timezone": Clock}
+    for field, read in readers.items():
+        try:
+            read(getattr(options, field))
+        except InputError as error:
+            raise Problem("invalid", str(error), field=field) from None
+    return options
+
+
+def with_features(txn: Transaction, stream: str, record: Record, model: Model) -> Record:
+    """Move a stream to the built-in model for other features. Those that stay keep all that they have."""
+    old_model = txn.models.of(record.setup)
+    record = caught_up(txn, stream, record, old_model)
+    old, streams = (
+        record.setup,
+        pipeline.with_features(old_model, model, old_model.unpack(record.state, record.learned)),
+    )
+    record = with_ring(txn, stream, with_state(txn, stream, record, model, *streams), model)
+    setup = replace(record.setup, ring_since=kept(old, record.count).start)
+    txn.transfers.append(Transfer(stream, old, setup, kept(setup, record.count)))
+    return txn.rewrite(stream, replace(record, setup=setup))
 
 
 def delete(txn: Transaction, stream: str, record: Record) -> None:
@@ -122,23 +172,30 @@ def with_state(
 
 
 def caught_up(txn: Transaction, stream: str, record: Record, model: Model) -> Record:
-    """Replay the rows since the checkpoint. They raised no event, or there would have been a checkpoint."""
+    """Replay the rows since the checkpoint. They raised no event, or there would have been a checkpoint.
+
+    But an earlier release may have judged them, and an incident that it kept open may end in them now.
+    """
     record.release_slot()
     if not record.behind:
         return record
     state, learned = model.unpack(record.state, record.learned)
-    _replay(model, state, learned, record.behind, record.setup.features)
+    found = _replay(model, state, learned, record.behind, record.setup.features)
+    ends = {f"{record.setup.generation}-{one.incident}": one.reason for one in found}
+    for opened in record.setup.incidents:
+        if reason := ends.get(engine_id(opened)):
+            record = txn.end_incident(record, opened, reason)
     return with_state(txn, stream, record, model, state, learned)
 
 
 def _replay(
     model: Model, state: Floats, learned: Floats | None, entries: Sequence[bytes], features: Sequence[str]
-) -> None:
+) -> list[Finding]:
     table = table_of(entries, len(features))
     rows = table["x"][:, [features.index(name) for name in model.manifest.features]]
     streams = Streams(state[None], None if learned is None else learned[None])
     timed = pipeline.Rows(np.ascontiguousarray(rows), table["seconds"].copy())
-    pipeline.advance(model, streams, timed, Segments.whole(len(rows)))
+    return pipeline.advance(model, streams, timed, Segments.whole(len(rows))).findings
 
 
 def _learned(stream: str, old: Record, model: Model) -> Floats | None:

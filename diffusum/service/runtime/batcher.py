@@ -167,6 +167,8 @@ class Batcher:
         else:
             results = plan(ready, txn)
         scored = time.perf_counter()
+        if txn.transfers:
+            await self._transfer_rows(txn)
         if txn.events:
             await self._describe_events(txn)
         refusals = await self._store.commits.commit(txn)
@@ -182,6 +184,14 @@ class Batcher:
             planned = iter(results)
             results = [next(planned) if job.stream in stored else None for job in jobs]
         return results, failures | refusals
+
+    async def _transfer_rows(self, txn: Transaction) -> None:
+        """If they can't be read, the commit will fail too; or else their streams go on without them."""
+        transfers = [one for one in txn.transfers if one.indices]
+        with suppress(Problem):
+            stored = await self._store.records.entries([(one.stream, one.old, one.indices) for one in transfers])
+            for transfer, entries in zip(transfers, stored, strict=True):
+                txn.rows.insert(0, transfer.rows(entries, txn.rows))  # newer rows may take their places
 
     async def _describe_events(self, txn: Transaction) -> None:
         """If the earlier rows can't be read, the commit will fail too; or else the alarm goes out without them."""

@@ -4,13 +4,14 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
-from diffusum.bundle.builtin import auto_model
+from diffusum.bundle.builtin import MOST_FEATURES, auto_model, is_auto
 from diffusum.bundle.manifest import AUTO
 from diffusum.bundle.model import Model
 from diffusum.errors import InputError
 from diffusum.service.problems import Problem
 from diffusum.service.streams.partial import is_named, merged
-from diffusum.service.streams.rows import Rows, features_of
+from diffusum.service.streams.records import Setup
+from diffusum.service.streams.rows import Rows, checked_names, features_of, is_name, new_numbers
 
 _MOST_NAMED, _LONGEST_NAME = 3, 60
 
@@ -23,15 +24,15 @@ class Catalogue:
     loading: Callable[[], Collection[str]]
     """The names of those that will be there in a moment."""
 
-    def named(self, name: str | None, features: tuple[str, ...]) -> tuple[str, Model]:
-        """The model's name, and the model. The built-in one is made for `features`."""
+    def named(self, name: str | None, features: tuple[str, ...], timezone: str | None = None) -> tuple[str, Model]:
+        """The model's name, and the model. The built-in one is made for `features` and `timezone`."""
         if name is None and len(self.loaded) == 1:
             return next(iter(self.loaded.items()))
         if name is not None and name in self.loaded:
             return name, self.loaded[name]
         if name == AUTO or (name is None and self.auto_by_default):
             try:
-                return AUTO, auto_model(features)
+                return AUTO, auto_model(features, timezone)
             except InputError as error:
                 raise Problem("invalid", str(error), field="x") from None
         loading = self.loading()
@@ -40,6 +41,10 @@ class Catalogue:
         if name is None:
             raise Problem("invalid", f"A new stream must name its model; {self._choices}.", field="model")
         raise Problem("unknown_model", f"There is no model {name[:_LONGEST_NAME]!r}; {self._choices}.", field="model")
+
+    def of(self, setup: Setup) -> Model:
+        """A stream's model, in the version that this replica has."""
+        return self.named(setup.model, setup.features, setup.timezone)[1]
 
     @cached_property
     def _choices(self) -> str:
@@ -52,10 +57,24 @@ class Catalogue:
         return name if name in self.loaded or name in self.loading() else AUTO
 
     def for_rows(
-        self, name: str | None, features: tuple[str, ...], rows: Rows, count: int, partial: bool = False
+        self,
+        name: str | None,
+        features: tuple[str, ...],
+        rows: Rows,
+        count: int,
+        partial: bool = False,
+        timezone: str | None = None,
     ) -> tuple[str, Model]:
-        """The same, where the first of `rows`, or all `partial` ones, fix the features if nothing has yet."""
-        name, model = self.named(name, features)
-        if model.manifest.features:
+        """As `named`, with the features that `rows` bring to the built-in model.
+
+        Those that it can't take are refused, or left out if the rows are `partial`.
+        """
+        name, model = self.named(name, features, timezone)
+        if not is_auto(model):
             return name, model
-        return self.named(name, features_of([merged(rows)] if partial and is_named(rows) else rows, count))
+        first = features or features_of([merged(rows)] if partial and is_named(rows) else rows, count)
+        wanted = first + new_numbers(rows, first)
+        if wanted == features:
+            return name, model
+        usable = tuple(filter(is_name, wanted))[:MOST_FEATURES] if partial and is_named(rows) else ()
+        return self.named(name, usable or checked_names(wanted), timezone)

@@ -3,7 +3,7 @@
 import msgspec
 
 from diffusum.alerts.suppression import Suppression
-from diffusum.events import Time
+from diffusum.events import Event, Time
 from diffusum.service.problems import Problem
 from diffusum.service.streams.rows import Rows
 from diffusum.service.streams.uptime import Uptime
@@ -59,6 +59,11 @@ class Suppress(msgspec.Struct):
     """None withdraws the incident's suppression."""
 
 
+class MarkFault(msgspec.Struct):
+    stream: str
+    alarm: Event
+
+
 class Delete(msgspec.Struct):
     stream: str
     idle_since: float | None = None
@@ -72,6 +77,6 @@ class CheckSilence(msgspec.Struct):
     """When `uptime` was read. The job may have waited since, through an outage."""
 
 
-Command = Configure | Reset | Accept | Pause | Suppress | Delete | CheckSilence
+Command = Configure | Reset | Accept | Pause | Suppress | MarkFault | Delete | CheckSilence
 Job = Observe | Command
 Result = StreamState | Problem | None

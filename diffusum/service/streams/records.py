@@ -44,7 +44,7 @@ class Setup(msgspec.Struct, array_like=True, frozen=True, gc=False):
     threshold: float = 0.0
     on_alarm: OnAlarm = "latch"
     features: tuple[str, ...] = ()
-    """The values of a row. Under the built-in model, its first row has fixed them."""
+    """The values of a row. Under the built-in model, its rows have brought them."""
     learned_features: tuple[str, ...] = ()
     """Those of the stream's own baseline, as `Model.learned_features` names them."""
     ring: int = 0
@@ -57,6 +57,9 @@ class Setup(msgspec.Struct, array_like=True, frozen=True, gc=False):
     paused: bool = False
     pause_ends: float = 0.0
     """It stays afterwards, since silence and expiry count from then."""
+    adapt_after: str | None = None
+    """As the user wrote it. The state's header has it in seconds."""
+    timezone: str | None = None
 
     @property
     def status(self) -> Status:
@@ -135,6 +138,8 @@ class Record(msgspec.Struct, gc=False):
             self.learning,
             timestamp(setup.pause_ends) if setup.paused else None,
             self.last_time if self.last_time > NEVER else None,
+            setup.adapt_after,
+            setup.timezone,
             accepted,
             duplicates,
             events,

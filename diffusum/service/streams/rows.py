@@ -49,18 +49,13 @@ def as_rows(x: Any) -> tuple[Rows, int]:
 
 
 def fitted(rows: Rows, count: int, manifest: Manifest) -> bytes:
-    """Packed rows of the model's width, with named rows put in the order of its features, and text turned to numbers.
-
-    Under the built-in model a named row may hold no other number, since its sender would take that to be watched.
-    """
+    """Packed rows of the model's width, with named rows in the order of its features, and text turned to numbers."""
     features = manifest.features
     width = len(features)
     if isinstance(rows, bytes):
         if len(rows) == count * width * VALUE_BYTES:
             return rows
         rows = np.frombuffer(rows).reshape(count, -1)[: None if manifest.reading.columns else 1].tolist()
-    if manifest.content_hash == AUTO_HASH:
-        _refuse_other_numbers(rows, features)
     if type(rows[0]) is dict:
         with suppress(KeyError, TypeError, struct.error):
             return b"".join(starmap(packer(width), map(itemgetter(*features), rows)))
@@ -76,33 +71,50 @@ def packed_if_plain(row: Any, features: Sequence[str]) -> bytes | None:
 
 
 def features_of(rows: Rows, count: int) -> tuple[str, ...]:
-    """What a stream's first row makes its features: all its values but text and a time."""
+    """The features that a stream begins with, from its first row: all its values but text and a time."""
     if isinstance(rows, bytes) or not isinstance(rows[0], dict):
         width = len(rows) // count // VALUE_BYTES if isinstance(rows, bytes) else len(clean_row(rows[0], 0))
-        names = tuple(f"x{j + 1}" for j in range(width))
+        names = by_position(width)
     else:
         names = tuple(name for name, value in rows[0].items() if is_feature(name, value))
     if not names:
         raise Problem("invalid", "Row 0 has no number to watch.", row=0, field="x")
-    if any(len(name) > _LONGEST_NAME or not name.isprintable() for name in names):
-        raise Problem("invalid", f"A feature's name is up to {_LONGEST_NAME} printable characters.", row=0, field="x")
+    return names
+
+
+def new_numbers(rows: Rows, features: Sequence[str]) -> tuple[str, ...]:
+    """The names, other than those `features` and a time's, under which some row has a number."""
+    known, others = set(features), dict[str, bool]()
+    for row in () if isinstance(rows, bytes) else rows:
+        if isinstance(row, dict) and not row.keys() <= known:
+            for name, value in row.items():
+                if name not in known:
+                    others[name] = others.get(name) or (isinstance(value, int | float) and value == value)
+    if not any(others.values()):
+        return ()
+    taken, found = {*CLOCK_NAMES, *map(name_key, features)}, dict[str, str]()
+    for name in filter(others.get, others):
+        found.setdefault(name_key(name), name)
+    return tuple(name for key, name in found.items() if key not in taken)
+
+
+def by_position(width: int) -> tuple[str, ...]:
+    """The features of rows that have no names."""
+    return tuple(f"x{j + 1}" for j in range(width))
+
+
+def is_name(name: str) -> bool:
+    return len(name) <= _LONGEST_NAME and name.isprintable()
+
+
+def checked_names(names: tuple[str, ...]) -> tuple[str, ...]:
+    if not all(map(is_name, names)):
+        raise Problem("invalid", f"A feature's name is up to {_LONGEST_NAME} printable characters.", field="x")
     return names
 
 
 def is_feature(name: str, value: Any) -> bool:
     return name_key(name) not in CLOCK_NAMES and (not isinstance(value, str) or is_missing(value))
-
-
-def _refuse_other_numbers(rows: list[Any], features: Sequence[str]) -> None:
-    known = set(features)
-    for position, row in enumerate(rows):
-        for name in row.keys() - known if isinstance(row, dict) else ():
-            if isinstance(row[name], int | float) and name_key(name) not in {*CLOCK_NAMES, *map(name_key, features)}:
-                detail = (
-                    f"Row {position} has {name[:_LONGEST_NAME]!r}, and this stream's first row fixed its features as "
-                    f"{_listed(features)}; send these rows to a new stream, or DELETE this one to start again."
-                )
-                raise Problem("invalid", detail, row=position, field=name[:_LONGEST_NAME])
 
 
 def _listed(features: Sequence[str]) -> str:
@@ -127,10 +139,14 @@ def _fitted_row(row: Any, position: int, manifest: Manifest) -> list[float | Non
         return [read_value(row.get(name), name, reading, position, fields.get(name, name)) for name in features]
     if not all(map(row.__contains__, features)):
         folded = {name_key(key): value for key, value in row.items()}
-        for name in features:
-            if name not in row and name_key(name) not in folded and not _is_optional(name, reading):
+        lacking = [name for name in features if name not in row and name_key(name) not in folded]
+        if manifest.content_hash != AUTO_HASH:
+            for name in (name for name in lacking if not _is_optional(name, reading)):
                 detail = f"Row {position} lacks the feature {name!r}; send null if its value is missing."
                 raise Problem("invalid", detail, row=position, field=name)
+        elif len(lacking) == len(features):
+            detail = f"Row {position} has no number, and none of the stream's features: {_listed(features)}."
+            raise Problem("invalid", detail, row=position, field="x")
         row = {name: folded.get(name_key(name)) for name in features} | row
     return [
         value if type(value := row[name]) is float else read_value(value, name, reading, position, name)

@@ -23,6 +23,12 @@ class StreamOptions(msgspec.Struct, forbid_unknown_fields=True):
     silent_after_s: (
         Annotated[float, Meta(ge=0.1, le=1e9, description="Seconds without rows before a `silent` event.")] | None
     ) = None
+    adapt_after: (
+        Annotated[str, Meta(max_length=64, description="When a gross change becomes normal: 2h, 1d or never.")] | None
+    ) = None
+    timezone: Annotated[str, Meta(max_length=64, description="For `auto`: an IANA name, as Europe/Berlin.")] | None = (
+        None
+    )
 
 
 class StreamState(msgspec.Struct, gc=False):
@@ -48,6 +54,8 @@ class StreamState(msgspec.Struct, gc=False):
     paused_until: str | None
     last_time: float | None
     """The latest time that its rows have had, in seconds."""
+    adapt_after: str | None
+    timezone: str | None
 
 
 class Accepted(StreamState, gc=False):
@@ -59,7 +67,7 @@ class Accepted(StreamState, gc=False):
 
 
 class PartlyAccepted(Accepted, gc=False):
-    """Under `partial`: rows with no feature or a far future time were `skipped`; `auto` doesn't watch the `ignored`."""
+    """Under `partial`: rows with no feature or a far future time were `skipped`; `auto` can't watch the `ignored`."""
 
     skipped: int
     ignored: list[str]

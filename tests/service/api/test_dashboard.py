@@ -3,6 +3,7 @@
 import re
 from urllib.parse import quote
 
+import numpy as np
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
@@ -119,3 +120,21 @@ def test_search_pages_models_and_the_api_page(service, http, page, stream):
     expect(page.locator(".promise").first).to_contain_text("False alarms due")
     page.get_by_role("link", name="API").click()
     expect(page.get_by_text("Observe one stream")).to_be_visible()
+
+
+def test_a_dead_pump_is_still_red_after_three_days_and_says_why(tmp_path, page):
+    rng, index = np.random.default_rng(0), np.arange(520 + 3 * 1440)
+    flow, amps = np.where(index < 520, 42, 0.5) + 0.3 * rng.normal(size=len(index)), rng.normal(31, 0.2, len(index))
+    x = [{"flow": one, "amps": other} for one, other in zip(flow, amps, strict=True)]
+    with Replica(tmp_path, "") as replica, client(replica) as http:
+        http.put("/v1/streams/pump", json={"model": "auto", "timezone": "Europe/Berlin"})
+        body = {"x": x, "time": (1_772_409_600 + 60 * index).tolist()}
+        assert http.post("/v1/streams/pump/observations", json=body).json()["status"] == "alarm"
+        page.goto(f"{replica.url}/#/streams/pump")
+        expect(page.locator("#stream-status")).to_have_text("alarm")
+        expect(page.locator("#incidents")).to_contain_text(
+            re.compile(r"flow -?[01]\.\d+, expected 4[12]\.\d+ ± 0\.\d+")
+        )
+        expect(page.locator("#facts")).to_contain_text("Europe/Berlin")
+        expect(page.locator("figure").first).to_be_visible()
+        page.screenshot(path=tmp_path / "dead-pump.png", full_page=True)

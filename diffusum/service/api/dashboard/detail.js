@@ -54,6 +54,8 @@ const streamFacts = (state) => [
   ["Model", state.model],
   ["Rows", count(state.count)],
   ["False alarms", `1 in ${count(state.arl)} rows`],
+  state.adapt_after && ["Adapts after", state.adapt_after],
+  state.timezone && ["Time zone", state.timezone],
   ["Missing values", count(state.missing)],
   ["Last row", state.last_seen ? when(state.last_seen) : "never"],
   state.paused_until && ["Paused until", when(state.paused_until)],

@@ -17,7 +17,7 @@ from diffusum.service.runtime.batcher import Batcher
 from diffusum.service.store.open_incidents import Member
 from diffusum.service.store.opening import Store
 from diffusum.service.streams import views
-from diffusum.service.streams.jobs import Accept, Pause, Suppress
+from diffusum.service.streams.jobs import Accept, MarkFault, Pause, Suppress
 from diffusum.service.streams.records import Record, timestamp
 
 IncidentId = Annotated[str, Path(max_length=200)]
@@ -80,6 +80,8 @@ def incident_routes(store: Store, batcher: Batcher) -> APIRouter:
         record = await store.records.get(stream) if given.verdict == "false_alarm" else None
         suppression = await _suppression(store, incident, record) if record else None
         await run_job(batcher, Suppress(stream, given.incident, suppression))
+        if given.verdict == "fault":
+            await run_job(batcher, MarkFault(stream, incident.alarm))
         return json_response(await found(stream, given.incident))
 
     @router.delete("/streams/{stream}/feedback/{incident}", status_code=204, **bodies(None))

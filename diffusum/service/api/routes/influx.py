@@ -52,7 +52,7 @@ def influx_routes(batcher: Batcher, clock: SharedClock, metrics: Metrics, settin
             if isinstance(result, PartlyAccepted) and result.skipped and _has_a_number(job):
                 faults.append((result.skipped, f"{job.stream}: no value of any feature, or a time far ahead"))
             if isinstance(result, PartlyAccepted) and result.ignored:
-                warn("fields came too late to be watched", stream=job.stream, fields=result.ignored)
+                warn("fields are not watched: too many, or a bad name", stream=job.stream, fields=result.ignored)
         return faults
 
     async def write(request: Request, precision: Precision = "ns") -> Response:

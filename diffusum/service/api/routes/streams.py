@@ -91,7 +91,7 @@ def stream_routes(store: Store, batcher: Batcher) -> APIRouter:
 
     @router.put("/{stream}", **bodies(views.StreamState, views.StreamOptions))
     async def put_stream(stream: StreamId, request: Request) -> Response:
-        """Create or change a stream. Another model, `arl` or `on_alarm` zeroes its sums and keeps its count."""
+        """Create or change a stream. Another model, `arl`, `on_alarm` or `timezone` zeroes its sums, not its count."""
         body = await read_body(request.scope, request.receive, MOST_OPTIONS_BYTES)
         return await run_job(batcher, Configure(stream, decode(body, views.StreamOptions)))
 
