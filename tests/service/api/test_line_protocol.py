@@ -102,8 +102,8 @@ def test_bad_lines_are_named_and_the_rest_are_taken(http, stream):
     assert write(f'{series} note="x" {START + 90}\n{stream}-text name="x"').status_code == 204
     assert write(f"{series} used=5 {START // 60 + 3}", "m").status_code == 204
     shown = http.get(f"/v1/streams/{quote(stream)},path=|var/rows").json()
-    assert shown["features"] == ["used", "ok"]
-    assert shown["x"] == [[1, 1], [2, None], [4, None], [5, None]]
+    assert shown["features"] == ["used", "ok", "late"]
+    assert shown["x"] == [[1, 1, None], [2, None, None], [4, None, 1], [5, None, None]]
     assert metric(http, "diffusum_lines_passed_over_total") - before == 4
 
     zipped = {"headers": {"content-encoding": "gzip"}}

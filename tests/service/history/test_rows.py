@@ -55,16 +55,18 @@ def test_recent_rows_come_back_as_they_were_sent(http, service, stream):
 
 def test_a_new_model_is_503_until_it_is_loaded_and_then_expects_by_the_calendar(small, rng, tmp_path):
     Detector().fit(columns(traffic(rng, WEEK), stamps(WEEK))).save(tmp_path / "traffic")
-    x, statuses = traffic(rng, 450), []
+    x, statuses = traffic(rng, 1314), []  # until Friday afternoon, since auto needs some days for its calendar
     shutil.move(tmp_path / "traffic", small.models)
     for model in ("traffic", "auto"):
         wait_until(
-            lambda m=model: statuses.append(post(small, m, x, m, time=stamps(450).tolist())) or statuses[-1].is_success
+            lambda m=model: (
+                statuses.append(post(small, m, x, m, time=stamps(len(x)).tolist())) or statuses[-1].is_success
+            )
         )
         shown = rows_of(small, model)
         misses = (np.array(shown["x"]) - shown["expected"]) / shown["spread"]
         assert np.abs(np.array(shown["expected"]) / shown["x"] - 1).mean() < 0.1
-        assert 0.5 < misses.std() < (4 if model == "auto" else 1.3)  # whose pattern goes in steps of an hour
+        assert 0.5 < misses.std() < (4 if model == "auto" else 1.3)
     assert {(answer.status_code, answer.headers.get("retry-after")) for answer in statuses} <= {(503, "1"), (200, None)}
 
 

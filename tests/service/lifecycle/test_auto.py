@@ -121,14 +121,14 @@ def test_a_stopped_feature_is_held_until_adapt_after_releases_it(pump, replicas)
     assert story(pump.feed(200, flow=-41.5)) == ["adapted"]
 
 
-@pytest.mark.parametrize("command", ["reset", "accept", "pause", "model"])
+@pytest.mark.parametrize("command", ["reset", "accept", "pause", "put"])
 def test_adapt_after_outlasts_a_fresh_state(pump, command):
     pump.put(adapt_after="1h")
     pump.feed(600)
-    if command == "model":
+    if command == "put":
         pump.put(adapt_after="1h", on_alarm="restart")
         pump.put(adapt_after="1h")
-    for for_s in (60, 0) if command != "model" else ():
+    for for_s in (60, 0) if command != "put" else ():
         pump.http.post(f"{pump.path}/{command}", json={"for_s": for_s}).raise_for_status()
     pump.feed(300)
     assert story(pump.feed(200, flow=20)) == ["flow", "adapted"]

@@ -87,10 +87,10 @@ def test_send_by_and_accept_on_the_command_line(pair, cli, tmp_path):
     assert pair[1].get("/v1/alarms", params={"stream": "p2"}).json()["events"][-1]["reason"] == "accepted"
 
 
-def test_a_row_of_auto_with_other_features_is_refused(pair):
+def test_a_row_of_auto_that_fits_no_feature_is_refused(pair):
     http, path = pair[0], "/v1/streams/fixed/observations"
     http.post(path, json={"model": "auto", "x": {"cpu": 1, "memory": 2}})
-    for row, cause in [({"cpu": 1}, "lacks"), ({"cpu": 1, "memory": 2, "disk": 3}, "fixed its"), ([1], "takes 2")]:
+    for row, cause in [({"disk": None}, "none of the stream's features"), ([1], "takes 2")]:
         refused = http.post(path, json={"x": [{"memory": 2, "cpu": 1}, row]})
         assert refused.status_code == 422
         assert cause in refused.json()["detail"]

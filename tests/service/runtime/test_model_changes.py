@@ -1,5 +1,6 @@
 import shutil
 
+import numpy as np
 import pytest
 
 from benchmarks.support.processes import Replica, wait_until
@@ -74,3 +75,17 @@ def test_a_stream_never_flaps_between_versions_and_can_be_rolled_back(tmp_path, 
         assert back["model_hash"] == first
         assert back["model_since"] == 3
         assert back["count"] == 4
+
+
+def test_adapt_after_outlasts_a_new_version(tmp_path):
+    for seed in (1, 2):
+        Detector(baseline="moving").fit(named(plant(seed, 1500))).save(tmp_path / f"v{seed}")
+    install(tmp_path / "v1", tmp_path / "models")
+    with Replica(tmp_path, tmp_path / "models") as replica, client(replica) as http:
+        http.put("/v1/streams/a", json={"model": "plant", "arl": 1e5, "adapt_after": "1h"})
+        post(http, "a", plant(3, 100))
+        install(tmp_path / "v2", tmp_path / "models")
+        serving(http, tmp_path / "v2")
+        assert post(http, "a", plant(4, 100)).json()["model_since"] == 100
+        events = post(http, "a", plant(5, 150) + np.array([60, 0, 0])).json()["events"]
+        assert [event["reason"] for event in events[:2]] == [None, "adapted"]
