@@ -64,6 +64,7 @@ def read(take: Callable[..., Floats], learned: Floats, schema: Schema, trained: 
             if signals[old, j, 0] >= _FEWEST_ROWS:
                 _read_signal(bank, signal, spans, signals[old, j], ranges[old][j])
         feature.rows, (feature.last, feature.repeats, moves, usual_run) = signals[0, j, 0], runs[:, j]
+        feature.recent = bank.centres[LEVEL] + bank.averages[FIRST_OF[LEVEL] + 1]
         feature.longest_run = 10 * max(usual_run - 1, 0) if moves else feature.rows
         feature.lowest = max(-ranges[0][j, 0, _LOW_PEAK], -ranges[0][j, 0, _HIGH_PEAK], 0)
         repeats, m = 1 - 1 / max(usual_run, 1) if moves else 1.0, FIRST_OF[REPEAT]

@@ -35,7 +35,7 @@ class Tuning:
     power: float = 0.5  # and then as this power, so several features count for more than one with their total
     usual_evidence: float = 0.5  # what the score's logarithm is relative to: this,
     usual_power: float = 0.7  # times this power of the number of features
-    score_power: float = 0.1
+    score_power: float = 0.1  # a Box-Cox power, which is nearly that logarithm
     first_level: float = 0.8  # of the tail of a new stream of one feature,
     level_power: float = 0.1  # over this power of their number
     first_scale: float = 0.17
@@ -77,26 +77,24 @@ class Row(NamedTuple):
 
 
 @lean
-def judge(calibration: Calibration, sums: Floats, learns: bool, tuning: Tuning) -> tuple[float, int]:
-    """The statistic, and the kind of member that gave it. Then the tails learn the row."""
-    count, evidence, largest = sums.shape[1], 0.0, 0.0
+def judge(calibration: Calibration, sums: Floats, count: int, learns: bool, tuning: Tuning) -> tuple[float, int]:
+    """The statistic, and the kind of member that gave it. Then the tails learn the row.
+
+    `count` is of the features that have had a value.
+    """
+    evidence, largest = 0.0, 0.0
     unsteady, steady = calibration.unsteady, calibration.steady
-    if not unsteady.scale:
+    if not unsteady.rows:
         tail_model.begin(
             unsteady, tuning.first_level / count**tuning.level_power, tuning.first_scale / count**tuning.scale_power
         )
         tail_model.begin(steady, tuning.steady_level, tuning.steady_scale)
-    for j in range(count):
+    for j in range(sums.shape[1]):
         if sums[UNSTEADY, j]:
             evidence += ((1 + sums[UNSTEADY, j] / tuning.knee) ** tuning.power - 1) / tuning.power
         largest = max(largest, sums[STEADY, j])
-    together = (
-        ((1 + evidence / (tuning.usual_evidence * count**tuning.usual_power)) ** tuning.score_power - 1)
-        / tuning.score_power
-        if evidence
-        else 0.0
-    )
-    scores = together, np.sqrt(largest)
+    relative = 1 + evidence / (tuning.usual_evidence * count**tuning.usual_power)
+    scores = (relative**tuning.score_power - 1) / tuning.score_power if evidence else 0.0, np.sqrt(largest)
     of_unsteady = tail_model.surprise(unsteady, scores[UNSTEADY]) + np.log(1 - tuning.steady_share)
     of_steady = tail_model.surprise(steady, scores[STEADY]) + np.log(tuning.steady_share)
     if learns:

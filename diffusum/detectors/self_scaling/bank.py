@@ -65,17 +65,14 @@ class Tuning:
     calendar_youth_rows: float = 50
     trend: float = 0.7  # how one-sided the level's long average may be, in its single rows' scale
     unsteady_residual: float = 2  # widens those members, which drift with the weights behind them
-    most_deviations: float = 6
-    clipped_span: float = 16
-    discount: float = 0.5
-    unsteady_scale: float = 1
-    spiky_youth: float = 0
-    spiky_power: float = 0
+    clipped_span: float = 16  # from which a member takes a row
+    most_deviations: float = 6  # as no further out than this, so that it doesn't answer to one spike
+    discount: float = 0.5  # an unsteady sum is divided by 1 + this for each span of its age, since its signal wanders
     least_residual: float = 0.03  # of the feature's own deviation: no relation is trusted more finely
     step_floor: float = 0.35  # the least scale, in the smallest step that the feature has taken
     repeat_floor: float = 0.1
     ordinary_growth: float = 1.75  # an incident that grew a scale by no more is learned in full
-    young_rows: float = 300
+    young_rows: float = 300  # before which far more is ordinary
     first_growth: float = 1.1  # what a larger one leaves,
     repeated_growth: float = 2  # or if the like has come before
     refused_memory_rows: float = 6000
@@ -157,11 +154,8 @@ def advance(bank: Bank, signals: Floats, row: Floats32, discount: float) -> tupl
         bank.sums[UP, m], bank.ages[UP, m] = up, age_up if up > _ZERO else _ZERO
         bank.sums[DOWN, m], bank.ages[DOWN, m] = down, age_down if down > _ZERO else _ZERO
         total, age = (up, age_up) if up > down else (down, age_down)
-        row[m] = (
-            present
-            * total
-            / (_ONE + np.float32(discount) * _RATE_OF[m] * np.float32(1 - bank.steady[m]) * (age - _ONE))
-        )
+        spans = _RATE_OF[m] * np.float32(1 - bank.steady[m]) * (age - _ONE)
+        row[m] = present * total / (_ONE + np.float32(discount) * spans)
     unsteady = steady = _ZERO
     for m in range(MEMBERS):
         of_steady = row[m] * np.float32(bank.steady[m])
@@ -217,18 +211,15 @@ def _is_calendar_useful(bank: Bank, tuning: Tuning) -> bool:
 
 
 @lean
-def weigh(bank: Bank, tuning: Tuning, resolution: float, least_scale: float) -> None:
+def weigh(bank: Bank, tuning: Tuning, resolution: float, least_scale: float, in_incident: bool) -> None:
     """Set the scales that are used. None is below `least_scale`, nor so fine that one step of `resolution` alarms."""
-    spikiness = min(max(_width(bank, FIRST_OF[STEP]) / (2.5 * bank.deviations[STEP] + 1 / LARGEST), 1.0), 4.0)
-    unsteady = tuning.unsteady_scale * spikiness ** (
-        tuning.spiky_power + tuning.spiky_youth / (1 + bank.rows[0] / 1000)
-    )
     for s in range(SIGNAL_COUNT):
         first, smoothed = FIRST_OF[s], SMOOTHED_OF[s]
         kept = min((_width(bank, smoothed) / (_width(bank, first) + 1 / LARGEST)) ** 2, 0.95) * (smoothed != first)
         doubt = tuning.youth_rows + tuning.youth_lags * SPAN_OF[smoothed] * kept / (1 - kept)
         judges = bank.centre_rows[s] >= tuning.first_rows
-        judges &= s != SEASONAL or _is_calendar_useful(bank, tuning)
+        if s == SEASONAL:  # an incident's scales say nothing of the calendar
+            judges &= bank.weights[UP, first] > 0 if in_incident else _is_calendar_useful(bank, tuning)
         least = max(least_scale, 1 / LARGEST)
         least_row = tuning.least_residual * bank.deviations[LEVEL] if s == RESIDUAL else 0.0
         for m in range(first, FIRST_OF[s + 1]):
@@ -244,7 +235,6 @@ def weigh(bank: Bank, tuning: Tuning, resolution: float, least_scale: float) -> 
                 )
             widened = min(1 + (doubt + tuning.youth_spans * span) / bank.rows[m], tuning.most_youth)
             widened *= tuning.unsteady_residual if s == RESIDUAL and not bank.steady[m] else 1.0
-            widened *= 1.0 if bank.steady[m] else unsteady
             widened *= 1 + tuning.new_centre_spans * span * max(
                 1 / bank.centre_rows[s] - 1 / min(bank.rows[m], tuning.centre_memory_rows), 0.0
             )

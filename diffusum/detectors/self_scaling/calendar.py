@@ -74,10 +74,9 @@ def _begin_hour(calendar: Calendar, hour: float, tuning: Tuning) -> None:
     any_day, this_kind = _slots(hour)
     differs = calendar.errors[1] < tuning.split * calendar.errors[0]
     calendar.hour, calendar.slot = hour, this_kind if differs and calendar.days[this_kind] else any_day
-    own = calendar.weights[calendar.slot] / (calendar.weights[calendar.slot] + tuning.prior_rows)
-    relative = (
-        max(calendar.spreads[calendar.slot] / calendar.spread, tuning.least_spread) ** own if calendar.spread else 1.0
-    )
+    slot = calendar.slot if calendar.days[calendar.slot] > tuning.first_days else any_day  # whose spread is known
+    own = calendar.weights[slot] / (calendar.weights[slot] + tuning.prior_rows)
+    relative = max(calendar.spreads[slot] / calendar.spread, tuning.least_spread) ** own if calendar.spread else 1.0
     known = calendar.days[any_day] >= tuning.first_days and calendar.days[this_kind]
     calendar.relative = relative if known else np.nan
 
@@ -122,8 +121,9 @@ def _learn_hour(calendar: Calendar, tuning: Tuning) -> None:
             calendar.spread += (distance - calendar.spread) / calendar.spread_rows
         for kind, slot in enumerate(slots):
             days = calendar.days[slot] = min(calendar.days[slot] + 1, tuning.memory_days)
-            if compared and slots[1] >= 48:
-                calendar.errors[kind] += (abs(level - calendar.levels[slot]) - calendar.errors[kind]) / 96
+            if slots[1] >= 48 and calendar.spread:  # a table that is yet to be filled is taken to do as well as usual
+                error = abs(level - calendar.levels[slot]) if days > 1 else calendar.spread
+                calendar.errors[kind] += (error - calendar.errors[kind]) / 96
             calendar.levels[slot] += (level - calendar.levels[slot]) / days
             calendar.slopes[slot] += (slope - calendar.slopes[slot]) / days
             if days > 1 and compared:

@@ -96,7 +96,8 @@ def read(feature: Feature, value: float, seconds: float, hour: float, signals: F
         feature.expected = value
         return
     if not np.isnan(seconds):
-        signals[SEASONAL] = bank.centred(members, SEASONAL, value - usual, tuning.bank) / relative
+        if members.centre_rows[SEASONAL] >= tuning.bank.first_rows or not feature.in_incident:
+            signals[SEASONAL] = bank.centred(members, SEASONAL, value - usual, tuning.bank) / relative
         calendar.observe(feature.calendar, seconds, value - members.centres[SEASONAL], tuning.calendar)
 
 
@@ -131,7 +132,7 @@ def weigh(feature: Feature, tuning: Tuning) -> None:
     least = _ROUNDING * level
     if feature.bank.centres[REPEAT] > tuning.sticky:
         least = min(max(tuning.negligible * level, feature.resolution / 2), tuning.small * level)
-    bank.weigh(feature.bank, tuning.bank, feature.resolution, least)
+    bank.weigh(feature.bank, tuning.bank, feature.resolution, least, feature.in_incident)
 
 
 @lean

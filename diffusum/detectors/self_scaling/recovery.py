@@ -59,10 +59,10 @@ class Tuning:
     mild_leeway: float = 2
     brief_leeway: float = 1.5
     brief_rows: float = 3
-    infant_rows: float = 250
+    infant_rows: float = 250  # before which nearly any incident is ordinary
     mature_rows: float = 1500  # before which any mild incident is ordinary
-    catching_up_rows: float = 200
-    catching_up: float = 0.5
+    catching_up: float = 0.5  # the share of a wandering level's shift that its centre takes when it is adapted to,
+    catching_up_rows: float = 200  # and what the centre is then worth
     other_noise: float = 1.5  # the factor by which a new level's steps must differ for its scales to
     pause_s: float = 2 * HOUR_S  # that parts two runs of a job
 
@@ -102,7 +102,7 @@ class Excursion:
     has_rested: bool  # since it was last gross
     has_relapsed: bool
     has_moved: bool  # after it had stopped
-    at_new_hours: bool
+    at_new_hours: bool  # it began on the feature's first day
     is_job: bool
     is_fault: bool  # as an operator has said
 
@@ -220,7 +220,9 @@ def outcome(excursion: Excursion, feature: Feature, adapt_after_s: float, tuning
     is_mild = (
         excursion.mild_rows >= tuning.mild_rows * feature.patience / tuning.patience_rows and not excursion.is_fault
     )
-    return ADAPTED if is_mild or excursion.elapsed_s >= (adapt_after_s or tuning.adapt_after_s) else GOES_ON
+    is_away = excursion.has_relapsed or not excursion.was_gross or not excursion.quiet_rows
+    is_due = is_away and excursion.elapsed_s >= (adapt_after_s or tuning.adapt_after_s)
+    return ADAPTED if is_mild or is_due else GOES_ON
 
 
 @lean
@@ -236,37 +238,44 @@ def end_run(excursion: Excursion, feature: Feature, tuning: schedule.Tuning) -> 
 
 
 @lean
+def _comes_and_goes(excursion: Excursion, feature: Feature) -> bool:
+    is_scattered = excursion.scatter > max(abs(excursion.shift) / 4, 2 * feature.bank.deviations[LEVEL])
+    return is_scattered or (excursion.was_gross and excursion.away_rows < excursion.rows / 2)
+
+
+@lean
+def _has_new_level(excursion: Excursion, feature: Feature, usual: int) -> bool:
+    """Rather than having wandered further than it used to. `usual` is the signal that gives the expected value."""
+    members, smoothed = feature.bank, SMOOTHED_OF[usual]
+    is_steady = members.steady[smoothed] or members.steady[smoothed + 1] or not members.deviations[usual]
+    is_clear = excursion.was_gross or excursion.signal in (STEP_SIZE, REPEAT)
+    return bool(is_clear or (is_steady and excursion.signal != RESIDUAL)) and not _comes_and_goes(excursion, feature)
+
+
+@lean
+def _leeway(excursion: Excursion, feature: Feature, adapted: bool, plateau_s: float, tuning: Tuning) -> float:
+    """How much more than usual the incident may teach the scales."""
+    earlier_rows, has_stopped = feature.rows - excursion.rows + 1, excursion.moving_rows < np.inf
+    is_young = earlier_rows < tuning.mature_rows
+    if not adapted:
+        if excursion.at_new_hours and excursion.elapsed_s >= plateau_s and not (has_stopped or excursion.is_fault):
+            return _ANY  # its first day may show what every day holds
+        if excursion.is_job or excursion.is_fault or (has_stopped and not is_young):
+            return 0.0
+    if is_young and not excursion.was_gross:
+        return _ANY
+    leeway = 1.0 if excursion.was_gross else tuning.mild_leeway
+    leeway *= tuning.brief_leeway if excursion.away_rows <= tuning.brief_rows else 1.0
+    return leeway * (1 + (tuning.infant_rows / earlier_rows) ** 4)
+
+
+@lean
 def end(excursion: Excursion, feature: Feature, adapted: bool, tuning: Tuning, of_feature: features.Tuning) -> None:
     """Put back the normal that the feature left. If it is `adapted` to, move that to where the feature now is."""
-    members, earlier_rows = feature.bank, feature.rows - excursion.rows + 1
-    is_brief, is_young = excursion.away_rows <= tuning.brief_rows, earlier_rows < tuning.mature_rows
-    leeway = (1 if excursion.was_gross else tuning.mild_leeway) * (tuning.brief_leeway if is_brief else 1)
-    leeway *= 1 + (tuning.infant_rows / earlier_rows) ** 4
-    # Its first day may show what every day holds.
-    is_new_hours = (
-        excursion.at_new_hours and excursion.elapsed_s >= of_feature.plateau_s and excursion.moving_rows == np.inf
-    )
-    is_scattered = excursion.scatter > max(abs(excursion.shift) / 4, 2 * members.deviations[LEVEL])
-    comes_and_goes = adapted and (is_scattered or (excursion.was_gross and excursion.away_rows < excursion.rows / 2))
-    usual = LEVEL if np.isnan(feature.relative_spread) else SEASONAL
-    is_steady = (
-        members.steady[SMOOTHED_OF[usual]] or members.steady[SMOOTHED_OF[usual] + 1] or not members.deviations[usual]
-    )
-    has_new_level = (
-        adapted
-        and not comes_and_goes
-        and (
-            excursion.was_gross
-            or (is_steady and excursion.signal != RESIDUAL)
-            or excursion.signal in (STEP_SIZE, REPEAT)
-        )
-    )
-    if not adapted and is_new_hours and not excursion.is_fault:
-        leeway = _ANY
-    elif not adapted and (excursion.is_job or excursion.is_fault or (excursion.moving_rows < np.inf and not is_young)):
-        leeway = 0.0
-    elif (adapted and (not has_new_level or excursion.signal == STEP_SIZE)) or (is_young and not excursion.was_gross):
-        leeway = _ANY
+    members, usual = feature.bank, LEVEL if np.isnan(feature.relative_spread) else SEASONAL
+    has_new_level = adapted and _has_new_level(excursion, feature, usual)
+    leeway = _leeway(excursion, feature, adapted, of_feature.plateau_s, tuning)
+    leeway = _ANY if adapted and (not has_new_level or excursion.signal == STEP_SIZE) else leeway
     feature.recurrences *= np.exp((feature.ended_rows - feature.rows) / of_feature.bank.refused_memory_rows)
     bank.restore(members, of_feature.bank, leeway, feature.recurrences)
     feature.recurrences += leeway > 0
@@ -275,11 +284,8 @@ def end(excursion: Excursion, feature: Feature, adapted: bool, tuning: Tuning, o
     elif adapted:  # the scales now cover what it does, and its centres must catch up
         for signal in range(bank.SIGNAL_COUNT):
             members.centre_rows[signal] = min(members.centre_rows[signal], tuning.catching_up_rows)
-        for signal in (LEVEL, SEASONAL):
-            members.centres[signal] += (
-                0.0 if comes_and_goes else tuning.catching_up * excursion.shift * (signal == usual)
-            )
-    elif is_brief and not feature.resolution:  # the first step of a constant, such as a lone error
+        members.centres[usual] += 0.0 if _comes_and_goes(excursion, feature) else tuning.catching_up * excursion.shift
+    elif excursion.away_rows <= tuning.brief_rows and not feature.resolution:  # a constant's first step: a lone error
         feature.resolution = excursion.peak
     bank.save(feature.bank, 1.0)
     feature.in_incident, feature.ended_rows = False, feature.rows

@@ -99,10 +99,10 @@ def scan(
             _follow_interval(stream, own, rows.steps[t], rows.breaks[t])
             _read(rows, t, stream, own, counted, blank, signals)
             _relate(own, related, signals, levels, tuning)
-            involved = _advance(own, excursions, signals, sums, room, width, tuning)
+            seen, involved = _advance(own, excursions, signals, sums, room, width, tuning)
             stream.rows += 1
-            learns = stream.rows > tuning.features.bank.first_rows and 4 * involved <= count
-            statistic, kind = alarms.judge(stream.calibration, sums, learns, tuning.alarms)
+            learns = stream.rows > tuning.features.bank.first_rows and 4 * involved <= seen
+            statistic, kind = alarms.judge(stream.calibration, sums, max(seen, 1), learns, tuning.alarms)
             if header.open_slots or of_alarms.unsettled_rows or statistic >= header.threshold:
                 row = Row(header, of_alarms, own, excursions, signals, sums, rows.wall_seconds[t], rows.steps[t])
                 statistic = alarms.decide(row, statistic, kind, result, t, tuning.alarms, tuning.features)
@@ -229,11 +229,14 @@ def _advance(
     room: Floats32,
     width: int,
     tuning: Tuning,
-) -> int:
-    """Fill in the sums, and give the number of features in an incident. Those give evidence only of going further."""
-    involved = 0
+) -> tuple[int, int]:
+    """Fill in the sums. Gives the number of features that have had a value, and of those in an incident.
+
+    Those give evidence only of going further.
+    """
+    seen = involved = 0
     for j, feature in enumerate(own):
-        members = feature.bank
+        members, seen = feature.bank, seen + (feature.rows > 0)
         for m in range(FIRST_OF[LEVEL + 1] * (j >= width)):  # a low Z is evidence against its change
             members.weights[DOWN, m] = 0
         sums[UNSTEADY, j], sums[STEADY, j] = bank.advance(members, signals[j], room, tuning.features.bank.discount)
@@ -245,7 +248,7 @@ def _advance(
                     sums[UNSTEADY, j] = max(
                         sums[UNSTEADY, j], members.sums[UP, FIRST_OF[s]], members.sums[DOWN, FIRST_OF[s]]
                     )
-    return involved
+    return seen, involved
 
 
 @lean
