@@ -23,8 +23,9 @@ class Tuning:
     aging: float = 0.03  # what each row adds to L
     most_level_rows: float = 1500
     first_rows: float = 64  # which teach nothing
-    youth_rows: float = 600  # at which the scale is doubled, since a young stream breaks its records often
+    youth_rows: float = 350  # at which the scale is doubled, since a young stream breaks its records often
     most_doubt: float = 5
+    most_doubt_nats: float = 8  # that this takes off a surprise, so a gross change is reported at any age
     quiet_rows: float = 30  # that end a burst
     longest_burst_rows: float = 128
     first_bursts: float = 10  # what the first scale is worth
@@ -68,7 +69,8 @@ def _level_rows(tail: Tail) -> float:
 @lean
 def surprise(tail: Tail, score: float) -> float:
     doubt = min(1 + (tail.tuning.youth_rows / (tail.rows + 1)) ** 2, tail.tuning.most_doubt)
-    return float(np.log(_level_rows(tail)) + (score - tail.level) / (doubt * tail.scale))
+    excess = (score - tail.level) / tail.scale
+    return float(np.log(_level_rows(tail)) + max(excess / doubt, excess - tail.tuning.most_doubt_nats))
 
 
 @lean

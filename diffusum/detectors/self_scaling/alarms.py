@@ -30,16 +30,16 @@ _QUIET_SURPRISE = float(np.log(tail_model.FIRST_LEVEL_ROWS)) + 1
 @struct
 class Tuning:
     recovery: recovery.Tuning
-    steady_share: float = 0.1  # of the false alarms
+    steady_share: float = 0.08  # of the false alarms
     knee: float = 6  # a feature's sum counts in full up to about this,
-    power: float = 0.5  # and then as this power, so several features count for more than one with their total
-    usual_evidence: float = 0.5  # what the score's logarithm is relative to: this,
-    usual_power: float = 0.7  # times this power of the number of features
+    power: float = 0.46  # and then as this power, so several features count for more than one with their total
+    usual_evidence: float = 0.47  # what the score's logarithm is relative to: this,
+    usual_power: float = 0.57  # times this power of the number of features
     score_power: float = 0.1  # a Box-Cox power, which is nearly that logarithm
     first_level: float = 0.8  # of the tail of a new stream of one feature,
-    level_power: float = 0.1  # over this power of their number
+    level_power: float = 0.28  # over this power of their number
     first_scale: float = 0.17
-    scale_power: float = 0.15
+    scale_power: float = 0.1
     steady_level: float = 1.5
     steady_scale: float = 0.3
     grace_rows: float = 16  # after an alarm, in which whatever happens is part of it

@@ -41,7 +41,7 @@ MEMBERS, SIGNAL_COUNT = len(SPAN_OF), len(SIGNALS)
 SPREAD_OF_A_DEVIATION = 1.25  # a Gaussian's standard deviation over its mean distance from the centre
 _HALF_EIGHTH_MOMENT = 52.5  # of a Gaussian
 _RATE_OF, _ONE_STEP_IN = 1 / SPAN_OF, SPAN_OF**-0.75
-_ZERO, _ONE, _HALF_K, _TINY, _MOST = map(np.float32, (0, 1, K / 2, 1 / LARGEST, 1e9))
+_ZERO, _ONE, _HALF_K, _TINY, _MOST, _LARGEST = map(np.float32, (0, 1, K / 2, 1 / LARGEST, 1e9, LARGEST))
 
 
 @struct
@@ -68,9 +68,15 @@ class Tuning:
     clipped_span: float = 16  # from which a member takes a row
     most_deviations: float = 6  # as no further out than this, so that it doesn't answer to one spike
     discount: float = 0.5  # an unsteady sum is divided by 1 + this for each span of its age, since its signal wanders
+    light_tail: float = 1.3  # the most that the jumps' scale is of their standard deviation, if they have no spikes
+    light_rows: float = 250
+    jump_margin: float = (
+        20  # what such a feature's jump has beyond this counts as steady, whatever the other features do
+    )
     least_residual: float = 0.03  # of the feature's own deviation: no relation is trusted more finely
     step_floor: float = 0.35  # the least scale, in the smallest step that the feature has taken
     repeat_floor: float = 0.1
+    least_repeats: float = 0.01  # so that a feature that never repeats is steady in that
     ordinary_growth: float = 1.75  # an incident that grew a scale by no more is learned in full
     young_rows: float = 300  # before which far more is ordinary
     first_growth: float = 1.1  # what a larger one leaves,
@@ -84,8 +90,9 @@ class Bank:
     ages: Annotated[Floats32, "f4", (2, MEMBERS)]  # rows since the sum stood at zero
     weights: Annotated[Floats32, "f4", (2, MEMBERS)]  # 1 / σ as it is used; 0 while the member only learns
     averages: Annotated[Floats32, "f4", MEMBERS]
-    limits: Annotated[Floats32, "f4", MEMBERS] = LARGEST  # of what one row counts for
+    limits: Annotated[Floats32, "f4", MEMBERS]  # of what one row counts for; 0 for none
     steady: Annotated[Any, "u1", MEMBERS]
+    jump_margin: float = np.inf
     centres: Annotated[Floats, float, SIGNAL_COUNT]
     deviations: Annotated[Floats, float, SIGNAL_COUNT]  # the mean distance from the centre
     centre_rows: Annotated[Floats32, "f4", SIGNAL_COUNT]
@@ -123,17 +130,18 @@ def advance(bank: Bank, signals: Floats, row: Floats32, discount: float) -> tupl
     """
     for s in range(SIGNAL_COUNT):
         if not np.isnan(signals[s]):
-            limit = (
+            reach = (
                 max(8 * bank.deviations[s], 2 * bank.scales[UP, FIRST_OF[s]], 2 * bank.scales[DOWN, FIRST_OF[s]])
                 or LARGEST
             )
-            bank.block_offsets[s] += min(max(signals[s], -limit), limit)
-            bank.block_distances[s] += min(abs(signals[s]), limit)
+            bank.block_offsets[s] += min(max(signals[s], -reach), reach)
+            bank.block_distances[s] += min(abs(signals[s]), reach)
             bank.block_rows[s] += 1
     for m in range(MEMBERS):
         row[m] = signals[SIGNAL_OF[m]]
     for m in range(MEMBERS):
-        row[m] = bank.limits[m] if row[m] > bank.limits[m] else -bank.limits[m] if row[m] < -bank.limits[m] else row[m]
+        limit = bank.limits[m] if bank.limits[m] else _LARGEST
+        row[m] = limit if row[m] > limit else -limit if row[m] < -limit else row[m]
     for m in range(MEMBERS):  # these loops are short and without branches, so that they are vectorised
         present, offset = (_ONE, row[m]) if row[m] == row[m] else (_ZERO, _ZERO)
         average = bank.averages[m] + present * _RATE_OF[m] * (offset - bank.averages[m])
@@ -160,7 +168,7 @@ def advance(bank: Bank, signals: Floats, row: Floats32, discount: float) -> tupl
     for m in range(MEMBERS):
         of_steady = row[m] * np.float32(bank.steady[m])
         unsteady, steady = max(unsteady, row[m] - of_steady), max(steady, of_steady)
-    return float(unsteady), float(steady)
+    return float(unsteady), max(float(steady), row[FIRST_OF[JUMP]] - bank.jump_margin)
 
 
 @lean
@@ -213,6 +221,9 @@ def _is_calendar_useful(bank: Bank, tuning: Tuning) -> bool:
 @lean
 def weigh(bank: Bank, tuning: Tuning, resolution: float, least_scale: float, in_incident: bool) -> None:
     """Set the scales that are used. None is below `least_scale`, nor so fine that one step of `resolution` alarms."""
+    jump, spread = FIRST_OF[JUMP], SPREAD_OF_A_DEVIATION * bank.deviations[JUMP]
+    is_light = bank.rows[jump] >= tuning.light_rows and _width(bank, jump) < 2 * tuning.light_tail * spread
+    bank.jump_margin = tuning.jump_margin if is_light else np.inf
     for s in range(SIGNAL_COUNT):
         first, smoothed = FIRST_OF[s], SMOOTHED_OF[s]
         kept = min((_width(bank, smoothed) / (_width(bank, first) + 1 / LARGEST)) ** 2, 0.95) * (smoothed != first)
@@ -225,14 +236,14 @@ def weigh(bank: Bank, tuning: Tuning, resolution: float, least_scale: float, in_
         for m in range(first, FIRST_OF[s + 1]):
             up, down, span = bank.scales[UP, m], bank.scales[DOWN, m], SPAN_OF[m]
             limit = tuning.most_deviations * max(bank.deviations[s], resolution / 2, least_scale, least_row)
-            bank.limits[m] = limit if span >= tuning.clipped_span and limit and s != REPEAT else LARGEST
+            bank.limits[m] = min(limit, LARGEST) if span >= tuning.clipped_span and s != REPEAT else 0.0
             if not judges or bank.rows[m] < max(tuning.first_rows, tuning.first_spans * span):
                 bank.weights[UP, m] = bank.weights[DOWN, m] = 0
                 continue
             if not bank.sums[UP, m] + bank.sums[DOWN, m]:
-                bank.steady[m] = span >= 16 and max(up, down) < tuning.steady * SPREAD_OF_A_DEVIATION * max(
-                    bank.deviations[s], resolution / 4 * (s != REPEAT)
-                )
+                deviation = tuning.least_repeats if s == REPEAT else resolution / 4
+                spread = SPREAD_OF_A_DEVIATION * max(bank.deviations[s], deviation)
+                bank.steady[m] = span >= 16 and max(up, down) < tuning.steady * spread
             widened = min(1 + (doubt + tuning.youth_spans * span) / bank.rows[m], tuning.most_youth)
             widened *= tuning.unsteady_residual if s == RESIDUAL and not bank.steady[m] else 1.0
             widened *= 1 + tuning.new_centre_spans * span * max(

@@ -22,7 +22,7 @@ class Tuning:
     most_spreads: float = 3  # how far a row can pull its hour after that
     prior_rows: float = 12  # what the feature's overall spread is worth beside an hour's own,
     most_rows_a_day: float = 8  # whose rows depend on each other
-    least_spread: float = 0.15  # of the overall one
+    least_spread: float = 0.12  # of the overall one
     slope_prior: float = 0.3  # shrinks the slope of an hour with few rows
     split: float = 0.8  # the kinds of day are told apart if that leaves this share of the weekends' error
 
@@ -40,6 +40,7 @@ class Calendar:
     # Sums over its rows. A place is the time from the middle of the hour.
     rows: float
     offsets: float
+    excess: float  # what was clipped off those
     distances: float
     places: float
     squared_places: float
@@ -95,6 +96,7 @@ def observe(calendar: Calendar, seconds: float, value: float, tuning: Tuning) ->
     limit = tuning.most_spreads * calendar.relative * calendar.spread
     if limit > 0:
         calendar.distances += min(abs(offset), 3 * limit)
+        calendar.excess += offset - min(max(offset, -limit), limit)
         offset = min(max(offset, -limit), limit)
     else:
         calendar.distances += abs(offset)
@@ -120,6 +122,7 @@ def _learn_hour(calendar: Calendar, tuning: Tuning) -> None:
             calendar.spread_rows = min(calendar.spread_rows + 1, 72)
             calendar.spread += (distance - calendar.spread) / calendar.spread_rows
         for kind, slot in enumerate(slots):
+            level += calendar.excess / rows * (slot >= 48 and slot != used)  # the clipping was around another table
             days = calendar.days[slot] = min(calendar.days[slot] + 1, tuning.memory_days)
             if slots[1] >= 48 and calendar.spread:  # a table that is yet to be filled is taken to do as well as usual
                 error = abs(level - calendar.levels[slot]) if days > 1 else calendar.spread
@@ -130,7 +133,7 @@ def _learn_hour(calendar: Calendar, tuning: Tuning) -> None:
                 calendar.spreads[slot] += (distance - calendar.spreads[slot]) / (days - 1)
             calendar.weights[slot] = min(min(rows, tuning.most_rows_a_day) * (days - 1), 255)
     calendar.rows = calendar.offsets = calendar.distances = calendar.places = calendar.squared_places = 0.0
-    calendar.products, calendar.spoiled = 0.0, False
+    calendar.products, calendar.excess, calendar.spoiled = 0.0, 0.0, False
 
 
 @lean

@@ -53,7 +53,7 @@ def advance(counter: Counter, value: float, tuning: Tuning) -> float:
     is_reset = _is_reset(counter, value, last, tuning)
     counter.run, counter.was_reset = 0 if step < 0 else counter.run + (step > 0), counter.was_reset or is_reset
     if np.isnan(step) or is_reset:
-        return np.nan if counter.accumulates else value
+        return np.nan if counter.accumulates or (is_reset and changes_kind(counter, tuning)) else value
     keep = 1 - 1 / tuning.memory_rows
     counter.rows += 1
     counter.rises = keep * counter.rises + (step > 0)

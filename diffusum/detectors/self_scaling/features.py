@@ -30,6 +30,7 @@ class Tuning:
     calendar: calendar.Tuning
     schedule: schedule.Tuning
     recent_rows: float = 8
+    due_steps: float = 1  # a jump of the calendar by more than so many mean steps is taken out of the steps
     save_rows: int = 32
     sticky: float = 0.8  # the share of repeats from which a gauge counts as constant but for steps
     negligible: float = 0.002  # the least scale of such a gauge, as a share of its level,
@@ -50,6 +51,7 @@ class Feature:
     # Of the rows so far.
     in_incident: bool
     last: float = np.nan
+    last_usual: float = np.nan  # what the calendar had for it
     recent: float  # an average of the last few
     rows: int
     repeats: int  # values in a row that have been the same
@@ -84,13 +86,17 @@ def read(feature: Feature, value: float, seconds: float, hour: float, signals: F
     feature.value, feature.step, feature.last = value, step, np.nan if feature.scheduled else value
     feature.longest_run = max(feature.longest_run, feature.repeats * (step != 0))
     feature.repeats = feature.repeats + 1 if step == 0 else 0
+    due, feature.last_usual = usual - feature.last_usual, usual
+    is_foreseen = abs(step - due) < abs(step) / 2 and abs(due) > tuning.due_steps * members.centres[STEP_SIZE]
+    if is_seasonal and is_foreseen:  # as when a weekend begins
+        step, feature.recent = step - due, feature.recent + due
     if not feature.scheduled:
         signals[LEVEL] = bank.centred(members, LEVEL, value, tuning.bank)
         if not np.isnan(step):
             signals[STEP] = bank.centred(members, STEP, step, tuning.bank)
             signals[JUMP] = bank.centred(members, JUMP, value - feature.recent, tuning.bank)
             signals[STEP_SIZE] = bank.centred(members, STEP_SIZE, abs(step), tuning.bank)
-            signals[REPEAT] = bank.centred(members, REPEAT, 1.0 * (step == 0), tuning.bank)
+            signals[REPEAT] = bank.centred(members, REPEAT, 1.0 * (feature.step == 0), tuning.bank)
         feature.recent = value if np.isnan(step) else feature.recent + (value - feature.recent) / tuning.recent_rows
     elif feature.schedule.periods[job] != DAILY or feature.schedule.lengths[job] < tuning.plateau_s:
         feature.expected = value

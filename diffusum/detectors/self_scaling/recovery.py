@@ -289,6 +289,7 @@ def end(excursion: Excursion, feature: Feature, adapted: bool, tuning: Tuning, o
         feature.resolution = excursion.peak
     bank.save(feature.bank, 1.0)
     feature.in_incident, feature.ended_rows = False, feature.rows
+    feature.recent = feature.recent if np.isnan(feature.value) else feature.value
     feature.patience *= excursion.was_gross or adapted
     features.weigh(feature, of_feature)
 
@@ -300,18 +301,18 @@ def _recentre(excursion: Excursion, feature: Feature, tuning: Tuning) -> None:
     members.centres[LEVEL] += feature.adapted_by
     members.centres[SEASONAL] += feature.adapted_by
     members.centre_rows[LEVEL] = members.centre_rows[SEASONAL] = _SHIFT_ROWS
-    feature.recent = feature.value
+    if np.isnan(feature.relative_spread):  # the shift wasn't measured against the calendar
+        members.centres[SEASONAL] -= feature.adapted_by * np.isnan(feature.calendar.relative)
+        bank.relearn_centre(members, SEASONAL)
     usual = members.centres[STEP_SIZE]
-    noisier = 1 + excursion.step_size / usual if usual else 1.0
+    noisier = min(1 + excursion.step_size / usual, bank.LARGEST) if usual else 1.0
     if excursion.signal == STEP_SIZE or not 1 / tuning.other_noise < noisier < tuning.other_noise:
         for signal in range(REPEAT):
-            members.deviations[signal] *= noisier
+            members.deviations[signal] = min(noisier * members.deviations[signal], bank.LARGEST)
             for m in range(FIRST_OF[signal], FIRST_OF[signal + 1]):
                 widened = max(noisier, 1.0) if excursion.signal != STEP_SIZE else 1.0
-                members.scales[UP, m], members.scales[DOWN, m] = (
-                    widened * members.scales[UP, m],
-                    widened * members.scales[DOWN, m],
-                )
+                for side in range(2):
+                    members.scales[side, m] = min(widened * members.scales[side, m], bank.LARGEST)
                 members.rows[m] *= signal != STEP_SIZE
         bank.relearn_centre(members, STEP_SIZE)
     members.centre_rows[REPEAT], feature.lowest = 0, min(feature.lowest, abs(feature.value))

@@ -22,6 +22,7 @@ class Tuning:
     runs: float = 3  # that make a job
     slack_s: float = 900  # by which a run may be early or late, or else a quarter of its length, up to an hour
     longest_s: float = 18 * HOUR_S
+    longest_weekly_s: float = 3 * DAY_S  # so that a plant may stand still at weekends
     margin: float = 1.5  # by which a run may be larger than the earlier ones
     missed_runs: float = 4  # after which a job is forgotten
 
@@ -72,7 +73,9 @@ def running(schedule: Schedule, seconds: float, offset: float, tuning: Tuning) -
             schedule.lows[job],
             schedule.highs[job],
         )
-        days, into = divmod(seconds - schedule.starts[job] + slack, DAY_S)
+        unit = 7 if period == WEEKLY else 1
+        units, into = divmod(seconds - schedule.starts[job] + slack, unit * DAY_S)
+        days = unit * units
         if days > tuning.missed_runs * _PERIOD_DAYS[period] + 2:
             schedule.runs[job], schedule.jobs = 0, schedule.jobs - 1
         elif into <= schedule.lengths[job] + 2 * slack and _falls_on(period, schedule.starts[job], int(days)):
@@ -86,7 +89,7 @@ def running(schedule: Schedule, seconds: float, offset: float, tuning: Tuning) -
 @lean
 def remember(schedule: Schedule, start: float, end: float, low: float, high: float, tuning: Tuning) -> int:
     """Remember an excursion that has ended, and give its entry. That has one run, unless the like has come before."""
-    if end - start > tuning.longest_s:
+    if end - start > tuning.longest_weekly_s:
         return NO_JOB
     entry, period = 0, ONCE
     for job in range(JOBS):
@@ -98,6 +101,7 @@ def remember(schedule: Schedule, start: float, end: float, low: float, high: flo
             for candidate in (DAILY, WEEKLY, MONTH_END, MONTHLY):
                 is_next = days <= _PERIOD_DAYS[candidate] + 2 * (candidate == DAILY)  # it may rest at the weekend
                 known = schedule.periods[job] == ONCE or schedule.periods[job] == candidate
+                is_next &= candidate == WEEKLY or end - start <= tuning.longest_s
                 if not period and known and is_next and _falls_on(candidate, schedule.starts[job], days):
                     entry, period = job, candidate
             if period:
