@@ -23,9 +23,9 @@ class Tuning:
     aging: float = 0.03  # what each row adds to L
     most_level_rows: float = 1500
     first_rows: float = 64  # which teach nothing
-    youth_rows: float = 350  # at which the scale is doubled, since a young stream breaks its records often
-    most_doubt: float = 5
-    most_doubt_nats: float = 8  # that this takes off a surprise, so a gross change is reported at any age
+    youth_rows: float = 430  # at which the scale is doubled, since a young stream breaks its records often
+    most_doubt: float = 8
+    most_doubt_nats: float = 10  # that this takes off a surprise, so a gross change is reported at any age
     quiet_rows: float = 30  # that end a burst
     longest_burst_rows: float = 128
     first_bursts: float = 10  # what the first scale is worth
@@ -33,7 +33,7 @@ class Tuning:
     fastest: float = 0.6  # the level's moves, in scales for each burst
     slowest: float = 0.06
     most_counted: float = 3.5  # in scales: a burst counts for no more than this,
-    incident: float = 6  # and one beyond this is an incident and teaches nothing,
+    incident: float = 5  # and one beyond this is an incident and teaches nothing,
     most_incidents: float = 3  # unless there have been so many
     incident_memory_rows: float = 3000  # in about so many rows
     storm: float = 3  # the level moves fastest while bursts come so many times too often

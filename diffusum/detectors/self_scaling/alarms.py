@@ -38,8 +38,8 @@ class Tuning:
     score_power: float = 0.1  # a Box-Cox power, which is nearly that logarithm
     first_level: float = 0.8  # of the tail of a new stream of one feature,
     level_power: float = 0.28  # over this power of their number
-    first_scale: float = 0.17
-    scale_power: float = 0.1
+    first_scale: float = 0.135
+    scale_power: float = 0.03
     steady_level: float = 1.5
     steady_scale: float = 0.3
     grace_rows: float = 16  # after an alarm, in which whatever happens is part of it

@@ -56,7 +56,7 @@ class Tuning:
     youth_lags: float = 10  # and of the rows over which its signal is smooth
     new_centre_spans: float = 4  # likewise over the rows of a centre that is younger than the member
     most_youth: float = 4
-    other_side: float = 0.35  # the weight of the other side's scale
+    other_side: float = 0.42  # the weight of the other side's scale
     most_scales: float = 3  # a block's own size is at most so many scales, once it has been learned
     steady: float = 0.6  # the most that a steady member's scale is of its signal's standard deviation
     hold_sum: float = 3
@@ -67,7 +67,7 @@ class Tuning:
     unsteady_residual: float = 2  # widens those members, which drift with the weights behind them
     clipped_span: float = 16  # from which a member takes a row
     most_deviations: float = 6  # as no further out than this, so that it doesn't answer to one spike
-    discount: float = 0.5  # an unsteady sum is divided by 1 + this for each span of its age, since its signal wanders
+    discount: float = 0.4  # an unsteady sum is divided by 1 + this for each span of its age, since its signal wanders
     light_tail: float = 1.3  # the most that the jumps' scale is of their standard deviation, if they have no spikes
     light_rows: float = 250
     jump_margin: float = (
@@ -76,7 +76,7 @@ class Tuning:
     least_residual: float = 0.03  # of the feature's own deviation: no relation is trusted more finely
     step_floor: float = 0.35  # the least scale, in the smallest step that the feature has taken
     repeat_floor: float = 0.1
-    least_repeats: float = 0.01  # so that a feature that never repeats is steady in that
+    least_repeats: float = 0.15  # so that a feature that seldom repeats is steady in that
     ordinary_growth: float = 1.75  # an incident that grew a scale by no more is learned in full
     young_rows: float = 300  # before which far more is ordinary
     first_growth: float = 1.1  # what a larger one leaves,

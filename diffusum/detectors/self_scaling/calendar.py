@@ -22,7 +22,7 @@ class Tuning:
     most_spreads: float = 3  # how far a row can pull its hour after that
     prior_rows: float = 12  # what the feature's overall spread is worth beside an hour's own,
     most_rows_a_day: float = 8  # whose rows depend on each other
-    least_spread: float = 0.12  # of the overall one
+    least_spread: float = 0.15  # of the overall one
     slope_prior: float = 0.3  # shrinks the slope of an hour with few rows
     split: float = 0.8  # the kinds of day are told apart if that leaves this share of the weekends' error
 
