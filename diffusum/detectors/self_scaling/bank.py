@@ -40,7 +40,7 @@ SMOOTHED_OF = FIRST_OF[:-1] + [np.searchsorted(spans, 16, "right") - 1 for spans
 MEMBERS, SIGNAL_COUNT = len(SPAN_OF), len(SIGNALS)
 SPREAD_OF_A_DEVIATION = 1.25  # a Gaussian's standard deviation over its mean distance from the centre
 _HALF_EIGHTH_MOMENT = 52.5  # of a Gaussian
-_RATE_OF, _ONE_STEP_IN = 1 / SPAN_OF, SPAN_OF**-0.75
+_RATE_OF, _ROOT_RATE_OF, _ONE_STEP_IN = 1 / SPAN_OF, SPAN_OF**-0.5, SPAN_OF**-0.75
 _ZERO, _ONE, _HALF_K, _TINY, _MOST, _LARGEST = map(np.float32, (0, 1, K / 2, 1 / LARGEST, 1e9, LARGEST))
 
 
@@ -74,6 +74,7 @@ class Tuning:
         20  # what such a feature's jump has beyond this counts as steady, whatever the other features do
     )
     least_residual: float = 0.03  # of the feature's own deviation: no relation is trusted more finely
+    least_average: float = 0.6  # over the span's root, in deviations, since a counter's jitter cancels in an average
     step_floor: float = 0.35  # the least scale, in the smallest step that the feature has taken
     repeat_floor: float = 0.1
     least_repeats: float = 0.15  # so that a feature that seldom repeats is steady in that
@@ -233,6 +234,7 @@ def weigh(bank: Bank, tuning: Tuning, resolution: float, least_scale: float, in_
             judges &= bank.weights[UP, first] > 0 if in_incident else _is_calendar_useful(bank, tuning)
         least = max(least_scale, 1 / LARGEST)
         least_row = tuning.least_residual * bank.deviations[LEVEL] if s == RESIDUAL else 0.0
+        least_average = max(least_row, tuning.least_average * bank.deviations[s])
         for m in range(first, FIRST_OF[s + 1]):
             up, down, span = bank.scales[UP, m], bank.scales[DOWN, m], SPAN_OF[m]
             limit = tuning.most_deviations * max(bank.deviations[s], resolution / 2, least_scale, least_row)
@@ -252,7 +254,7 @@ def weigh(bank: Bank, tuning: Tuning, resolution: float, least_scale: float, in_
             floor = max(
                 tuning.step_floor * resolution * (_ONE_STEP_IN[m] if span >= 16 else 1.0),
                 least,
-                least_row / np.sqrt(span),
+                least_average * _ROOT_RATE_OF[m],
             )
             floor = tuning.repeat_floor if s == REPEAT else 2 * floor if s in (SEASONAL, STEP_SIZE) else floor
             bank.weights[UP, m] = 1 / max(widened * (up + tuning.other_side * (down - up)), floor)

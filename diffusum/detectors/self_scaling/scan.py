@@ -181,6 +181,7 @@ def _read(
         if not np.isnan(value):
             if not feature.in_incident and counters.changes_kind(counter, tuning.counters):
                 own[j], counter.accumulates = blank[0], not counter.accumulates  # type: ignore[index]
+                stream.calibration.unsteady.rows *= 1 - 1 / len(own)  # so much of what it knew no longer holds
             value = counters.advance(counter, value, tuning.counters)
         feature.value = value
         if not np.isnan(value):
