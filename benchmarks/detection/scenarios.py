@@ -560,5 +560,5 @@ add("gained_feature_is_watched", partial(_GAINED, step_at=1300, extra_step_at=12
 _KEPT_OPEN = caught(780, 785, "level"), stays_open(780, 860), at_most(1, (780, 1000))
 add("gains_a_feature_in_an_incident", partial(_GAINED, step_at=780), *_KEPT_OPEN, by_row=True)
 _LOST = partial(changing_features, extra=slice(800), step_at=900)
-add("loses_a_feature", _LOST, caught(900, 905, "level"), expects(900, 100, within=1), lead_in=600, by_row=True)
+add("loses_a_feature", _LOST, caught(900, 905, "level"), expects(900, 100, within=1), by_row=True)
 vary("gains_a_feature", ordinary=7, timed=False)

@@ -53,7 +53,7 @@ class Tuning:
     further_spreads: float = 5  # and so many standard deviations
     adapt_after_s: float = DAY_S
     stuck_rows: float = 16
-    near_zero: float = 0.1  # of its lowest value,
+    near_zero: float = 0.05  # of its lowest value,
     surely_zero: float = 0.025  # or this, once it has shown that it can still move
     # How much more than usual an incident may teach the scales.
     mild_leeway: float = 2
