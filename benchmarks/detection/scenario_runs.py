@@ -9,7 +9,8 @@ from fnmatch import fnmatchcase
 import numpy as np
 from msgspec.structs import replace
 
-from benchmarks.detection.scenarios import ARL, SCENARIOS, Run
+from benchmarks.detection.scenario_judges import ARL, Run
+from benchmarks.detection.scenarios import SCENARIOS
 from diffusum import Detector, InputError, TrainingError
 
 MODELS = ("auto", "moving")
