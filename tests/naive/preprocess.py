@@ -29,9 +29,27 @@ def missed(values, optional):
     return missing & (np.cumsum(~missing) > 0) if optional else missing
 
 
-def outages(missing, column, limit):
+def learned_limits(values, cases):
+    """For each row, three times the longest gap so far, and at least 30. There is none until the third value.
+
+    A gap fades by a hundredth with each later value, and counts for no more than would double the limit.
+    """
+    limits, gaps, last = np.full(len(values), np.inf), [], None
+    for t in np.flatnonzero(~np.isnan(values)):
+        gap = 0 if last is None else t - last - 1
+        gaps, last = [0.99 * earlier for earlier in gaps] + [min(gap, 2 * limits[t] / 3)], t
+        if len(gaps) >= 3:
+            cases.add("capped" if gaps[-1] < gap else "whole")
+            limits[t + 1 :] = max(int(3 * max(gaps)), 30)
+            cases.add("faded" if limits[-1] < limits[t] < np.inf else "raised" if limits[-1] > limits[t] else "kept")
+    return limits
+
+
+def outages(missing, column, limits):
+    """`limits` is one for every row, or one for each."""
     edges = np.flatnonzero(np.diff([0, *missing, 0])).tolist()
     for start, stop in zip(edges[::2], edges[1::2], strict=True):
+        limit = np.broadcast_to(limits, len(missing))[start]
         if stop - start >= limit:
             yield start + limit - 1, column, OUTAGE, limit - 1, 0
             if stop < len(missing):

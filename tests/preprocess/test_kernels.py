@@ -77,6 +77,36 @@ def test_missing_values(rng):
     assert happened == set(product(range(4), (OUTAGE, INTERMITTENT), (0, 1)))
 
 
+def test_missing_values_with_learned_limits(rng):
+    """The columns report always; every 45 rows; late, and then patchily; only twice; and never."""
+    fit, rows = missing_values.MissingValues.learned(5), np.arange(1500)
+    chance = np.full((STREAMS, 1500, 5), 0.03)
+    chance[:, 200:300, 0] = chance[:, 330:380, 0] = chance[:, 1300:1340, 0] = 1
+    chance[:, :, 1], chance[:, 1000:1300, 1] = rows % 45 > 0, 1
+    chance[:, :400, 2], chance[:, 700:850, 2] = 1, 0.45
+    chance[:, :, 3], chance[:, :, 4] = ~np.isin(rows, [10, 20]), 1
+    runs, cases = np.where(rng.random(chance.shape) < chance, np.nan, 1.0), set()
+    batch, (schema, states) = Interleaved(rng, STREAMS, 1500), blank(fit.sections)
+    cells, spans = np.empty(len(batch.segments.owners), np.int64), (schema.at["missing"], schema.at["missing.columns"])
+    notices = missing_values.scan(batch.mix(runs), states, *spans, batch.segments, fit, cells)
+
+    for stream, run in enumerate(runs):
+        expected = []
+        for j, values in enumerate(run.T):
+            missing = naive.missed(values, optional=True)
+            expected += naive.outages(missing, j, naive.learned_limits(values, cases))
+            for third in np.flatnonzero(~np.isnan(values))[2:3]:  # a column's share is counted from its third value
+                found = naive.dropouts(missing[third:], j, np.nan, fit.counted[j], 9 + np.log(3 * 5))
+                expected += [(third + t, *rest) for t, *rest in found]
+        assert batch.notices_of(stream, notices) == sorted(expected)
+    assert cases == {"capped", "whole", "faded", "raised", "kept"}
+    assert {(column, kind) for _, column, kind, _, _ in notices.tolist()} == {
+        (0, OUTAGE),
+        (1, OUTAGE),
+        (2, INTERMITTENT),
+    }
+
+
 @pytest.mark.parametrize("spacing_s", [0.0, 60.0])
 def test_transforms(rng, spacing_s):
     features = [
