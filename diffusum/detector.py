@@ -10,7 +10,7 @@ import numpy as np
 from torch import nn
 
 from diffusum.bundle import storage
-from diffusum.bundle.builtin import auto_model
+from diffusum.bundle.builtin import auto_model, still_reporting
 from diffusum.bundle.manifest import AUTO_MANIFEST, ModelCard, means_auto
 from diffusum.bundle.model import Model
 from diffusum.core import durations
@@ -164,18 +164,26 @@ class Detector:
             self._start(model)
         assert self._fleet is not None
         if model.shape.width > self._stream.model.shape.width:
-            self._fleet.add_features(model.with_settings(self._timezone, self.adapt_after))
+            self._fleet.change_features(model.with_settings(self._timezone, self.adapt_after))
         return self._fleet.feed(chunk)
 
     def accept(self, stream: str | None = None) -> list[Event]:
-        """Make what the stream does now its normal. Gives a `cleared` for each alarm that this ends."""
+        """Make what the stream does now its normal. Gives a `cleared` for each alarm that this ends.
+
+        Under "auto", a named feature in alarm for an outage is dropped, unless several streams share the features.
+        """
         if stream is None and self._fleet and len(self._fleet.named) > 1 and not self._stream.header.count:
             raise InputError(f"Say which stream, as in accept({next(iter(self._fleet.named))!r}).")
         if stream is None or stream == self._stream.stream:
-            return self._stream.accept()
-        if self._fleet is None or stream not in self._fleet.named:
+            chosen = self._stream
+        elif self._fleet is None or stream not in self._fleet.named:
             raise InputError(f"No row so far was from {stream!r}.")
-        return self._fleet.named[stream].accept()
+        else:
+            chosen = self._fleet.named[stream]
+        features, endings = still_reporting(tuple(self.features), chosen.open_alarms), chosen.accept()
+        if self._is_auto and self._fleet and len(self._fleet.streams) == 1 and list(features) != self.features:
+            self._fleet.change_features(auto_model(features).with_settings(self._timezone, self.adapt_after))
+        return endings
 
     def reset(self, stream: str | None = None) -> None:
         """Start a new stream, with the present `arl`, `on_alarm` and `adapt_after`, and named `stream` if given."""

@@ -13,6 +13,7 @@ from diffusum.bundle.manifest import Column, Manifest
 from diffusum.core import durations
 from diffusum.core.arrays import Floats, Floats32
 from diffusum.core.clock import Clock
+from diffusum.core.schema import NEW
 from diffusum.events import BUILT_IN_CHANGES, Event, Feature, Time
 from diffusum.preprocess.transforms import unfolded
 from diffusum.tables.cells import code, is_digest
@@ -51,10 +52,11 @@ class Recent(NamedTuple):
     def part(self, start: int, stop: int) -> "Recent":
         return Recent(self.x[start:stop], self.expected[start:stop], self.times[start:stop])
 
-    def widened(self, more: int) -> "Recent":
-        """With so many more features, which had no values."""
-        x = np.pad(self.x, [(0, 0), (0, more)], constant_values=np.nan)
-        return Recent(x, np.pad(self.expected, [(0, 0), (0, 0), (0, more)], constant_values=np.nan), self.times)
+    def reordered(self, order: Sequence[int]) -> "Recent":
+        """With the features that were at those places. One that is NEW had no values."""
+        is_new = np.equal(order, NEW)
+        x, expected = (np.where(is_new, np.nan, values[..., order]) for values in (self.x, self.expected))
+        return Recent(x, expected, self.times)
 
     @classmethod
     def joined(cls, parts: Sequence["Recent"]) -> "Recent":

@@ -1,6 +1,7 @@
 """The built-in model: a `moving` baseline with nothing trained, for whatever features a stream has."""
 
 import dataclasses
+from collections.abc import Iterable
 from functools import lru_cache
 
 import numpy as np
@@ -13,6 +14,7 @@ from diffusum.detectors.batch_test import NullTable
 from diffusum.detectors.learned import Baseline, Shape
 from diffusum.detectors.members import Members
 from diffusum.errors import InputError
+from diffusum.events import Event
 from diffusum.models.conditioner import Conditioner
 from diffusum.models.statistic import Statistic
 from diffusum.preprocess.missing_values import MissingValues
@@ -23,6 +25,18 @@ MOST_FEATURES = 256
 
 def is_auto(model: Model) -> bool:
     return model.manifest.content_hash == AUTO_HASH
+
+
+def by_position(width: int) -> tuple[str, ...]:
+    """The features of rows that have no names."""
+    return tuple(f"x{j + 1}" for j in range(width))
+
+
+def still_reporting(features: tuple[str, ...], open_alarms: Iterable[Event]) -> tuple[str, ...]:
+    """The features that aren't in alarm for an outage. Rows without names need all their places, and a stream one."""
+    gone = {one.features[0].name for one in open_alarms if one.change == "missing" and "-missing-" in one.id}
+    left = tuple(name for name in features if name not in gone)
+    return left if left and features != by_position(len(features)) else features
 
 
 @lru_cache(maxsize=1024)

@@ -49,6 +49,10 @@ class OfflineStream:
     def counters(self) -> list[str]:
         return self.model.rule.counters(Streams(self.state, self.learned), (self.model.schema, self.model.shape.schema))
 
+    @property
+    def open_alarms(self) -> list[Event]:
+        return list(self._open.values())
+
     def advance(self, chunk: Chunk) -> pipeline.Outcome:
         """In place of `feed`, for a stream whose findings need not be put into words."""
         return pipeline.advance(self.model, self._streams, self._timed(chunk), Segments.whole(len(chunk.rows)))
@@ -78,11 +82,11 @@ class OfflineStream:
             description.describe_end(cleared, alarm)
         return endings
 
-    def add_features(self, model: Model) -> None:
-        """Go on under the built-in model for more features, which follow those that the stream has."""
+    def change_features(self, model: Model) -> None:
+        """Go on under the built-in model for other features."""
         self.state, self.learned = pipeline.with_features(self.model, model, Streams(self.state, self.learned))
-        more, self.model = model.shape.width - self.model.shape.width, model
-        self._recent = deque(rows.widened(more) for rows in self._recent)
+        order, self.model = model.order(self.model.learned_features), model
+        self._recent = deque(rows.reordered(order) for rows in self._recent)
 
     def _describe(self, alarm: Event, rows: Recent, stop: int) -> None:
         wanted = description.rows_wanted(alarm, self.model.manifest)
@@ -136,9 +140,9 @@ class Fleet:
             self.named[source] = OfflineStream(model, name, source, *self._settings, id_prefix=f"replay-{source}")
         return self.named[source]
 
-    def add_features(self, model: Model) -> None:
+    def change_features(self, model: Model) -> None:
         for stream in (self.only, *self.named.values()):
-            stream.add_features(model)
+            stream.change_features(model)
 
     def feed(self, chunk: Chunk) -> list[Event]:
         """The events, in the order of their rows in the table."""

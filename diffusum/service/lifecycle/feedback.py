@@ -3,7 +3,7 @@
 from msgspec.structs import replace
 
 from diffusum.alerts.suppression import MOST_SUPPRESSIONS, HeldAlarm, engine_id
-from diffusum.bundle.builtin import auto_model, is_auto
+from diffusum.bundle.builtin import auto_model, is_auto, still_reporting
 from diffusum.bundle.manifest import AUTO_HASH
 from diffusum.bundle.model import Model
 from diffusum.engine import pipeline
@@ -11,8 +11,7 @@ from diffusum.service.lifecycle.transaction import Transaction
 from diffusum.service.lifecycle.transitions import caught_up, restart, with_features, with_state
 from diffusum.service.problems import Problem
 from diffusum.service.streams.jobs import MarkFault, Pause, Suppress
-from diffusum.service.streams.records import Record, Setup
-from diffusum.service.streams.rows import by_position
+from diffusum.service.streams.records import Record
 
 
 def accept(txn: Transaction, stream: str, record: Record, model: Model) -> Record:
@@ -22,20 +21,14 @@ def accept(txn: Transaction, stream: str, record: Record, model: Model) -> Recor
     if record.setup.model_hash != model.manifest.content_hash:
         record = restart(txn, stream, record, model, "accepted")
     record = caught_up(txn, stream, record, model)
-    features, record = _still_reporting(record.setup), txn.end_incidents(record, "alarm", "accepted")
+    features = still_reporting(record.setup.features, record.setup.incidents)
+    record = txn.end_incidents(record, "alarm", "accepted")
     record = replace(record, setup=replace(record.setup, held=()))
     state, learned = pipeline.accept(model, model.unpack(record.state, record.learned))
     record = with_state(txn, stream, record, model, state, learned)
     if is_auto(model) and features != record.setup.features:
         return with_features(txn, stream, record, auto_model(features, record.setup.timezone))
     return record
-
-
-def _still_reporting(setup: Setup) -> tuple[str, ...]:
-    """The features that aren't in alarm for an outage. Rows without names need all their places, and a stream one."""
-    gone = {one.features[0].name for one in setup.incidents if "-missing-" in one.id}
-    left = tuple(name for name in setup.features if name not in gone)
-    return left if left and setup.features != by_position(len(setup.features)) else setup.features
 
 
 def mark_fault(txn: Transaction, job: MarkFault, record: Record | None) -> None:

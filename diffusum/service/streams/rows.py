@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from diffusum.bundle.builtin import by_position
 from diffusum.bundle.manifest import AUTO_HASH, Manifest, Reading
 from diffusum.core.arrays import Floats
 from diffusum.service.problems import Problem
@@ -96,11 +97,6 @@ def new_numbers(rows: Rows, features: Sequence[str]) -> tuple[str, ...]:
     for name in filter(others.get, others):
         found.setdefault(name_key(name), name)
     return tuple(name for key, name in found.items() if key not in taken)
-
-
-def by_position(width: int) -> tuple[str, ...]:
-    """The features of rows that have no names."""
-    return tuple(f"x{j + 1}" for j in range(width))
 
 
 def is_name(name: str) -> bool:
