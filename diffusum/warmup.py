@@ -2,10 +2,15 @@
 
 import numpy as np
 
+from diffusum.bundle.builtin import auto_model
+from diffusum.core.arrays import Floats
 from diffusum.core.packing import pack, unpack
 from diffusum.core.schema import Schema
-from diffusum.core.state import HEADER, count_row, header_of
+from diffusum.core.state import HEADER, Streams, count_row, header_of
 from diffusum.detector import Detector
+from diffusum.engine import pipeline
+from diffusum.engine.offline import OfflineStream
+from diffusum.tables import Chunk
 
 _ROWS = 1200
 
@@ -26,9 +31,20 @@ def compile_all() -> None:
         )
         detector.update({name: values[0] for name, values in table.items()})
         detector.update_many(changed)
+    Detector(baseline="moving").fit({"unit": np.where(hours % 2, "a", "b"), "x": rng.normal(size=_ROWS)}, by="unit")
+    _answer_an_alarm(rng.normal(size=(_ROWS, 2)))
     state = (schema := Schema(HEADER)).blank()
     header_of(state).checksum, header_of(state).threshold = schema.checksum, 1
     count_row(header_of(unpack(pack(state[None], schema), schema)[0]), 0.0)
+
+
+def _answer_an_alarm(rows: Floats) -> None:
+    """An operator's answers call kernels of their own, and only for a feature that is in an incident."""
+    rows[-20:, 0] += 100
+    stream = OfflineStream(auto_model(("changed", "other")), "auto", "", None, "latch")
+    stream.feed(Chunk(rows))
+    pipeline.mark_fault(stream.model, Streams(stream.state, stream.learned), stream.open_alarms[-1].index)
+    stream.accept()
 
 
 if __name__ == "__main__":
