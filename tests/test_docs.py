@@ -56,6 +56,7 @@ def sources(tmp_path_factory):
         ("docs/prometheus.md", ['"stream":"web-2"', r"Wrote 5,7\d\d rows of 2 streams", "Wrote models/hosts"]),
         ("docs/plant.md", [r'"features":\["flow","motor.amps"\]', '"stream":"pump,site=north,unit=1"']),
         ("docs/your-data.md", ["1 of 1 caught", '"stream":"pump-1"']),
+        ("docs/auto.md", [r"pump-4  ALARM at row 25\d\d: flow is stuck at", r"pump-4  cleared at row 27\d\d: back to"]),
         ("docs/alarms.md", ["Expected delay, for 'pressure sensor'", "is withdrawn", '"paused_until":null']),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

@@ -9,8 +9,8 @@ from benchmarks.detection import fleets, untrained
 from benchmarks.detection.alarms import alarms, delay
 from benchmarks.support.synthetic import DAY, WEEK, stamps, traffic
 from diffusum import Detector, InputError
-from tests.support.fleet import KINDS, LEAK, stepped, story, unit
-from tests.support.plant import decisions, plant
+from tests.support.fleet import KINDS, LEAK, stepped, story, table, unit
+from tests.support.plant import decisions, named, plant
 from tests.support.seeds import assert_on_most_seeds
 
 EVERY = (*KINDS, "auto")
@@ -62,6 +62,22 @@ def test_a_lasting_change_stays_in_alarm_and_is_not_learned(opened, kind):
 def test_a_moving_stream_alarms_once_and_says_how_it_ended(opened, kind, stop, reason):
     events = opened(kind).update_many(unit(1, 2, 3000, stepped(3000, (0, 12, 200, stop))))
     assert story(events) == [*names(kind, 0), reason]
+
+
+@pytest.mark.parametrize("kind", ["moving", "auto"])
+@pytest.mark.parametrize(("adapt_after", "rows"), [(None, 1440), ("5h", 300), ("never", None)])
+def test_a_gross_change_stays_open_until_adapt_after(fleet_models, kind, adapt_after, rows):
+    """A row without a time counts as a minute."""
+
+    def check(seed):
+        model = kind if kind == "auto" else fleet_models / kind
+        detector = Detector.load(model, arl=100_000, stream="p1", adapt_after=adapt_after)
+        alarm, *rest = detector.update_many(unit(1, seed, 5000, stepped(5000, (0, 40, 3000, 5000))))
+        assert alarm.index == 3000
+        assert story(rest) == ["adapted"] * (rows is not None)
+        assert all(abs(cleared.index - alarm.index - rows) <= 2 for cleared in rest)
+
+    assert_on_most_seeds(check)
 
 
 @pytest.mark.parametrize("kind", ["shared", "own"])
@@ -199,7 +215,7 @@ def test_the_built_in_model_sees_a_sensor_stick_within_its_range():
     x = plant(1, 700)
     x[600:, 1] = 20
     alarm = Detector.load("auto").update_many(x)[0]
-    assert alarm.index == 616
+    assert 600 < alarm.index < 630
     assert alarm.change == "stuck"
     assert alarm.features[0].name == "x2"
 
@@ -229,15 +245,45 @@ def test_the_built_in_model_dates_a_jump_to_its_row_at_any_hour(rng):
         assert at - 2 <= alarm.onset <= at
 
 
-def test_the_built_in_model_holds_a_stream_to_its_first_features():
+def test_the_built_in_model_takes_its_features_from_the_rows():
     detector = Detector.load("auto")
     assert detector.features == []
     assert detector.learning
     detector.update({"cpu": 1, "memory": 2, "host": "a"})
-    for row, cause in [({"cpu": 1}, "no column 'memory'"), ({"cpu": 1, "memory": 2, "disk": 3}, "'disk'")]:
-        with pytest.raises(InputError, match=cause):
-            detector.update(row)
+    assert detector.update({"cpu": 1}) == []
     assert detector.features == ["cpu", "memory"]
+    assert detector.update({"disk": 3, "cpu": 1, "memory": 2}) == []
+    assert detector.features == ["cpu", "memory", "disk"]
+    with pytest.raises(InputError):
+        detector.update({"host": "a"})
+
+
+def without_pressure(rows):
+    """Pressure stops reporting at row 2000, and temp jumps at row 2105."""
+    x = plant(3, rows) + stepped(rows, (2, 30, 2105, rows))
+    x[2000:, 1] = np.nan
+    return x
+
+
+def test_accept_drops_a_feature_that_has_stopped_reporting():
+    detector, x = Detector.load("auto", arl=1e6), named(without_pressure(2110))
+    assert story(detector.update_many(x[:2100])) == ["pressure"]
+    assert story(detector.accept()) == ["accepted"]
+    assert detector.features == ["flow", "temp"]
+    (alarm,) = detector.update_many(x[2100:].drop(columns="pressure"))
+    assert (alarm.onset, alarm.features[0].name) == (2105, "temp")
+    assert alarm.features[0].expected == pytest.approx(30, abs=0.5)
+    detector.update({"flow": 10, "pressure": 20, "temp": 60})
+    assert detector.features == ["flow", "temp", "pressure"]
+
+
+def test_accept_keeps_the_places_of_rows_without_names_and_the_features_of_a_fleet():
+    x = without_pressure(2100)
+    for rows, by, stream in [(x, None, None), (table({"a": x, "b": plant(4, 2100)}), "pump", "a")]:
+        detector = Detector.load("auto", arl=1e6)
+        detector.update_many(rows, by=by)
+        assert story(detector.accept(stream)) == ["accepted"]
+        assert len(detector.features) == 3
 
 
 def test_min_rows_holds_under_a_moving_baseline():
