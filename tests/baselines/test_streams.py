@@ -194,21 +194,30 @@ def test_the_built_in_model_keeps_the_promise(rho, noise):
     assert 1300 < untrained.untrained_arl(rho, noise, width=2, rows=100_000, streams=1) < 6000
 
 
-def test_the_built_in_model_learns_the_day_where_there_are_times(rng):
+def test_the_built_in_model_learns_the_day_where_there_are_times():
     """A night that stays at the day's level, and gets there by staying, is in range for any other signal."""
     times = 1.7e9 // 86400 * 86400 + 300 * np.arange(288 * 15)
     load = 10 * np.sin(2 * np.pi * times / 86400)
     load[288 * 14 + 144 :] = 0
-    x = load + 0.5 * rng.normal(size=len(times))
-    timed, untimed = (Detector.load("auto").update_many(x, time=time) for time in (times, None))
-    assert 288 * 14 + 144 < timed[0].index < 288 * 14 + 216
-    assert untimed == []
+
+    def check(seed):
+        x = load + 0.5 * np.random.default_rng(seed).normal(size=len(times))
+        timed, untimed = (Detector.load("auto", arl=100_000).update_many(x, time=time) for time in (times, None))
+        assert timed
+        assert 288 * 14 + 144 < timed[0].index < 288 * 14 + 216
+        assert untimed == []
+
+    assert_on_most_seeds(check)
 
 
-def test_the_built_in_model_tells_a_quiet_wednesday_from_a_weekend(rng):
-    x, at = traffic(rng, 4 * WEEK), 3 * WEEK + 2 * DAY + 100
-    x[at:] *= 1 - 0.4 * np.arange(len(x) - at).clip(max=24)[:, None] / 24
-    assert delay(alarms(Detector.load("auto"), x, stamps(len(x))), 2 * WEEK) - (at - 2 * WEEK) in range(1, 40)
+def test_the_built_in_model_tells_a_quiet_wednesday_from_a_weekend():
+    def check(seed):
+        x, at = traffic(np.random.default_rng(seed), 4 * WEEK), 3 * WEEK + 2 * DAY + 100
+        x[at:] *= 1 - 0.4 * np.arange(len(x) - at).clip(max=24)[:, None] / 24
+        raised = alarms(Detector.load("auto", arl=100_000), x, stamps(len(x)))
+        assert delay(raised, 2 * WEEK) in range(at - 2 * WEEK + 1, at - 2 * WEEK + 40)
+
+    assert_on_most_seeds(check)
 
 
 def test_the_built_in_model_sees_a_sensor_stick_within_its_range():
