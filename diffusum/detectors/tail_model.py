@@ -34,7 +34,7 @@ class Tuning:
     slowest: float = 0.06
     most_counted: float = 3.5  # in scales: a burst counts for no more than this,
     incident: float = 5  # and one beyond this is an incident and teaches nothing,
-    most_incidents: float = 3  # unless there have been so many
+    most_incidents: float = 5  # unless there have been so many
     incident_memory_rows: float = 3000  # in about so many rows
     storm: float = 3  # the level moves fastest while bursts come so many times too often
     least_level: float = 0.5  # of the first, since a stream may long have no score to learn from

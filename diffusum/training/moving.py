@@ -7,7 +7,6 @@ import numpy as np
 from diffusum.bundle.model import Model
 from diffusum.core.segments import Segments
 from diffusum.core.state import Streams
-from diffusum.detectors import tail_model
 from diffusum.engine import pipeline
 from diffusum.training.samples import Samples
 
@@ -27,12 +26,4 @@ def warmed(model: Model, normal: Samples) -> Model:
             streams = Streams(model.fresh_state(on_alarm="restart")[None], learned[None])
             pipeline.advance(model, streams, rows, Segments.whole(len(rows.values)))
             shape.break_run(learned)
-    if baseline.sources:
-        calibrations = np.concatenate([shape.schema.view(learned, "stream")["calibration"] for learned in starts[:-1]])
-        for name in ("unsteady", "steady"):  # a new stream's scores are likelier to be like the fleet's
-            tail = shape.schema.view(starts[-1], "stream")[0].calibration[name]
-            tail_model.begin(
-                tail, np.median(calibrations[name]["first_level"]), np.median(calibrations[name]["first_scale"])
-            )
-            tail.level, tail.scale = np.median(calibrations[name]["level"]), np.median(calibrations[name]["scale"])
     return replace(model, baseline=baseline._replace(starts=starts))

@@ -241,3 +241,14 @@ def test_more_changes_than_slots(rng):
     cleared = [one.incident for one in run.findings() if one.type == "cleared"]
     assert opened <= set(cleared)
     assert len(cleared) == len(set(cleared))
+
+
+@pytest.mark.parametrize("width", [16, 64, 256])
+def test_a_young_stream_of_near_copies_keeps_its_false_alarm_rate(rng, width):
+    """1.5 alarms are due in all. A tail for independent features gave 8 to 150."""
+    alarms = 0
+    for _ in range(5):
+        run = Run(width)
+        run.take(rng.normal(size=(3000, 1)) + 0.3 * rng.normal(size=(3000, width)))
+        alarms += sum(finding.type == "alarm" for finding in run.findings())
+    assert alarms <= 5

@@ -24,6 +24,7 @@ from diffusum.detectors.tail_model import Tail
 MOST_INCIDENTS = 32
 UNSTEADY, STEADY = range(2)
 UNTIMED_ROW_S = 60.0  # what a row without a time counts for in `adapt_after`
+_MOST_STEPS = 3.0  # that one counts for, so that a spike in all features does not make them copies
 _QUIET_SURPRISE = float(np.log(tail_model.FIRST_LEVEL_ROWS)) + 1
 
 
@@ -40,6 +41,7 @@ class Tuning:
     level_power: float = 0.28  # over this power of their number
     first_scale: float = 0.135
     scale_power: float = 0.03
+    chance_redundancy: float = 1.3  # what independent features may show in the first rows
     steady_level: float = 1.5
     steady_scale: float = 0.3
     grace_rows: float = 16  # after an alarm, in which whatever happens is part of it
@@ -53,6 +55,11 @@ class Tuning:
 class Calibration:
     unsteady: Tail
     steady: Tail
+    # Sums over the first rows, of how far the features' steps were from their usual size.
+    rows: float
+    totals: float
+    squared_totals: float
+    squares: float
 
 
 @struct
@@ -77,6 +84,48 @@ class Row(NamedTuple):
 
 
 @lean
+def _score(evidence: float, count: float, tuning: Tuning) -> float:
+    relative = 1 + evidence / (tuning.usual_evidence * count**tuning.usual_power)
+    return float((relative**tuning.score_power - 1) / tuning.score_power)
+
+
+@lean
+def _evidence(score: float, count: float, tuning: Tuning) -> float:
+    """The inverse of `_score`."""
+    relative = (1 + tuning.score_power * score) ** (1 / tuning.score_power)
+    return float((relative - 1) * tuning.usual_evidence * count**tuning.usual_power)
+
+
+@lean
+def _redundancy(calibration: Calibration, own: Sequence[Feature], signals: Floats, tuning: Tuning) -> float:
+    """How many features move as one: the variance of a sum over them, against what it would be if none did."""
+    total = 0.0
+    for j, feature in enumerate(own):
+        usual = feature.bank.centres[STEP_SIZE]
+        if usual > 0 and not np.isnan(signals[j, STEP_SIZE]):
+            excess = min(signals[j, STEP_SIZE] / usual, _MOST_STEPS)
+            total, calibration.squares = total + excess, calibration.squares + excess**2
+    calibration.rows, calibration.totals = calibration.rows + 1, calibration.totals + total
+    calibration.squared_totals += total**2
+    together = calibration.squared_totals - calibration.totals**2 / calibration.rows
+    return max(together / calibration.squares / tuning.chance_redundancy, 1.0) if calibration.squares else 1.0
+
+
+@lean
+def begin_tails(calibration: Calibration, own: Sequence[Feature], signals: Floats, count: int, tuning: Tuning) -> None:
+    """Until the tails learn, they are those of noise in so many features, of which some may be near copies."""
+    tail, copies = calibration.unsteady, min(_redundancy(calibration, own, signals, tuning), count)
+    tail_model.begin(calibration.steady, tuning.steady_level, tuning.steady_scale)
+    tail_model.begin(
+        tail, tuning.first_level / count**tuning.level_power, tuning.first_scale / count**tuning.scale_power
+    )
+    distinct = count / copies
+    level, scale = tuning.first_level / distinct**tuning.level_power, tuning.first_scale / distinct**tuning.scale_power
+    tail.level = _score(copies * _evidence(level, distinct, tuning), count, tuning)
+    tail.scale = _score(copies * _evidence(level + scale, distinct, tuning), count, tuning) - tail.level
+
+
+@lean
 def judge(calibration: Calibration, sums: Floats, count: int, learns: bool, tuning: Tuning) -> tuple[float, int]:
     """The statistic, and the kind of member that gave it. Then the tails learn the row.
 
@@ -84,17 +133,11 @@ def judge(calibration: Calibration, sums: Floats, count: int, learns: bool, tuni
     """
     evidence, largest = 0.0, 0.0
     unsteady, steady = calibration.unsteady, calibration.steady
-    if not unsteady.rows:
-        tail_model.begin(
-            unsteady, tuning.first_level / count**tuning.level_power, tuning.first_scale / count**tuning.scale_power
-        )
-        tail_model.begin(steady, tuning.steady_level, tuning.steady_scale)
     for j in range(sums.shape[1]):
         if sums[UNSTEADY, j]:
             evidence += ((1 + sums[UNSTEADY, j] / tuning.knee) ** tuning.power - 1) / tuning.power
         largest = max(largest, sums[STEADY, j])
-    relative = 1 + evidence / (tuning.usual_evidence * count**tuning.usual_power)
-    scores = (relative**tuning.score_power - 1) / tuning.score_power if evidence else 0.0, np.sqrt(largest)
+    scores = _score(evidence, count, tuning) if evidence else 0.0, np.sqrt(largest)
     of_unsteady = tail_model.surprise(unsteady, scores[UNSTEADY]) + np.log(1 - tuning.steady_share)
     of_steady = tail_model.surprise(steady, scores[STEADY]) + np.log(tuning.steady_share)
     if learns:

@@ -17,10 +17,10 @@ HOUR_S, DAY_S, SLOTS = 3600.0, 86_400.0, 72
 
 @struct
 class Tuning:
-    memory_days: float = 6
+    memory_days: float = 10
     first_days: float = 2  # on which an hour is only learned
     most_spreads: float = 3  # how far a row can pull its hour after that
-    prior_rows: float = 12  # what the feature's overall spread is worth beside an hour's own,
+    prior_rows: float = 6  # what the feature's overall spread is worth beside an hour's own,
     most_rows_a_day: float = 8  # whose rows depend on each other
     least_spread: float = 0.15  # of the overall one
     slope_prior: float = 0.3  # shrinks the slope of an hour with few rows

@@ -32,6 +32,7 @@ class Tuning:
     recent_rows: float = 8
     due_steps: float = 1  # a jump of the calendar by more than so many mean steps is taken out of the steps
     save_rows: int = 32
+    rare: float = 0.5  # the share of repeats from which values count as rare events
     sticky: float = 0.8  # the share of repeats from which a gauge counts as constant but for steps
     negligible: float = 0.002  # the least scale of such a gauge, as a share of its level,
     small: float = 0.02  # or up to this share if its smallest step is larger
@@ -77,6 +78,8 @@ def read(feature: Feature, value: float, seconds: float, hour: float, signals: F
     members, usual, relative = feature.bank, np.nan, np.nan
     if not np.isnan(seconds):
         usual, relative = calendar.expect(feature.calendar, seconds, hour, tuning.calendar)
+        if members.centres[REPEAT] > tuning.rare and relative > 0:  # a few events say little of their hour's spread
+            relative = 1.0
     job = schedule.running(feature.schedule, seconds, value - members.centres[LEVEL], tuning.schedule)
     feature.scheduled = job != NO_JOB
     is_seasonal = not np.isnan(usual) and (feature.scheduled or members.weights[UP, FIRST_OF[SEASONAL]] > 0)
@@ -91,10 +94,11 @@ def read(feature: Feature, value: float, seconds: float, hour: float, signals: F
     if is_seasonal and is_foreseen:  # as when a weekend begins
         step, feature.recent = step - due, feature.recent + due
     if not feature.scheduled:
-        signals[LEVEL] = bank.centred(members, LEVEL, value, tuning.bank)
+        weight = 1 / relative if relative > 1 else 1.0  # a noisy hour counts for less, as a ratio's does at night
+        signals[LEVEL] = weight * bank.centred(members, LEVEL, value, tuning.bank)
         if not np.isnan(step):
-            signals[STEP] = bank.centred(members, STEP, step, tuning.bank)
-            signals[JUMP] = bank.centred(members, JUMP, value - feature.recent, tuning.bank)
+            signals[STEP] = weight * bank.centred(members, STEP, step, tuning.bank)
+            signals[JUMP] = weight * bank.centred(members, JUMP, value - feature.recent, tuning.bank)
             signals[STEP_SIZE] = bank.centred(members, STEP_SIZE, abs(step), tuning.bank)
             signals[REPEAT] = bank.centred(members, REPEAT, 1.0 * (feature.step == 0), tuning.bank)
         feature.recent = value if np.isnan(step) else feature.recent + (value - feature.recent) / tuning.recent_rows
