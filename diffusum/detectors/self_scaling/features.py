@@ -32,7 +32,6 @@ class Tuning:
     recent_rows: float = 8
     due_steps: float = 1  # a jump of the calendar by more than so many mean steps is taken out of the steps
     save_rows: int = 32
-    rare: float = 0.5  # the share of repeats from which values count as rare events
     sticky: float = 0.8  # the share of repeats from which a gauge counts as constant but for steps
     negligible: float = 0.002  # the least scale of such a gauge, as a share of its level,
     small: float = 0.02  # or up to this share if its smallest step is larger
@@ -78,7 +77,7 @@ def read(feature: Feature, value: float, seconds: float, hour: float, signals: F
     members, usual, relative = feature.bank, np.nan, np.nan
     if not np.isnan(seconds):
         usual, relative = calendar.expect(feature.calendar, seconds, hour, tuning.calendar)
-        if members.centres[REPEAT] > tuning.rare and relative > 0:  # a few events say little of their hour's spread
+        if members.centres[REPEAT] > tuning.sticky and relative > 0:  # a few events say little of their hour's spread
             relative = 1.0
     job = schedule.running(feature.schedule, seconds, value - members.centres[LEVEL], tuning.schedule)
     feature.scheduled = job != NO_JOB
