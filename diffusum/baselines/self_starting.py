@@ -103,6 +103,8 @@ class Given(NamedTuple):
     breaks: Flags
     """[n] whether the row follows a gap."""
     regressors: Regressors
+    between: Flags = np.zeros(0, np.bool_)
+    """[n], or empty for none: whether the row is only to be standardised, and leaves no trace."""
 
 
 class Standardised(NamedTuple):
@@ -241,6 +243,26 @@ def _update_regression(
 
 
 @compiled
+def _pass_through(
+    features: Sequence[Feature],
+    forecast: Floats,
+    given: Regressors,
+    typical: Typical,
+    moves: bool,
+    t: int,
+    result: Standardised,
+) -> None:
+    for j, feature in enumerate(features):
+        size, offset = _size(feature, j, typical, moves), result.rows[t, j] - feature.centre
+        if feature.rows < LEARNING_ROWS:
+            result.rows[t, j] = np.nan
+        elif not np.isnan(offset):
+            result.rows[t, j] = typical.centre[j] + min(max(offset, -LARGEST_VALUE), LARGEST_VALUE) / size
+            result.means[t, j] = feature.centre + forecast[j]
+            result.spreads[t, j] = size * typical.scale[j] * (given.spreads[t, j] if given.terms.shape[1] else 1.0)
+
+
+@compiled
 def _standardise(
     learned: Floats,
     at: Sequence[Span],
@@ -263,6 +285,9 @@ def _standardise(
                 seasonal_regression.forget(covariance, regression.weights, tuning.prior_variance)
                 floats(learned[owner], features_at)[:] = 0.0
             leverage = _subtract_regression(features, regression, regressors, t, result) if terms else 0.0
+            if len(given.between) and given.between[t]:
+                _pass_through(features, forecast, regressors, typical, moves, t, result)
+                continue
             fewest, gross = np.inf, False
             for j, feature in enumerate(features):
                 signals[LEVEL, j] = offsets[j] = np.nan

@@ -11,6 +11,7 @@ from diffusum.errors import BundleError
 from diffusum.events import Feature
 
 FORMAT_VERSION = 3
+RULE_VERSION = 2
 AUTO, AUTO_HASH = "auto", "built-in"  # the built-in model's name, and what stands for its content hash
 MANIFEST = "manifest.json"
 
@@ -90,6 +91,22 @@ class Reading(msgspec.Struct, omit_defaults=True):
     """Where training had no times, the rows after which the pattern repeats."""
 
 
+class Check(msgspec.Struct):
+    """The finished model on normal rows, under `latch`."""
+
+    rows: int
+    alarms: int
+    due: float
+    rows_in_alarm: int
+
+
+class Job(msgspec.Struct):
+    """Something that came on a schedule in training, and is expected."""
+
+    columns: list[str]
+    when: str
+
+
 class Training(msgspec.Struct):
     rows: int
     runs: int
@@ -102,6 +119,9 @@ class Training(msgspec.Struct):
     rows_left_out: int = 0
     left_out: list[LeftOut] = []
     """The first thousand stretches."""
+    on_own_rows: Check | None = None
+    on_held_out_rows: Check | None = None
+    jobs: list[Job] = []
 
 
 class BaselineChoice(msgspec.Struct):
@@ -133,6 +153,10 @@ class Manifest(msgspec.Struct, kw_only=True):
     reading: Reading = msgspec.field(default_factory=Reading)
     modes: int = 1
     """The components of the score model that the bank reads."""
+    curved: list[str] = []
+    """The features whose score is a learned function of the others."""
+    rule_version: int = 1
+    """Of how its incidents end; see `detectors.cusum`. A model keeps the one that it was checked under."""
     sources: list[str] = []
     """The streams that start from what training learned of them."""
     needs_autograd: bool = False
@@ -196,6 +220,7 @@ class ModelCard(msgspec.Struct):
     baseline: BaselineChoice = msgspec.field(default_factory=BaselineChoice)
     reading: Reading = msgspec.field(default_factory=Reading)
     modes: int = 1
+    curved: list[str] = []
     in_service: InService | None = None
 
     @classmethod

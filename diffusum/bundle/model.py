@@ -17,6 +17,7 @@ from diffusum.core.schema import NEW, Schema, Section, Spans
 from diffusum.core.state import HEADER, Streams, header_of
 from diffusum.detectors import incidents, learned
 from diffusum.detectors.batch_test import NullTable
+from diffusum.detectors.discounts import Sensitivities
 from diffusum.detectors.learned import Baseline, Shape
 from diffusum.detectors.members import Members
 from diffusum.detectors.rule import StoppingRule
@@ -45,6 +46,7 @@ class Model:
     """The tensors as they are stored, which the content hash covers."""
     adapt_after_s: float = 0.0
     """For streams that choose none; see `durations.adapt_after`."""
+    sensitivities: Sensitivities = field(default_factory=Sensitivities.none)
 
     @cached_property
     def scorer(self) -> Score:
@@ -78,9 +80,8 @@ class Model:
     @cached_property
     def rule(self) -> StoppingRule:
         signatures, lags = [change.signature for change in self.manifest.changes], self.conditioner.lags
-        return RULES[self.baseline.kind](
-            self.members, self.learned_features, signatures, self.shape.width, lags, self.manifest.calibration.min_rows
-        )
+        settings = lags, self.manifest.calibration.min_rows, self.manifest.rule_version
+        return RULES[self.baseline.kind](self.members, self.learned_features, signatures, self.shape.width, *settings)
 
     @cached_property
     def schema(self) -> Schema:

@@ -20,6 +20,7 @@ from diffusum.bundle.model import Model
 from diffusum.compat import upgrade
 from diffusum.core.clock import Clock
 from diffusum.detectors.batch_test import NullTable
+from diffusum.detectors.discounts import Sensitivities
 from diffusum.detectors.learned import Baseline
 from diffusum.detectors.members import Members
 from diffusum.errors import BundleError
@@ -31,7 +32,7 @@ from diffusum.preprocess.preprocessor import Preprocessor
 STATISTIC = "statistic.pt"
 WEIGHTS = "weights.safetensors"
 
-_STAGES = ("missing_values", "transforms", "context", "calendar", "expectation")
+_STAGES = ("missing_values", "transforms", "context", "calendar", "expectation", "sampling", "rounding", "jobs")
 # Tensors keep the names under which they were first stored.
 _STORED_AS = {
     "missing_values.": "absence.",
@@ -40,7 +41,7 @@ _STORED_AS = {
     ".seasons": ".habits",
 }
 
-_Part = TypeVar("_Part", Conditioner, Members, NullTable)
+_Part = TypeVar("_Part", Conditioner, Members, NullTable, Sensitivities)
 
 
 def sealed(model: Model) -> Model:
@@ -114,6 +115,7 @@ def _assemble(
         _part(NullTable, "null_table", weights),
         device,
         stored,
+        sensitivities=_part(Sensitivities, "sensitivities", weights),
     )
 
 
@@ -158,7 +160,10 @@ def _verified(folder: Path, manifest: Manifest, name: str) -> bytes:
 
 
 def _array_weights(model: Model) -> Weights:
-    parts = {part: dataclasses.asdict(getattr(model, part)) for part in ("conditioner", "members", "null_table")}
+    parts = {
+        part: dataclasses.asdict(getattr(model, part))
+        for part in ("conditioner", "members", "null_table", "sensitivities")
+    }
     parts |= {name: getattr(model.preprocessor, name)._asdict() for name in _STAGES}
     parts |= {"typical": model.baseline.typical._asdict(), "baseline": {"starts": model.baseline.starts}}
     return {_stored(part, name): np.ascontiguousarray(array) for part in parts for name, array in parts[part].items()}
@@ -175,7 +180,8 @@ def _at(statistic: nn.Module, path: str) -> Any:
 def _content_hash(manifest: Manifest, weights: Weights) -> str:
     decisive = [manifest.features, manifest.change_names, manifest.calibration, manifest.architecture]
     decisive = upgrade.hashed(
-        [*decisive, manifest.baseline.kind, manifest.sources, manifest.reading], manifest.format_version
+        [*decisive, manifest.baseline.kind, manifest.sources, manifest.reading, manifest.rule_version],
+        manifest.format_version,
     )
     digest = hashlib.sha256(msgspec.json.encode(decisive, order="sorted"))
     for name in sorted(weights):

@@ -43,6 +43,11 @@ def performance(card: "ModelCard") -> Iterator[str]:
     else:
         basis = "measured on held-out rows" if card.arl <= measured else f"extrapolated from {measured:,.0f}"
     yield f"False alarms: one in {card.arl:,.0f} rows{durations.aside(card.arl, spacing_s)} of a stream; {basis}."
+    for rows, check in (("training", card.training.on_own_rows), ("held-out", card.training.on_held_out_rows)):
+        if check:
+            alarms = f"{check.alarms:,} {'alarm' if check.alarms == 1 else 'alarms'} ({check.due:,.1f} due)"
+            share = check.rows_in_alarm / check.rows
+            yield f"Checked on {check.rows:,} {rows} rows: {alarms}, and in alarm on {share:.1%} of them."
     if card.training.step_delays:
         delays = ", ".join(f"{_rows(delay, spacing_s)} for {size}" for size, delay in card.training.step_delays.items())
         yield f"Expected delay, for a step in a typical feature: {delays}."
@@ -104,7 +109,11 @@ def _normal(card: "ModelCard") -> Iterator[str]:
     if on:
         yield f"Normal depends on {', and on '.join(on)}."
     if card.modes > 1:
-        yield "The rows have several modes or curved relations, so each is judged by the normal rows most like it."
+        yield "The rows have several modes, so each is judged by the normal rows most like it."
+    if card.curved:
+        yield f"Learned as curved functions of the other columns: {_some(card.curved)}."
+    for job in card.training.jobs:
+        yield f"A job is expected {job.when}, in {_some(job.columns)}. Values of its usual size are not judged then."
 
 
 def _left_out(card: "ModelCard") -> Iterator[str]:

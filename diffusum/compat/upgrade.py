@@ -34,6 +34,8 @@ def learned(stored: bytes) -> bytes:
 
 def weights(stored: dict[str, Any], bundle_format: int) -> dict[str, Any]:
     """A bundle's tensors. Those of the preprocessor that are still absent have their plain values."""
+    if bundle_format < 3:
+        stored = stored | {"sensitivities.channel": np.empty(0, np.int64), "sensitivities.gains": np.empty((0, 0))}
     if bundle_format == 1:
         return stored | format_1.missing_weights(stored)
     if bundle_format == 2 and stored["baseline.starts"].size:
@@ -43,7 +45,7 @@ def weights(stored: dict[str, Any], bundle_format: int) -> dict[str, Any]:
 
 def hashed(parts: list[_Part], bundle_format: int) -> list[_Part]:
     """Those of the manifest's parts that a bundle's content hash covers."""
-    return parts[:4] if bundle_format == 1 else parts
+    return parts[: {1: 4, 2: 7}.get(bundle_format)]
 
 
 def whole_record(head: bytes) -> format_1.StoredRecord | None:

@@ -5,6 +5,10 @@
 Under `restart` every sum returns to zero after an alarm. Under `latch` the stream stays in alarm
 until all sums have drained to c/2, and meanwhile they are capped, so that the time to clear does
 not depend on how long the incident lasted. A further change in that time is for `further_changes` to find.
+
+A model's `rule_version` 2 adds two things. An alarm soon after an incident has ended waits for quiet before it clears,
+and each return doubles that wait, so a fault that comes and goes is one incident. And a member that is silent because
+another feature is missing drains, or it would keep the incident open for as long.
 """
 
 from collections.abc import Sequence
@@ -38,7 +42,17 @@ _MOST_INCIDENTS = 8
 class Tuning:
     drain_nats: float = _DRAIN_NATS
     probation_rows: int = 100  # after `accept`, in which members that a new baseline doesn't calm must show it
+    patience_rows: int = 60  # the quiet rows that a relapse first waits for,
+    most_patience_rows: int = 240
+    relapse_patiences: int = 2  # within so many of which after an incident an alarm is a relapse
     further: further_changes.Tuning
+
+
+@struct
+class Relapses:
+    ended: int  # the stream's count when its last incident did
+    patience: int
+    quiet_rows: int  # since the sums drained
 
 
 class Cusum(StoppingRule):
@@ -48,6 +62,7 @@ class Cusum(StoppingRule):
     def sections(self) -> dict[str, Section]:
         return {
             "cusum": Section(Tuning),
+            "cusum.relapses": Section(Relapses),
             "cusum.sums": Section(float, len(self.members)),
             "cusum.ages": Section(float, len(self.members)),  # rows since the sum stood at zero
             "further.sums": Section(float, len(self._traits), while_latched=True),
@@ -74,6 +89,7 @@ class Cusum(StoppingRule):
             self._traits,
             self.lags,
             evidence_rows(self.min_rows, self.lags),
+            self.version,
             scan,
         )
         return scan
@@ -158,6 +174,34 @@ def _drain(row: Floats, sums: Floats, drain: Floats, floor: float, ceiling: floa
 
 
 @compiled
+def _drain_silent(row: Floats, sums: Floats, traits: Sequence[Trait], floor: float, nats: float) -> None:
+    """A member of one feature drains only if another of that feature has evidence, and one of a known change never."""
+    for k in range(len(traits)):
+        if row[k] == 0 and sums[k] > floor and traits[k].one_feature == traits[k].specific:
+            for other in range(len(traits)):
+                if row[other] != 0 and (traits[other].group == traits[k].group or not traits[k].one_feature):
+                    sums[k] = max(sums[k] - nats, 0.0)
+                    break
+
+
+@compiled
+def _set_patience(relapses: Relapses, count: int, tuning: Tuning) -> None:
+    window = tuning.relapse_patiences * max(relapses.patience, tuning.patience_rows)
+    doubled = min(max(2 * relapses.patience, tuning.patience_rows), tuning.most_patience_rows)
+    relapses.patience = doubled if relapses.ended and count - relapses.ended < window else 0
+
+
+@compiled
+def _has_waited(relapses: Relapses, statistic: float, threshold: float, tuning: Tuning) -> bool:
+    """Whether the sums have drained, and have not been back at the threshold for as long as the patience."""
+    if relapses.quiet_rows and statistic >= threshold:
+        relapses.patience, relapses.quiet_rows = min(2 * relapses.patience, tuning.most_patience_rows), 0
+    elif relapses.patience and (relapses.quiet_rows or statistic <= threshold / 2):
+        relapses.quiet_rows += 1
+    return statistic <= threshold / 2 and relapses.quiet_rows >= relapses.patience
+
+
+@compiled
 def _alarm(header: Header, scan: Scan, t: int, sums: Floats, ages: Floats, top: float) -> int:
     age = 0
     for k in range(len(sums)):
@@ -175,15 +219,16 @@ def _scan(
     traits: Sequence[Trait],
     lags: int,
     evidence_rows: int,
+    version: int,
     scan: Scan,
 ) -> None:
-    row, (tuning_at, sums_at, ages_at, second_at, members_at) = np.empty(scan.evidence.shape[1]), at
+    row, (tuning_at, relapses_at, sums_at, ages_at, second_at, members_at) = np.empty(scan.evidence.shape[1]), at
     for segment, owner in enumerate(segments.owners):
         state = states[owner]
         header, tuning = header_in(state), record(state, tuning_at, Tuning)
         sums, ages = floats(state, sums_at), floats(state, ages_at)
         second_sums, members = floats(state, second_at), records(state, members_at, Member)
-        floor = header.threshold / 2
+        relapses, floor = record(state, relapses_at, Relapses), header.threshold / 2
         ceiling = max(header.threshold, floor + tuning.drain_nats)
         for t in range(segments.bounds[segment], segments.bounds[segment + 1]):
             _round(scan.evidence[t], row)
@@ -195,27 +240,35 @@ def _scan(
                 ends = statistic >= header.threshold and not header.latches
                 if statistic >= header.threshold:
                     slot = _alarm(header, scan, t, sums, ages, statistic)
+                    if version > 1 and header.latches:
+                        _set_patience(relapses, header.count, tuning)
                     if len(traits) and header.latches:
                         second_sums[:] = floats(state, members_at)[:] = 0.0
                         further_changes.claim(slot, sums, members, traits, tuning.further)
                     for k in range(len(sums)):
                         sums[k] = min(sums[k], ceiling)
             else:
-                _drain(row, sums, drain, floor, ceiling)
+                _drain(row, sums, drain, np.inf if relapses.quiet_rows else floor, ceiling)
+                if version > 1:
+                    _drain_silent(row, sums, traits, floor, tuning.drain_nats / _DRAIN_ROWS)
                 statistic = _peak(sums)
-                ends = statistic <= floor and not (header.accepted_slots and header.age < tuning.probation_rows)
+                ends = _has_waited(relapses, statistic, header.threshold, tuning)
+                ends &= not (header.accepted_slots and header.age < tuning.probation_rows)
                 incidents.extend(header)
                 if len(traits) and not ends:
                     further_changes.advance(
                         row, sums, second_sums, header, members, traits, tuning.further, lags, evidence_rows
                     )
+                    if relapses.patience:
+                        further_changes.forget_disturbed(second_sums, members, traits)
                     second = _further(header, sums, second_sums, ages, members, traits, tuning.further, scan, t)
                     statistic = second if header.open_slots == header.accepted_slots else statistic
             scan.path[t] = statistic
             count_row(header, statistic)
             if ends:
                 incidents.clear(header, scan, t, header.open_slots, 0)
-                header.statistic = header.loud_rows = 0
+                header.statistic = header.loud_rows = relapses.quiet_rows = 0
+                relapses.ended = header.count * header.latches
                 sums[:] = ages[:] = 0.0
         scan.counts[segment], scan.statistics[segment] = header.count, header.statistic
 

@@ -109,6 +109,13 @@ def relearn(members: Sequence[Member]) -> None:
 
 
 @compiled
+def forget_disturbed(sums: Floats, members: Sequence[Member], traits: Sequence[Trait]) -> None:
+    """While a fault comes and goes, only a feature that it leaves alone can show a further change."""
+    for k in range(len(sums)):
+        sums[k] *= traits[k].specific and not members[traits[k].group].disturbed
+
+
+@compiled
 def drained(slots: int, sums: Floats, floor: float, members: Sequence[Member]) -> int:
     """Those of `slots` whose members have all fallen to the floor."""
     for k in range(len(sums)):

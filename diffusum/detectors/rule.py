@@ -38,6 +38,7 @@ class StoppingRule(ABC):
     width: int
     lags: int
     min_rows: int
+    version: int = 1
 
     self_calibrating: ClassVar[bool] = False
     """Its statistic is the logarithm of a run length, so training need not calibrate a threshold."""

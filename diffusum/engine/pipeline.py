@@ -13,17 +13,22 @@ import numpy as np
 
 from diffusum.alerts.findings import Finding, find
 from diffusum.baselines import self_starting
+from diffusum.baselines.self_starting import Standardised
 from diffusum.bundle.model import Model
 from diffusum.core.arrays import LARGEST_FLOAT32, Flags, Floats, Floats32, Ints
 from diffusum.core.segments import Segments
 from diffusum.core.state import Streams, header_of
-from diffusum.detectors import learned
+from diffusum.detectors import discounts, learned
 from diffusum.detectors.rule import Scored
+from diffusum.models.conditioner import INNOVATION, PLANES
 from diffusum.preprocess import missing_values
+from diffusum.preprocess.preprocessor import Preprocessed
+from diffusum.preprocess.sampling import BETWEEN
 
 # Values of Z computed at once: what fits the processor's cache, or enough to fill a GPU.
 _CPU_CELLS = 2**16
 _GPU_CELLS = 2**24
+_COARSEST = 10.0  # step that rounding is allowed, in standard deviations
 
 
 class Rows(NamedTuple):
@@ -74,10 +79,10 @@ def advance(model: Model, streams: Streams, rows: Rows, segments: Segments) -> O
         scan = model.rule.scan(scored, streams, model.spans, piece)
         outcome.counts[own], outcome.statistics[own] = scan.counts, scan.statistics
         outcome.path[start:stop], outcome.missing_cells[own] = scan.path, read.missing_cells
-        usual = model.conditioner.centre, model.conditioner.scale
         if standardised:
-            outcome.learning[own], usual = standardised.learning, (standardised.means, standardised.spreads)
+            outcome.learning[own] = standardised.learning
         if not is_fixed:
+            usual = _usual(model, standardised)
             for kind, values in enumerate(model.preprocessor.in_own_units(part.values, read, *usual)):
                 outcome.expected[start:stop, kind] = values.clip(-LARGEST_FLOAT32, LARGEST_FLOAT32)
         for finding in find(model, streams.states, piece, scan, read.notices):
@@ -107,18 +112,42 @@ def score(model: Model, streams: Streams, rows: Rows, segments: Segments) -> Sco
     read = model.preprocessor.apply(rows.values, rows.times, streams.states, model.spans, segments)
     values, standardised = read.rows, None
     if streams.learned is not None:
-        given, typical, moves = (
-            self_starting.Given(read.breaks, read.regressors),
-            model.baseline.typical,
-            model.baseline.moves,
+        given, baseline = self_starting.Given(read.breaks, read.regressors), model.baseline
+        given = given if read.intervals is None else given._replace(between=read.intervals == BETWEEN)
+        standardised = self_starting.standardise(
+            values, given, streams.learned, model.spans, segments, baseline.typical, baseline.moves
         )
-        standardised = self_starting.standardise(values, given, streams.learned, model.spans, segments, typical, moves)
         values = standardised.rows
-    planes = model.conditioner.apply(values, read.breaks, streams.states, model.spans, segments)
+    planes = _conditioned(model, streams.states, values, read, segments)
     z = model.scorer(planes) if len(values) else np.empty((0, len(model.members)))
+    if read.rounded_to is not None and len(model.members):
+        spreads = model.preprocessor.in_own_units(rows.values, read, *_usual(model, standardised))[1]
+        spreads = spreads[..., model.preprocessor.transforms.columns[: model.shape.width]]
+        steps = np.divide(read.rounded_to, spreads, out=np.zeros_like(values), where=spreads > 0).clip(0, _COARSEST)
+        discounts.for_rounding(z, steps, model.members, model.sensitivities)
+    if read.intervals is not None:
+        discounts.for_sampling(z, read.intervals, model.members, model.conditioner.lags > 0)
     if standardised:
         model.rule.weigh(z, standardised.trust)
     return Scored(z, read, standardised)
+
+
+def _usual(model: Model, standardised: Standardised | None) -> tuple[Floats, Floats]:
+    """The features' means and standard deviations."""
+    if standardised:
+        return standardised.means, standardised.spreads
+    return model.conditioner.centre, model.conditioner.scale
+
+
+def _conditioned(model: Model, states: Floats, values: Floats, read: Preprocessed, segments: Segments) -> Floats:
+    if read.intervals is None:
+        return model.conditioner.apply(values, read.breaks, states, model.spans, segments)
+    kept, planes = read.intervals != BETWEEN, np.empty((len(values), PLANES, values.shape[1]))
+    segments = Segments(np.r_[0, np.cumsum(kept)][segments.bounds], segments.owners)
+    planes[kept] = model.conditioner.apply(values[kept], read.breaks[kept], states, model.spans, segments)
+    planes[~kept] = model.conditioner.apply_between(values[~kept])
+    planes[kept, INNOVATION] /= read.intervals[kept, None]  # a smooth signal moves that much further
+    return planes
 
 
 def accept(model: Model, old: Streams) -> Streams:

@@ -13,6 +13,7 @@ import torch
 from numpy.typing import NDArray
 from torch import nn
 
+from diffusum.models.conditionals import Conditionals
 from diffusum.models.diffusion import DiffusionStatistic
 from diffusum.models.likelihood_ratio import LikelihoodRatio
 from diffusum.models.matrices import ConstantMatrix, NetworkMatrix
@@ -36,6 +37,7 @@ _KINDS: dict[str, Callable[..., nn.Module]] = {
         UnknownChanges,
         LocalChanges,
         Mixture,
+        Conditionals,
         Residuals,
         Channels,
         Signals,

@@ -76,6 +76,19 @@ class Conditioner:
         _condition(rows, breaks, states, (at["conditioner.runs"], at["conditioner.past"]), segments, self._fit, planes)
         return planes
 
+    def apply_between(self, rows: Floats) -> Floats:
+        """The planes of rows that have no past and leave none: their levels alone."""
+        planes = np.zeros((PLANES, *rows.shape))
+        planes[LEVEL], planes[PRESENCE] = ((rows - self.centre) / self.scale).clip(-LIMIT, LIMIT), ~np.isnan(rows)
+        fill_rows(planes[LEVEL], planes[PRESENCE], self.level_precision)
+        return planes.swapaxes(0, 1)
+
+    @cached_property
+    def impulses(self) -> Floats:
+        """[1 + lags, d, d]: what a 1 in feature i's level adds to feature j's innovation, now and in each next row."""
+        width = len(self.centre)
+        return np.r_[np.eye(width)[None], -self.lag_weights.reshape(-1, width, width)] / self.innovation_scale
+
     def apply_to_run(self, rows: Floats) -> Floats:
         """The planes of one run of rows that has no past."""
         schema, breaks = Schema(self.sections), np.zeros(len(rows), np.bool_)

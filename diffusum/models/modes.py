@@ -11,6 +11,7 @@ with a in units of what the other features don't explain there. The bank of `unk
 import torch
 from torch import Tensor, nn
 
+from diffusum.models.conditionals import Conditionals
 from diffusum.models.tensors import TensorLike, as_tensor
 from diffusum.models.torchscript import exported
 from diffusum.models.unknown import Signals
@@ -46,11 +47,14 @@ class Mixture(nn.Module):
 
 
 class LocalChanges(nn.Module):
-    """Z_k = slope_k · signal[source_k] + intercept_k, on the level of the features `read`. NaN if one is missing."""
+    """Z_k = slope_k · signal[source_k] + intercept_k, on the level of the features `read`. NaN if one is missing.
+
+    `mixture` is the learned score, of either kind. Bundles store it under that name.
+    """
 
     def __init__(
         self,
-        mixture: Mixture,
+        mixture: Mixture | Conditionals,
         read: TensorLike,
         signals: Signals,
         source: TensorLike,

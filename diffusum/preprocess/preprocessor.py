@@ -1,9 +1,9 @@
 """All that a model does to a row before any baseline sees it.
 
-times and gaps → missing values → each kind of column's transform → less what context and calendar explain
+times and gaps → missing values → rounding → each kind of column's transform → less jobs, context and calendar
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -20,7 +20,10 @@ from diffusum.preprocess.calendar import COUNTS_ROWS, Calendar, Search
 from diffusum.preprocess.context import Context
 from diffusum.preprocess.expectation import Expectation
 from diffusum.preprocess.gaps import Timeline
+from diffusum.preprocess.jobs import Jobs
 from diffusum.preprocess.missing_values import MissingValues
+from diffusum.preprocess.rounding import Rounding
+from diffusum.preprocess.sampling import BETWEEN, Sampling
 from diffusum.preprocess.transforms import Transforms
 
 _LARGEST = 1e300
@@ -42,6 +45,10 @@ class Preprocessed(NamedTuple):
     """The features before anything was taken from them, if they aren't the rows as they came."""
     explained: tuple[Floats, Floats] | None = None
     """The mean and the relative spread that were taken."""
+    intervals: Floats | None = None
+    """See `Sampling.intervals`."""
+    rounded_to: Floats | None = None
+    """[n, d]; see `Rounding.steps`."""
 
 
 @dataclass(frozen=True)
@@ -54,6 +61,9 @@ class Preprocessor:
     clock: Clock
     spacing_s: float = 0.0
     reads_times: bool = True
+    sampling: Sampling = field(default_factory=Sampling.none)
+    rounding: Rounding = field(default_factory=Rounding.none)
+    jobs: Jobs = field(default_factory=Jobs.none)
 
     @classmethod
     def plain(cls, width: int) -> "Preprocessor":
@@ -67,7 +77,7 @@ class Preprocessor:
 
     @cached_property
     def sections(self) -> dict[str, Section]:
-        stages = self.missing_values, self.transforms, self.context, self.calendar
+        stages = self.missing_values, self.transforms, self.context, self.calendar, self.sampling, self.rounding
         return gaps.SECTIONS | {name: section for stage in stages for name, section in stage.sections.items()}
 
     @cached_property
@@ -97,10 +107,21 @@ class Preprocessor:
             rows, states, at["missing"], at["missing.columns"], segments, self.missing_values, cells
         )
         wall_seconds, transformed = self.clock.on_the_wall(timeline.seconds), None
+        intervals = self.sampling.intervals(timeline, states, at["sampling.elapsed"], segments)
+        if (rounded_to := self.rounding.steps(rows, states, at["rounding"], segments)) is not None:
+            rounded_to = rounded_to.take(self.transforms.columns[: self.width], 1)
         if self._reshapes:
+            if intervals is not None:  # a rate is noisier over a shorter time
+                counters = np.isin(
+                    range(rows.shape[1]), self.transforms.columns[self.transforms.kinds == transforms.RATE]
+                )
+                rows = np.where((intervals == BETWEEN)[:, None] & counters, np.nan, rows)
             rows = transformed = self._transformed(rows, states, at, segments, timeline)
+        if len(self.jobs.features):
+            rows = self.jobs.without_runs(rows, wall_seconds)
+        times_read = timeline.breaks, wall_seconds, timeline.steps
         read = Preprocessed(
-            rows, timeline.breaks, wall_seconds, timeline.steps, Regressors.none(), notices, cells, transformed
+            rows, *times_read, Regressors.none(), notices, cells, transformed, None, intervals, rounded_to
         )
         return self._explained(read, timeline.positions, states, at, segments) if self._explains else read
 

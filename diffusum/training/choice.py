@@ -104,7 +104,7 @@ def _irregular_days(prepared: Prepared) -> Flags:
 def run_forward(kind: Kind, earlier: Samples, later: Samples, options: Options) -> Trial:
     """Under `restart`, so that a lasting alarm counts for its length; and at an ARL that the later rows can show."""
     arl = min(options.arl, len(later) / _ALARMS_DUE)
-    model, _ = fit(kind, Prepared.plain(earlier), {}, replace(options, arl=arl, only_known=False), trial=True)
+    model = fit(kind, Prepared.plain(earlier), {}, replace(options, arl=arl, only_known=False), trial=True).model
     fleet, alarms = Fleet(model, "", "", arl, "restart"), 0
     for run in later.each_run():
         stream = fleet.stream(run.source)

@@ -14,6 +14,10 @@ from diffusum.training.samples import Samples, folds, winsorised
 
 # A column wanders if the training rows hold fewer independent looks at its level than this.
 _FEWEST_LOOKS = 25
+# Fits see so much noise in each feature, so that nothing is trusted more finely: the lesser of these shares of its
+# standard deviation and of its steps. A wandering column has only the second.
+_FLOOR, _STEP_FLOOR = 0.002, 0.2
+_RARE = 0.02  # a feature that has one value on all but this share of the rows, on each side, is on standby
 
 
 @dataclass(frozen=True)
@@ -22,9 +26,11 @@ class Conditioning:
     planes: Floats
     """[n, 4, d] for calibration: held out, and with missing values missing."""
     complete: dict[int, Floats]
-    """The LEVEL and INNOVATION planes for fitting: held out, imputed and winsorised."""
+    """The LEVEL and INNOVATION planes for fitting: held out, imputed, winsorised, and with the noise of `floors`."""
     wandering: Flags
     constant: Flags
+    standby: Flags
+    floors: Floats
 
     def condition(self, samples: Samples) -> Floats:
         return np.concatenate([self.conditioner.apply_to_run(samples.rows[run]) for run in samples.runs()])
@@ -33,8 +39,11 @@ class Conditioning:
 def fit_conditioning(normal: Samples, seed: int) -> Conditioning:
     centre, scale, constant = standardisation(normal.rows)
     filled = replace(normal, rows=impute(winsorised(normal.rows - centre) / scale, seed))
-    level, width = filled.rows, len(centre)
-    wandering = wandering_columns(level)
+    level, width, standby = filled.rows, len(centre), on_standby(normal.rows)
+    wandering = wandering_columns(level) & ~standby
+    steps = _STEP_FLOOR * np.abs(np.diff(level, axis=0)).mean(0)
+    floors = np.select([constant, standby, wandering], [0.0, 1.0, steps], np.minimum(_FLOOR, steps))
+    level += floors * np.random.default_rng(seed).standard_normal(level.shape)
     *held_out, final = fit_forecasts(level, normal.ages(), wandering)
 
     level_precision = _precision(level)
@@ -54,7 +63,9 @@ def fit_conditioning(normal: Samples, seed: int) -> Conditioning:
     inverse = _precision(innovation)
     conditioner = replace(unit, centre=centre, scale=scale, innovation_scale=spread, innovation_precision=inverse)
     planes = _held_out_planes(conditioner, held_out, normal)
-    return Conditioning(conditioner, planes, {LEVEL: level, INNOVATION: innovation}, wandering, constant)
+    return Conditioning(
+        conditioner, planes, {LEVEL: level, INNOVATION: innovation}, wandering, constant, standby, floors
+    )
 
 
 def standardisation(rows: Floats) -> tuple[Floats, Floats, Flags]:
@@ -66,7 +77,17 @@ def standardisation(rows: Floats) -> tuple[Floats, Floats, Flags]:
     deviations /= size  # so that squares neither overflow nor vanish
     # A constant's scale lets the rounding of a float32 pass, and makes any real move enormous.
     scale = np.where(constant, np.maximum(1e-6 * np.abs(median), 1e-12), size * np.nanstd(deviations, axis=0))
+    for j in np.flatnonzero(on_standby(rows) & ~constant):
+        # Its usual move then lies as far out as an equally rare Gaussian value, and not 50 standard deviations.
+        moves = np.abs(rows[:, j] - median[j])
+        scale[j] = np.median(moves[moves > 0]) / np.sqrt(-2 * np.log(np.mean(moves > 0)))
     return np.where(constant, median, median + size * np.nanmean(deviations, axis=0)), scale, constant
+
+
+def on_standby(rows: Floats) -> Flags:
+    """The features that seldom leave one value, such as a spare pump's or a count of rare errors."""
+    least, low, high, most = np.nanquantile(rows, [0, _RARE, 1 - _RARE, 1], axis=0)
+    return np.asarray((low == high) & (most - least > 8 * np.finfo(float).eps * np.abs(low)))
 
 
 def wandering_columns(level: Floats) -> Flags:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from datetime import UTC, datetime
+from typing import NamedTuple
 
 import numpy as np
 from torch import nn
@@ -10,12 +11,13 @@ from torch import nn
 from diffusum.alerts.findings import by_column
 from diffusum.baselines.self_starting import Typical
 from diffusum.bundle import storage
-from diffusum.bundle.manifest import BaselineChoice, Calibration, Change, Manifest, Training
+from diffusum.bundle.manifest import RULE_VERSION, BaselineChoice, Calibration, Change, Manifest, Training
 from diffusum.bundle.model import Model
-from diffusum.core.arrays import Floats, Ints
+from diffusum.core.arrays import Floats, Floats32, Ints
 from diffusum.detectors.batch_test import NullTable
 from diffusum.detectors.cusum import drain_for, evidence_rows
 from diffusum.detectors.dependence import block_lengths
+from diffusum.detectors.discounts import Sensitivities
 from diffusum.detectors.learned import Baseline, Shape
 from diffusum.detectors.members import FIRST_KNOWN, Members
 from diffusum.detectors.rules import RULES, Kind
@@ -33,11 +35,19 @@ from diffusum.training.preprocess.preparation import Prepared
 from diffusum.training.samples import Run, Samples, folds
 from diffusum.training.signature import signature
 from diffusum.training.unknown.bank import Bank, fit_bank
+from diffusum.training.unknown.curves import fit_curves
 from diffusum.training.unknown.modes import fit_modes
 
 # Calibration holds some 20 values of Z for each cell. With more cells it takes stretches from all through the rows.
 _MOST_CALIBRATION_CELLS = 3_000_000
 _MANY_SOURCES = 5
+
+
+class Fitted(NamedTuple):
+    model: Model
+    conditioning: Conditioning
+    held_out: Floats32
+    """[n, K] Z of the normal rows, by fits that never saw them."""
 
 
 def fit(
@@ -47,7 +57,7 @@ def fit(
     options: Options,
     say: Callable[[str], None] = lambda _: None,
     trial: bool = False,
-) -> tuple[Model, Conditioning]:
+) -> Fitted:
     """A `trial` model is only run forward once, so it is calibrated roughly and has no modes and no batch test."""
     say("Fitting the normal rows")
     data, preprocessor, moves, notes = prepared.data, prepared.preprocessor, kind == "moving", list[str]()
@@ -96,7 +106,7 @@ def fit(
         features = by_column(signature(normal, changed, prepared.names)) if len(changed) else []
         return Change(name, len(changed), features, None, [member.record for member in learned[name]])
 
-    def assembled(bank: Bank, table: list[Point], null_table: NullTable, modes: int) -> Model:
+    def assembled(bank: Bank, table: list[Point], null_table: NullTable, modes: int, curved: Ints) -> Model:
         manifest = Manifest(
             created=datetime.now(UTC).isoformat(timespec="microseconds"),
             features=data.features,
@@ -110,13 +120,16 @@ def fit(
             baseline=BaselineChoice(kind, "", data.by, len(baseline.sources)),
             reading=data.reading,
             modes=modes,
+            curved=list(dict.fromkeys(prepared.names[j] for j in curved)),
+            rule_version=RULE_VERSION,
             sources=list(baseline.sources),
         )
         statistic = Statistic(bank.modules, conditioner.centre, conditioner.scale)
-        return storage.sealed(Model(manifest, preprocessor, baseline, conditioner, statistic, bank.members, null_table))
+        parts = preprocessor, baseline, conditioner, statistic, bank.members, null_table
+        return storage.sealed(Model(manifest, *parts, sensitivities=bank.sensitivities))
 
     if RULES[kind].self_calibrating:
-        model = assembled(bank, SELF_CALIBRATED, NullTable.empty(), 1)
+        model = assembled(bank, SELF_CALIBRATED, NullTable.empty(), 1, np.empty(0, np.int64))
         say("Learning each stream's scales")
         model = storage.sealed(moving.warmed(model, raw := prepared.raw()))
         for one in model.manifest.changes:
@@ -124,30 +137,34 @@ def fit(
                 one.expected_delay = spliced_delay(model, raw, samples[one.name].rows, options.seed)
     else:
         may_drift = len(baseline.sources) < _MANY_SOURCES
-        model = assembled(*_calibrated(bank, conditioning, options, may_drift, trial, say))
+        bank, *calibrated = _calibrated(bank, conditioning, options, may_drift, trial, say)
+        model = assembled(bank, *calibrated)  # type: ignore[arg-type]
         for one in model.manifest.changes:
             one.expected_delay = known_delay(model, np.stack([member.changed for member in learned[one.name]], axis=1))
-    return model, conditioning
+    return Fitted(model, conditioning, bank.normal)
 
 
 def _calibrated(
     bank: Bank, conditioning: Conditioning, options: Options, may_drift: bool, trial: bool, say: Callable[[str], None]
-) -> tuple[Bank, list[Point], NullTable, int]:
-    """The bank with its members for unknown changes, its thresholds, its batch test, and the number of modes."""
-    modes = None
+) -> tuple[Bank, list[Point], NullTable, int, Ints]:
+    """The whole bank, its thresholds, its batch test, the number of modes, and the curved features."""
+    modes = curves = None
     if not options.only_known:
         say("Building the bank for unknown changes")
         rows = _calibration_rows(*conditioning.complete[LEVEL].shape)
-        modes = None if trial else fit_modes(conditioning, options.seed)
-        more = fit_bank(conditioning, modes, rows, options.arl, may_drift)
+        if not trial:
+            modes, curves = fit_modes(conditioning, options.seed), fit_curves(conditioning)
+        more = fit_bank(conditioning, [score for score in (modes, curves) if score], rows, options.arl, may_drift)
         z = np.hstack([bank.normal[rows], more.normal]) if bank.modules else more.normal
-        bank = Bank(bank.modules + more.modules, bank.members.joined(more.members), z, np.r_[bank.blocks, more.blocks])
+        members, sensitivities = bank.members.joined(more.members), bank.sensitivities.joined(more.sensitivities)
+        bank = Bank(bank.modules + more.modules, members, z, np.r_[bank.blocks, more.blocks], sensitivities)
     say("Calibrating the threshold")
     evidence = evidence_rows(options.min_rows, conditioning.conditioner.lags)
     table, null_table = calibrate(bank.normal, bank.blocks, evidence, options.seed, rough=trial), NullTable.empty()
     if not trial:
         null_table = NullTable.tabulate(bank.normal, bank.members.normal_mean, float(bank.blocks.max()), options.seed)
-    return bank, table, null_table, len(modes.mixture.means) if modes else 1
+    curved = curves.features if curves else np.empty(0, np.int64)
+    return bank, table, null_table, len(modes.score.get_buffer("means")) if modes else 1, curved
 
 
 def _as_typical(residuals: Floats, preprocessor: Preprocessor, typical: Typical, normal: Samples) -> Run:
@@ -173,7 +190,21 @@ def _known_members(learned: list[list[known.Member]], conditioning: Conditioning
     # A faint known change needs its whole evidence to stay latched, so only the scaling is undone.
     drain = np.minimum(drain_for(means), [1 / member.scale for _, member in flat])
     members = Members.for_known([code for code, _ in flat], drain, means, z.std(0, dtype=np.float64))
-    return Bank([member.module for _, member in flat], members, z, block_lengths(z) if flat else np.ones(0))
+    modules: list[nn.Module] = [member.module for _, member in flat]
+    gains = np.array([_gains(member.module, conditioning) for _, member in flat]).reshape(
+        len(flat), len(conditioning.floors)
+    )
+    sensitivities = Sensitivities(np.arange(len(flat)), gains)
+    return Bank(modules, members, z, block_lengths(z) if flat else np.ones(0), sensitivities)
+
+
+def _gains(module: KnownChange, conditioning: Conditioning) -> Floats:
+    """Noise in the whitened rows, taken as if it all lay along the change. A given statistic is taken as it is."""
+    conditioner, projection = conditioning.conditioner, module.projection.numpy()
+    if np.array_equal(projection, np.diag(conditioner.scale)):
+        return np.zeros(len(projection))
+    responses = projection[None] if module.plane == LEVEL else conditioner.impulses @ projection
+    return np.asarray((responses**2).sum((0, 2)))
 
 
 def _calibration_rows(rows: int, width: int) -> slice | Ints:

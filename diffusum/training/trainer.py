@@ -10,6 +10,7 @@ from diffusum.core import durations
 from diffusum.detectors.thresholds import LARGEST_ARL, SMALLEST_ARL
 from diffusum.errors import InputError
 from diffusum.training import sources
+from diffusum.training.checks import checked
 from diffusum.training.choice import Choice, choose
 from diffusum.training.datasets import Normal
 from diffusum.training.delays import step_delays
@@ -18,6 +19,7 @@ from diffusum.training.diagnostics import diagnose
 from diffusum.training.fitting import fit
 from diffusum.training.named_faults import with_named_faults
 from diffusum.training.options import KnownSamples, Options, check
+from diffusum.training.preprocess.jobs import described_jobs
 from diffusum.training.preprocess.listing import listed
 from diffusum.training.preprocess.preparation import explained, transformed
 
@@ -48,11 +50,28 @@ def train(
         choice = Choice("shared", "the given statistic is of one normal")
     elif (choice := choose(prepared, options, say)).kind == "moving":
         prepared = explained(columns, options, moves=True)
-    del columns
-    model, conditioning = fit(choice.kind, prepared, changes, options, say)
+    model, conditioning, held_out = fit(choice.kind, prepared, changes, options, say)
+    say("Running the model over the normal rows")
+    model, fault = checked(model, prepared.raw(), held_out)
+    if fault and options.baseline == "auto" and choice.kind != "moving" and not options.as_given:
+        choice, prepared = (
+            Choice("moving", f"the finished {choice.kind!r} model {fault}"),
+            explained(columns, options, True),
+        )
+        model, conditioning, held_out = fit(choice.kind, prepared, changes, options, say)
+        model, fault = checked(model, prepared.raw(), held_out)
+    del columns, held_out
+    if fault:
+        mend = (
+            "train on calmer rows, or leave out the columns that alarm"
+            if model.baseline.moves
+            else "try --baseline moving"
+        )
+        notes.append(f"This model {fault}. `diffusum detect` on the training file shows where; {mend}.")
 
     say("Checking the rows and the result")
     model.manifest.baseline.reason, training = choice.reason, model.manifest.training
+    training.jobs = described_jobs(prepared.preprocessor.jobs, prepared.names)
     training.rows_left_out, training.left_out = listed(prepared)
     training.warnings += [*diagnose(model, conditioning), *notes]
     if not options.only_known:

@@ -200,7 +200,7 @@ def _involve(row: Row, kind: int, alarms: bool, scan: Scan, t: int, tuning: Tuni
         lead = j if row.sums[kind, j] > row.sums[kind, lead] else lead
     side, m = _strongest(row.features[lead], row.signals[lead])
     if alarms:
-        onset = header.count + 1 - int(max(row.features[lead].bank.ages[side, m], 1))
+        onset = max(header.count + 1 - int(max(row.features[lead].bank.ages[side, m], 1)), 0)
         state.newest_slot, state.newest_index = incidents.open_incident(header, scan, t, onset), header.count
     while not header.open_slots >> state.newest_slot & 1:
         state.newest_slot = (state.newest_slot + 1) % MOST_INCIDENTS

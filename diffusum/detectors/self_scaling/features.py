@@ -32,6 +32,7 @@ class Tuning:
     recent_rows: float = 8
     due_steps: float = 1  # a jump of the calendar by more than so many mean steps is taken out of the steps
     save_rows: int = 32
+    fine: float = 0.1  # the share of the mean step up to which rounding leaves the steps as they were
     sticky: float = 0.8  # the share of repeats from which a gauge counts as constant but for steps
     negligible: float = 0.002  # the least scale of such a gauge, as a share of its level,
     small: float = 0.02  # or up to this share if its smallest step is larger
@@ -108,6 +109,16 @@ def read(feature: Feature, value: float, seconds: float, hour: float, signals: F
         if members.centre_rows[SEASONAL] >= tuning.bank.first_rows or not feature.in_incident:
             signals[SEASONAL] = bank.centred(members, SEASONAL, value - usual, tuning.bank) / relative
         calendar.observe(feature.calendar, seconds, value - members.centres[SEASONAL], tuning.calendar)
+
+
+@lean
+def allow_for_rounding(feature: Feature, step: float, signals: Floats, tuning: Tuning) -> None:
+    """Values come rounded to a coarser step than the feature was trained on. If they now repeat, it isn't stuck."""
+    if step > 1.5 * feature.resolution:
+        feature.resolution = step
+        weigh(feature, tuning)
+    if step > tuning.fine * feature.bank.centres[STEP_SIZE]:
+        signals[REPEAT], signals[STEP_SIZE], feature.repeats = np.nan, np.nan, 0
 
 
 @lean

@@ -94,8 +94,9 @@ class SelfScaling(StoppingRule):
             if read.regressors.terms.size
             else (standardised.means, standardised.spreads)
         )
+        rounded_to = np.empty((0, 0)) if read.rounded_to is None else read.rounded_to
         rows, result = (
-            scan.Rows(values, read.wall_seconds, read.steps, read.breaks, *usual),
+            scan.Rows(values, read.wall_seconds, read.steps, read.breaks, rounded_to, *usual),
             Scan.empty(np.empty((len(values), 2 * values.shape[1])), len(segments.owners)),
         )
         spans = (

@@ -61,6 +61,7 @@ class Rows(NamedTuple):
     wall_seconds: Floats
     steps: Floats  # seconds since the last row, or NaN
     breaks: Flags
+    rounded_to: Floats  # [n, d] the step, where that is coarser than in training; empty if it nowhere is
     expected: Floats  # [n, d], to be filled in, as is the next
     spreads: Floats
 
@@ -98,7 +99,7 @@ def scan(
                 continue
             _follow_interval(stream, own, rows.steps[t], rows.breaks[t])
             _read(rows, t, stream, own, counted, blank, signals)
-            _relate(own, related, signals, levels, tuning)
+            _relate(own, related, signals, levels, rows.rounded_to, t, tuning)
             seen, involved = _advance(own, excursions, signals, sums, room, width, tuning)
             stream.rows += 1
             learns = stream.rows > tuning.features.bank.first_rows and 4 * involved <= seen
@@ -188,6 +189,8 @@ def _read(
         feature.value = value
         if not np.isnan(value):
             features.read(feature, value, seconds, hour, signals[j], tuning.features)
+            if len(rows.rounded_to) and rows.rounded_to[t, j] and not counter.accumulates:
+                features.allow_for_rounding(feature, rows.rounded_to[t, j], signals[j], tuning.features)
         expected, spread = feature.expected, features.spread_of(feature)
         if counter.accumulates:  # as `transforms.unfolded` reads it
             expected, spread = (expected - value) * since, -max(spread * since, _TINY_SPREAD)
@@ -197,7 +200,13 @@ def _read(
 
 @lean
 def _relate(
-    own: Sequence[Feature], related: Sequence[Relation], signals: Floats, levels: Floats, tuning: Tuning
+    own: Sequence[Feature],
+    related: Sequence[Relation],
+    signals: Floats,
+    levels: Floats,
+    rounded_to: Floats,
+    t: int,
+    tuning: Tuning,
 ) -> None:
     """Add the residuals. A feature that is absent, far out or in an incident explains nothing of the others."""
     for j, relation in enumerate(related):
@@ -215,7 +224,7 @@ def _relate(
         levels[_OFFSETS, j] = offset + relation.average - relation.origin
         levels[_DOUBTS, j] = (
             abs(offset - clipped) if is_present and not feature.in_incident else max(deviation, abs(offset))
-        )
+        ) + (rounded_to[t, j] / 2 if len(rounded_to) else 0.0)
     for j, relation in enumerate(related):
         if relation.weights[j % GROUP] and not np.isnan(signals[j, LEVEL]):
             usual = np.inf if own[j].in_incident else own[j].bank.deviations[RESIDUAL]

@@ -18,6 +18,7 @@ from diffusum.training.samples import FOLDS
 _FEWEST_DAYS, _TWO_WEEKS = 4, 14
 _MOST_BINS = 1440
 _CHANCE = 0.002
+_MOST_OFF_SCHEDULE = 0.1
 # In nats a row. A day that gains more than the second counts for no more, or a weekend would pass for an outlier.
 _LEAST_GAIN, _CLEAR_GAIN = 0.02, 0.3
 _SAME_DAYS, _WEEKEND, _EACH_DAY = np.zeros(7, np.int64), np.arange(7) // 5, np.arange(7)
@@ -75,8 +76,13 @@ def fit_pattern(values: Floats, grid: Grid, may_curve: bool) -> Pattern | None:
         grid = Grid(grid.places[present], grid.rows_a_day, grid.knows_weekdays) if present.any() else grid
     if present.sum() < 50 or grid.day_count < _FEWEST_DAYS or not np.ptp(values[present]):
         return None
+    moved = values[present] != np.median(values[present])
+    if len(np.unique(grid.days[moved])) < max(_FEWEST_DAYS, grid.day_count / 8):  # a spare pump has no hours
+        return None
     best = _fit(values[present], grid, 0.0)
-    if best and may_curve and (floor := float(values[present].min()) / 2) > 0:
+    if best and len(states := np.unique(values[present])) == 2:
+        best = _as_schedule(best, values[present], states, grid)
+    elif best and may_curve and (floor := float(values[present].min()) / 2) > 0:
         curved = _fit(values[present], grid, floor)
         best = curved if curved and curved.cost < best.cost - _LEAST_GAIN / 10 else best
     if best is None:
@@ -84,6 +90,15 @@ def fit_pattern(values: Floats, grid: Grid, may_curve: bool) -> Pattern | None:
     residuals = np.full(len(values), np.nan)
     residuals[present] = best.residuals
     return best._replace(residuals=residuals)
+
+
+def _as_schedule(pattern: Pattern, values: Floats, states: Floats, grid: Grid) -> Pattern | None:
+    """A switch is expected to be on or off, and not in between. So it has a pattern only if it nearly always keeps to one."""
+    tables = np.where(_tables(values, grid, pattern.kinds_of_day) > states.mean(), states[1], states[0])
+    misses = values - _held_out(tables, grid)
+    if np.mean(misses != 0) > _MOST_OFF_SCHEDULE or not np.ptp(tables[-1]):
+        return None
+    return pattern._replace(means=tables[-1], spreads=np.ones_like(tables[-1]), centre=0.0, residuals=misses)
 
 
 def fit_spread(residuals: Floats, grid: Grid, kinds_of_day: Ints) -> Floats | None:

@@ -15,15 +15,17 @@ from diffusum.core.arrays import Flags, Floats
 from diffusum.core.clock import Clock, usual_spacing
 from diffusum.preprocess import gaps, transforms
 from diffusum.preprocess.calendar import COUNTS_ROWS, ROWS_A_DAY
+from diffusum.preprocess.jobs import Jobs
 from diffusum.preprocess.missing_values import FEWEST_COUNTED, SHORTEST_LIMIT, MissingValues
 from diffusum.preprocess.preprocessor import Preprocessor
 from diffusum.preprocess.transforms import Transforms
 from diffusum.training import sources
 from diffusum.training.datasets import Normal
 from diffusum.training.options import Options
-from diffusum.training.preprocess import cleaning, kinds
+from diffusum.training.preprocess import cleaning, kinds, reporting
 from diffusum.training.preprocess.cleaning import Stretch
 from diffusum.training.preprocess.expectation import Explained, Problem, for_all_streams, for_each_stream
+from diffusum.training.preprocess.jobs import fit_jobs
 from diffusum.training.samples import Run, Samples
 
 Why = Literal["sentinel", "glitch", "incident", "stuck"]
@@ -91,6 +93,7 @@ def transformed(data: Normal, options: Options) -> Prepared:
         transforms=fitted,
         clock=Clock(data.reading.timezone, data.reading.day_first),
         spacing_s=spacing_s or 0.0,
+        rounding=reporting.fit_rounding(samples.rows, fitted, width),
     )
     if fitted.kinds.any() or width < len(fitted.kinds):
         runs = [preprocessor.transform_run(run.rows, run.times) for run in samples.each_run()]
@@ -100,16 +103,28 @@ def transformed(data: Normal, options: Options) -> Prepared:
 
 def explained(prepared: Prepared, options: Options, moves: bool) -> Prepared:
     """Subtract what context and calendar explain. A moving baseline learns its own calendar and handles incidents."""
+    given = prepared
     if options.keep_outliers:
         result = _explain(prepared, options, moves)
     else:
         prepared, result = _cleaned(prepared, options, moves)
+    if not (moves or options.as_given) and len((jobs := _jobs(given, prepared, result)).features):
+        wall_seconds = given.preprocessor.clock.on_the_wall(given.samples.times)
+        samples = replace(given.samples, rows=jobs.without_runs(given.samples.rows, wall_seconds))
+        given = replace(given, samples=samples, preprocessor=replace(given.preprocessor, jobs=jobs))
+        prepared, result = (
+            (given, _explain(given, options, moves)) if options.keep_outliers else _cleaned(given, options, moves)
+        )
     reading, preprocessor = prepared.data.reading, result.preprocessor
     columns = {name: msgspec.structs.replace(column) for name, column in reading.columns.items()}
     for name, daily, weekly in zip(prepared.names, result.daily, result.weekly, strict=True):
         columns[name].pattern = max(columns[name].pattern, "weekly" if weekly else "daily" if daily else "")
     if not moves:
-        preprocessor = replace(preprocessor, transforms=_despiking(prepared))
+        preprocessor = replace(
+            preprocessor,
+            transforms=_despiking(prepared),
+            sampling=reporting.fit_sampling(prepared.samples, preprocessor.spacing_s),
+        )
     for j in preprocessor.transforms.columns[preprocessor.transforms.kinds == transforms.DESPIKED]:
         columns[prepared.data.features[j]].spikes = True
     for column in columns.values():
@@ -138,6 +153,14 @@ def _cleaned(given: Prepared, options: Options, moves: bool) -> tuple[Prepared, 
                 return rough, first
             result = _explain(prepared, options, moves)
     return prepared, result
+
+
+def _jobs(given: Prepared, cleaned: Prepared, result: Explained) -> Jobs:
+    """Among what the calendar leaves, and what cleaning has taken for glitches or incidents."""
+    preprocessor, left_out = given.preprocessor, np.zeros(result.rows.shape, bool)
+    for why, (start, stop, column) in cleaned.left_out:
+        left_out[start:stop, preprocessor.transforms.columns[: preprocessor.width] == column] |= why in _FINER
+    return fit_jobs(given.samples, result.rows, left_out, preprocessor.clock, preprocessor.spacing_s)
 
 
 def _is_recurrent(prepared: Prepared) -> bool:

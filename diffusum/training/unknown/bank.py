@@ -4,7 +4,9 @@ A member's Z is a likelihood ratio only on an ideal signal. Factors of at most 1
 signal's long-run variance, for the member's own peaks, and for the peaks of its family.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from torch import nn
@@ -12,13 +14,14 @@ from torch import nn
 from diffusum.core.arrays import Floats, Floats32, Ints, compiled
 from diffusum.detectors.cusum import drain_for
 from diffusum.detectors.dependence import SHORT_BLOCK, block_lengths
+from diffusum.detectors.discounts import Sensitivities
 from diffusum.detectors.members import Members
 from diffusum.models.modes import LocalChanges
 from diffusum.models.unknown import UnknownChanges
 from diffusum.training.conditioning import Conditioning
 from diffusum.training.samples import FOLDS, folds
 from diffusum.training.unknown.catalogue import catalogue, local_catalogue
-from diffusum.training.unknown.modes import Modes
+from diffusum.training.unknown.local import Local
 from diffusum.training.unknown.signals import fit_signals
 
 _TYPICAL_THRESHOLD = 10.0
@@ -38,20 +41,22 @@ class Bank:
     normal: Floats32
     """[n, K] Z on held-out rows, before the allowance for drift."""
     blocks: Floats
+    sensitivities: Sensitivities
 
 
 def fit_bank(
-    conditioning: Conditioning, modes: Modes | None, chosen: slice | Ints, arl: float, may_drift: bool
+    conditioning: Conditioning, scores: Sequence[Local], chosen: slice | Ints, arl: float, may_drift: bool
 ) -> Bank:
     """Rows of many sources, each against its own baseline, hold their drift already, and need no allowance for it."""
     fitted = fit_signals(conditioning, conditioning.planes[chosen])
-    rows, first_local = fitted.held_out.shape
-    signals = np.hstack([fitted.held_out, modes.held_out[chosen]]) if modes else fitted.held_out
+    rows, firsts = len(fitted.held_out), np.cumsum([part.held_out.shape[1] for part in (fitted, *scores)]).tolist()
+    signals = np.hstack([fitted.held_out, *(score.held_out[chosen] for score in scores)]) if scores else fitted.held_out
     parts = [_describe(signals[:, at : at + _COLUMNS_AT_ONCE]) for at in range(0, signals.shape[1], _COLUMNS_AT_ONCE)]
     means, variances, inflations, blocks = (np.concatenate(part, axis=-1) for part in zip(*parts, strict=True))
     alternatives = list(catalogue(fitted.layout, conditioning, means, variances))
-    whole, local = slice(len(alternatives)), slice(len(alternatives), None)
-    alternatives += local_catalogue(first_local, modes.read.tolist()) if modes else ()
+    whole = slice(len(alternatives))
+    for first, score in zip(firsts, scores, strict=False):
+        alternatives += local_catalogue(first, score.features.tolist(), len(score.gains))
     columns = map(np.array, zip(*alternatives, strict=True))
     source, slope, allowance, family, change, direction, feature, partner = columns
 
@@ -71,13 +76,17 @@ def fit_bank(
     slopes, intercepts, needs = scale * slope, scale * (intercept - drift), fitted.layout.needs()
     unknown = UnknownChanges(fitted.channels, fitted.signals, source[whole], needs, slopes[whole], intercepts[whole])
     modules: list[nn.Module] = [unknown]
-    if modes:
-        own = source[local] - first_local
-        modules.append(LocalChanges(modes.mixture, modes.read, modes.signals, own, slopes[local], intercepts[local]))
+    squares = fitted.layout.channels
+    sensitivities = Sensitivities(source[whole] - squares * (source[whole] >= squares), fitted.gains)
+    for (first, stop), score in zip(pairwise(firsts), scores, strict=True):
+        local = (source >= first) & (source < stop)
+        own = source[local] - first
+        modules.append(LocalChanges(score.score, score.read, score.signals, own, slopes[local], intercepts[local]))
+        sensitivities = sensitivities.joined(Sensitivities(own % len(score.gains), score.gains))
     normal_mean = -scale * (np.abs(slope) * allowance + drift)
     normal_spread = scale * np.abs(slope) * spread
     members = Members(change, feature, partner, direction, drain_for(normal_mean), normal_mean, normal_spread)
-    return Bank(modules, members, z, blocks[source])
+    return Bank(modules, members, z, blocks[source], sensitivities)
 
 
 def _describe(signals: Floats32) -> tuple[Floats, Floats, Floats, Floats]:

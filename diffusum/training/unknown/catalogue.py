@@ -43,7 +43,7 @@ def catalogue(layout: Layout, conditioning: Conditioning, means: Floats, varianc
         spread = max(float(variances[source]), 0.25) ** 0.5
         for sign in (1, -1):
             yield Alternative(source, sign * 0.5 / spread, 0.3 * spread, "pair", CORRELATION, RELATED, first, second)
-    for j in np.flatnonzero(~conditioning.constant).tolist():
+    for j in np.flatnonzero(~(conditioning.constant | conditioning.standby)).tolist():
         for width, (rarer, change, direction) in enumerate(_CALM_CHANGES):
             source = layout.calm(width) + j
             if means[source] < 0.995:
@@ -51,13 +51,13 @@ def catalogue(layout: Layout, conditioning: Conditioning, means: Floats, varianc
                 yield Alternative(source, slope, allowance, f"calm {width}", change, direction, j)
 
 
-def local_catalogue(first: int, read: Sequence[int]) -> Iterator[Alternative]:
-    """A mixture's signals begin at `first`: a channel for each feature `read`, a distance, and their squares."""
-    distance = first + len(read)
-    for source, j in enumerate(read, first):
-        yield from _shifts(source, (0.7, 1.5, 4), "local", j)
-        yield from _widenings(source + len(read) + 1, (2,), "local spread", j)
-    yield from (Alternative(distance, size, size / 2, f"local distance {size}", SPREAD, WIDER) for size in (1, 3))
+def local_catalogue(first: int, features: Sequence[int], channels: int) -> Iterator[Alternative]:
+    """A learned score's signals begin at `first`: a channel for each feature, perhaps a distance, and their squares."""
+    for source, j in enumerate(features, first):
+        yield from _shifts(source, (0.7, 1.5, 4), f"local {first}", j)
+        yield from _widenings(source + channels, (2,), f"local spread {first}", j)
+    for distance in range(first + len(features), first + channels):
+        yield from (Alternative(distance, size, size / 2, f"local distance {size}", SPREAD, WIDER) for size in (1, 3))
 
 
 def _of_feature(layout: Layout, plane: int, j: int, wandering: bool) -> Iterator[Alternative]:

@@ -1,19 +1,16 @@
 """Fits a mixture of Gaussians to the normal rows, where held-out rows show that it sees far more sharply than one."""
 
 import warnings
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
 
-from diffusum.core.arrays import Flags, Floats, Floats32, Ints
-from diffusum.models.conditioner import LEVEL, PRESENCE
+from diffusum.core.arrays import Flags, Floats
+from diffusum.models.conditioner import LEVEL
 from diffusum.models.modes import Mixture
-from diffusum.models.unknown import Signals
 from diffusum.training.conditioning import Conditioning
 from diffusum.training.samples import FOLDS, folds, outside
-from diffusum.training.unknown.signals import squash
+from diffusum.training.unknown.local import Local, described
 
 _COMPONENTS = (3, 6, 12, 24)
 _MOST_ROWS, _MOST_FEATURES = 8000, 64
@@ -23,35 +20,26 @@ _LEAST_VARIANCE = 1e-7
 _LEAST_GAIN, _WORST_LOSS = 0.05, 5.0  # in nats a row
 # How much smaller the typical unexplained part of some feature must get. A heavy tail alone gives about 1.5.
 _PROMISING, _SHARPER = 1.3, 1.8
-_ROWS_AT_ONCE = 8192
 
 
-@dataclass(frozen=True)
-class Modes:
-    mixture: Mixture
-    read: Ints
-    signals: Signals
-    held_out: Floats32
-    """[n, 2 (len(read) + 1)] g and g², NaN where a value is missing."""
-
-
-def fit_modes(conditioning: Conditioning, seed: int) -> Modes | None:
+def fit_modes(conditioning: Conditioning, seed: int) -> Local | None:
     """A column that truly wanders leaves every mode in time. A machine that seldom changes its load only seems to."""
-    varying = ~conditioning.constant
+    varying = ~(conditioning.constant | conditioning.standby)
     for chosen in [varying, *([varying & ~conditioning.wandering] if conditioning.wandering.any() else [])]:
         read = np.flatnonzero(chosen)
         if len(conditioning.planes) >= _FEWEST_ROWS and 0 < len(read) <= _MOST_FEATURES:
             x = conditioning.complete[LEVEL][:, read]
             # A switch or a code always looks sharper in a mixture, and gains nothing by it.
-            graded = np.array([len(np.unique(column)) > _FEWEST_VALUES for column in _thinned(x).T])
-            if graded.any() and (fits := _mixtures(_dithered(x, seed), graded, seed)):
-                return _described(conditioning.planes, read, [_as_module(fit) for fit in fits])
+            real = _thinned(conditioning.planes[:, LEVEL][:, read])
+            graded = np.array([len(np.unique(column)) > _FEWEST_VALUES for column in real.T])
+            if graded.any() and (fits := _mixtures(_dithered(x, real, seed), graded, seed)):
+                return described(conditioning, read, read, [_as_module(fit) for fit in fits])
     return None
 
 
-def _dithered(x: Floats, seed: int) -> Floats:
+def _dithered(x: Floats, real: Floats, seed: int) -> Floats:
     """Or a component would settle on one step of a coarse sensor, and take the next step for a gross change."""
-    steps = np.array([np.median(np.diff(np.unique(column))) if np.ptp(column) else 0 for column in x.T])
+    steps = np.array([np.median(np.diff(np.unique(column))) if np.ptp(column) else 0 for column in real.T])
     return np.asarray(x + steps * np.random.default_rng(seed).uniform(-0.5, 0.5, x.shape))
 
 
@@ -112,15 +100,3 @@ def _sharpening(mixture: Any, single: Any, x: Floats) -> Floats:
 
 def _as_module(fit: Any) -> Mixture:
     return Mixture(np.log(fit.weights_), fit.means_, fit.precisions_)
-
-
-def _described(planes: Floats, read: Ints, mixtures: list[Mixture]) -> Modes:
-    parts = []
-    for fold, mixture in zip(folds(len(planes)), mixtures, strict=False):
-        level = torch.from_numpy(np.ascontiguousarray(planes[fold, LEVEL][:, read]))
-        parts += [mixture.channels(part) for part in torch.split(level, _ROWS_AT_ONCE)]
-    channels, seen = torch.cat(parts).T, planes[:, PRESENCE][:, read].min(1) > 0
-    centre, tail, gain, mean = np.array([squash(values[seen], abrupt=False) for values in channels.numpy()]).T
-    signals = Signals(centre, tail, gain, mean, np.empty((2, 0)), np.empty((0, len(read))))
-    values = signals(channels, torch.zeros(4, len(read), len(planes), dtype=torch.float64)).numpy().T
-    return Modes(mixtures[-1], read, signals, np.where(seen[:, None], values, np.nan).astype(np.float32))

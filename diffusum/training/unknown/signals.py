@@ -67,6 +67,8 @@ class FittedSignals:
     layout: Layout
     held_out: Floats32
     """[n, S], NaN where a signal lacks a value."""
+    gains: Floats
+    """[S − channels, d], as in `Sensitivities`, for all signals but the squares."""
 
 
 def fit_signals(conditioning: Conditioning, planes: Floats) -> FittedSignals:
@@ -76,7 +78,7 @@ def fit_signals(conditioning: Conditioning, planes: Floats) -> FittedSignals:
     if conditioning.conditioner.lags:
         read[INNOVATION] = np.ones(width, dtype=bool)
     precisions, axes, correlated = _precisions(conditioning, read)
-    moving = np.flatnonzero(~conditioning.constant).tolist()
+    moving = np.flatnonzero(~(conditioning.constant | conditioning.standby)).tolist()
     pairs = combinations(moving, 2) if len(moving) <= _MOST_FEATURES_FOR_ALL_PAIRS else pairwise(moving)
     layout = Layout(width, read, correlated, list(pairs))
 
@@ -92,7 +94,11 @@ def fit_signals(conditioning: Conditioning, planes: Floats) -> FittedSignals:
     abrupt = np.zeros(layout.channels, dtype=bool)
     if INNOVATION in read:
         abrupt[layout.alone(INNOVATION) : layout.given_others(INNOVATION)] = abrupt[-1] = True
-    squashes = [squash(values[c, seen[needs[c]]].numpy(), abrupt[c]) for c in range(layout.channels)]
+    gains = _gains(conditioning, precisions[-1], axes)
+    noises = np.sqrt(gains @ conditioning.floors**2)
+    for plane in read:  # noise moves these two rather than widening them
+        noises[layout.joint(plane) : layout.joint(plane) + 2] = 0
+    squashes = [squash(values[c, seen[needs[c]]].numpy(), abrupt[c], noises[c]) for c in range(layout.channels)]
 
     steps = np.abs(planes[:, STEP]).sum(0) / np.maximum((planes[:, PRESENCE] == 2).sum(0), 1)
     calm = 1 / np.outer(CALM_WIDTHS, np.maximum(1.25 * steps, 1e-9))
@@ -104,7 +110,20 @@ def fit_signals(conditioning: Conditioning, planes: Floats) -> FittedSignals:
     for start in range(0, len(planes), _ROWS_AT_ONCE):
         rows = slice(start, start + _ROWS_AT_ONCE)
         held_out[rows] = torch.where(seen[needs, rows], signals(values[:, rows], turned[..., rows]), np.nan).numpy().T
-    return FittedSignals(Channels(precisions[-1], axes), signals, layout, held_out)
+    gains *= (gain * tail)[:, None] ** 2
+    of_calm = np.tile(np.diag(2 / np.maximum(steps, 1e-9) ** 2), (len(CALM_WIDTHS), 1))
+    gains = np.vstack([gains, gains[paired].sum(0), of_calm])
+    return FittedSignals(Channels(precisions[-1], axes), signals, layout, held_out, gains)
+
+
+def _gains(conditioning: Conditioning, precisions: Floats, axes: Floats) -> Floats:
+    """[channels, d] the variance that white noise of variance 1 in a feature's level gives each channel."""
+    parts, responses = [], (np.eye(axes.shape[1])[None], conditioning.conditioner.impulses)
+    for response, inverse, axis in zip(responses, precisions, axes, strict=False):
+        residual = response @ inverse
+        distance = (response * residual).sum(2, keepdims=True)
+        parts.append(np.concatenate([response**2, residual**2, distance, distance, (response @ axis[:, None]) ** 2], 2))
+    return np.hstack([part.sum(0) for part in parts]).T.copy()
 
 
 def _precisions(conditioning: Conditioning, read: dict[int, Flags]) -> tuple[Floats, Floats, dict[int, bool]]:
@@ -136,22 +155,23 @@ def _in_units_of(final: Floats, blind: Floats, layout: Layout) -> torch.Tensor:
     return torch.from_numpy(factors[:, None])
 
 
-def squash(values: Floats, abrupt: bool) -> tuple[float, float, float, float]:
+def squash(values: Floats, abrupt: bool, noise: float = 0.0) -> tuple[float, float, float, float]:
     """(centre, tail, gain, mean) that give one channel mean 0, variance 1, and tails as near Gaussian as is allowed.
 
-    An `abrupt` channel exists to rank jumps by their size, so its tails are left nearly alone.
+    An `abrupt` channel exists to rank jumps by their size, so its tails are left nearly alone. The variance includes
+    that of `noise`, so a channel that hardly moved is not magnified.
     """
     centre = float(np.median(values)) if len(values) else 0.0
     deviations = values - centre
     size = float(np.sqrt(np.mean(deviations**2))) if len(values) > 10 else 0.0
     if size < 1e-7:
-        return centre, _TAILS[0], 1 / _TAILS[0], 0.0
+        return centre, _TAILS[0] / (noise or 1), 1 / _TAILS[0], 0.0
     levels = np.array([0.9, min(0.995, 1 - 4 / len(values))])
     near, far = np.quantile(np.abs(deviations), levels)
     gaussian_near, gaussian_far = special.ndtri((1 + levels) / 2)
-    unit = near / gaussian_near if near > 1e-3 * size else size
+    unit = np.hypot(near / gaussian_near if near > 1e-3 * size else size, noise)
     tame = np.arcsinh(_TAILS * far / unit) / np.arcsinh(_TAILS * gaussian_near) <= 1.05 * gaussian_far / gaussian_near
     tail = (_TAILS[0] if abrupt else _TAILS[tame.argmax() if tame.any() else -1]) / unit
     squashed = np.arcsinh(tail * deviations)
-    gain = 1 / max(float(squashed.std()), 1e-9)
+    gain = 1 / max(float(np.hypot(squashed.std(), tail * noise)), 1e-9)
     return centre, float(tail), gain, float(squashed.mean()) * gain
