@@ -124,21 +124,34 @@ class Table:
         if j in (self._clock_columns or ()):
             return "time"
         column = self._first.columns[j]
+        if self._is_written_as_times(j):
+            return "time"
         if not isinstance(column, np.ndarray):
             present = sample(column)
-            if 2 * sum(map(cells.is_time, present)) > len(present):
-                return "time"
             if 2 * sum(cells.is_number(cell) or bool(units.split(cell)) for cell in present) < len(present):
                 return "text"
-        values = self._first_values(j, by)
-        if len(values) < 5 or values[-1] == values[0] or np.isnan(values).any():
-            return None
-        name = self.header[j] if self.header else None
-        if times.is_named_time(values, name):
+        values, name = self._first_values(j, by), self.header[j] if self.header else None
+        given = values[~np.isnan(values)]
+        if 2 * len(given) > len(values) and times.is_named_time(given, name, j == 0, lambda: self._is_alone(j)):
             return "time"
+        if len(values) < times.FEWEST_ROWS or len(given) < len(values) or values[-1] == values[0]:
+            return None
         is_index = _INDEX_NAME.fullmatch(cells.name_key("x" if name is None else name))
         counts_rows = (np.diff(values) == 1).all() or (is_index and len(np.unique(values)) == len(values))
         return "row number" if counts_rows and (values == np.rint(values)).all() else None
+
+    def _is_written_as_times(self, j: int) -> bool:
+        column = self._first.columns[j]
+        present = [] if isinstance(column, np.ndarray) else sample(column)
+        return 2 * sum(map(cells.is_time, present)) > len(present)
+
+    def _is_plainly_times(self, j: int) -> bool:
+        name = self.names[j]
+        return times.is_clock_name(name) or cells.name_key(name) in times.CLOCK_NAMES or self._is_written_as_times(j)
+
+    def _is_alone(self, j: int) -> bool:
+        """Whether no other column plainly holds times."""
+        return not self._clock_columns and not any(self._is_plainly_times(k) for k in range(len(self.names)) if k != j)
 
     def _first_values(self, j: int, by: int | None) -> Floats:
         """Of one source, since each may have its own clock and its own count of rows. None of a column with faults."""
@@ -161,6 +174,8 @@ class Table:
                 found = [j for j, own in values.items() if len(own) and not np.isnan(own).any() and times.is_epoch(own)]
                 self.notes += [f"took {self.names[j]!r} for epoch times; else pass --time or --kind" for j in found[:1]]
                 found = found[:1]
+            elif len(found) == 1 and not self._is_plainly_times(found[0]):
+                self.notes.append(f"took {self.names[found[0]]!r} for times; else pass --time or --kind")
             self._clock_columns = times.choose({j: self._first.columns[j] for j in found})
             if len(found) > len(self._clock_columns):
                 taken = " and ".join(repr(self.names[j]) for j in self._clock_columns)

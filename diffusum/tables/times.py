@@ -1,7 +1,7 @@
 """Which column holds a table's times, and which way round its dates are written."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -11,28 +11,83 @@ from diffusum.events import Time
 from diffusum.tables import cells, numbers
 from diffusum.tables.batches import Column
 
+FEWEST_ROWS = 5  # from which the steps of a column tell anything
 CLOCK_NAMES = frozenset(("time", "timestamp", "datetime", "date", "epoch", "ts"))
-_TIME_NAME = re.compile(r"(.*\b)?(time|timestamp|datetime|date|epoch|ts|t)(\b.*)?")
+_TIME_WORDS = CLOCK_NAMES - {"ts"}
+_TIME_LETTERS = frozenset(("t", "ts"))  # also a temperature, tonnes, or the start of an instrument's tag
+_UNITS = frozenset([
+    "ns", "us", "μs", "ms", "msec", "millis", "milliseconds", "s", "sec", "secs", "seconds", "min", "minutes",
+    "h", "hr", "hours",
+])  # fmt: skip
+_QUALIFIERS = frozenset([
+    "stamp", "unix", "utc", "gmt", "local", "elapsed", "rel", "relative", "abs", "absolute", "sample", "event", "log",
+    "sim", "simulation", "days",
+])  # fmt: skip
 _TIME_OF_DAY = re.compile(r"\s*\d{1,2}:\d\d(:\d\d([.,]\d+)?)?\s*([ap]m)?\s*", re.IGNORECASE)
 _RECENT_EPOCH_S = (1.1e9, 2.2e9)  # 2004 to 2039
 
 
-def is_named_time(values: Floats, name: str | None) -> bool:
-    """Whether one source's numbers are times, going by their column's name."""
-    steps, stamps, key = np.diff(values), 1e9 < values[0] < 2e18, cells.name_key(name or "")
-    one_way = bool((steps >= 0).all() or (steps <= 0).all())
-    return bool((one_way and (_TIME_NAME.fullmatch(key) or (not name and stamps))) or (stamps and key in CLOCK_NAMES))
+def _words(name: str | None) -> set[str]:
+    return set(re.findall(r"[^\W_]+|[°%]", cells.name_key(name or "")))
 
 
-def is_epoch(values: Floats) -> bool:
-    """Under any name: recent epoch times, evenly spaced, each as frequent as the next. A gauge's are neither."""
+def is_clock_name(name: str | None) -> bool:
+    """Whether a name says time and nothing else.
+
+    >>> [is_clock_name(name) for name in ("Time (s)", "unix_timestamp", "t [ms]", "t", "T-TPT", "cpu time")]
+    [True, True, True, False, False, False]
+    """
+    words = _words(name)
+    rest = words - _UNITS - _QUALIFIERS
+    has_unit = len(words) > 1 and bool(re.match(r"ts?[_ ]|\w+ ?[\[(]", name or ""))  # T-H and T_S are sensors
+    return bool(rest) and (rest <= _TIME_WORDS or (rest <= _TIME_LETTERS and has_unit))
+
+
+def names_a_unit(name: str | None) -> bool:
+    return bool(_words(name) & {*_UNITS, "elapsed", "epoch", "unix"})
+
+
+def names_a_date(name: str | None) -> bool:
+    return bool(_words(name) & {"date", "datetime"})
+
+
+def is_named_time(values: Floats, name: str | None, is_first: bool, is_alone: Callable[[], bool]) -> bool:
+    """Whether one source's numbers are times, going by their column's name.
+
+    A sensor may only rise, too. So a name that could be a sensor's (`t`, `run time`) needs more: epoch numbers, even
+    steps, or the first place in a table where the column `is_alone` in looking like times.
+    """
+    steps, stamps, words = np.diff(values), 1e9 < values[0] < 2e18, _words(name)
+    if stamps and cells.name_key(name or "") in CLOCK_NAMES:
+        return True
+    if len(values) < FEWEST_ROWS or values[-1] == values[0] or not ((steps >= 0).all() or (steps <= 0).all()):
+        return False
+    if is_clock_name(name) or (stamps and (not name or words & _TIME_LETTERS)):
+        return True
+    if name == "T":
+        return is_even(values) and is_alone()
+    if words & _TIME_WORDS or (words and words <= _TIME_LETTERS):
+        return _is_recent(values) or is_even(values) or (is_first and is_alone())
+    return False
+
+
+def is_even(values: Floats) -> bool:
+    """Evenly spaced but for gaps, and each as frequent as the next. A gauge's values are neither."""
     distinct, counts = np.unique(values, return_counts=True)
-    first, last = epoch(distinct[0]), epoch(distinct[-1])
-    if len(distinct) < 5 or not _RECENT_EPOCH_S[0] < first < last < _RECENT_EPOCH_S[1]:
+    if len(distinct) < FEWEST_ROWS:
         return False
     steps = np.diff(distinct)
     even = np.abs(steps - np.median(steps)) <= 0.1 * np.median(steps)
     return bool(even.mean() > 0.8 and np.mean(counts == np.median(counts)) > 0.8)
+
+
+def _is_recent(values: Floats) -> bool:
+    return _RECENT_EPOCH_S[0] < epoch(values.min()) < epoch(values.max()) < _RECENT_EPOCH_S[1]
+
+
+def is_epoch(values: Floats) -> bool:
+    """Under any name: recent epoch times, evenly spaced."""
+    return _is_recent(values) and is_even(values)
 
 
 def choose(candidates: Mapping[int, Column]) -> list[int]:

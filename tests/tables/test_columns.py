@@ -1,0 +1,58 @@
+"""Which of a table's columns are features, and which are times or nothing at all."""
+
+import numpy as np
+import pandas
+import pytest
+
+from diffusum.engine.columns import Columns
+from diffusum.tables import Hints, open_table
+
+ROWS = 60
+WHEN = pandas.date_range("2026-03-02", periods=ROWS, freq="h")
+READINGS = pandas.DataFrame(np.random.default_rng(0).normal(20, 3, (ROWS, 3)).round(2), columns=["a", "b", "c"])
+EVEN = 96.5 + 0.25 * np.arange(ROWS)
+UNEVEN = 96.5 + np.random.default_rng(1).exponential(0.3, ROWS).cumsum().round(3)
+
+
+def read(tmp_path, content, trained=None, **hints):
+    """The columns as `detect` takes them, and their one chunk."""
+    text = content if isinstance(content, str) else content.to_csv(index=False)
+    (tmp_path / "rows").write_text(text)
+    with open_table(tmp_path / "rows", Hints(**hints)) as table:
+        columns = Columns.of(table, trained, None)
+        return columns, next(iter(list(columns.chunks())))
+
+
+def leading(name, values):
+    return pandas.concat([pandas.DataFrame({name: values}), READINGS], axis=1)
+
+
+@pytest.mark.parametrize("name", ["T-TPT", "T_in", "inlet T", "T (°C)", "TS-101", "T_H", "weight (t)", "flow t/h"])
+@pytest.mark.parametrize("values", [EVEN, UNEVEN, UNEVEN[::-1]], ids=["interpolated", "rising", "falling"])
+@pytest.mark.parametrize("clock", [{}, {"time": WHEN}], ids=["alone", "beside times"])
+def test_a_sensor_that_goes_one_way_is_a_feature(tmp_path, name, values, clock):
+    assert name in read(tmp_path, leading(name, values).assign(**clock))[0].names
+
+
+@pytest.mark.parametrize(("name", "values"), [("T", EVEN), ("T", UNEVEN), ("t", UNEVEN), ("cpu_time", UNEVEN)])
+def test_a_doubtful_name_beside_real_times_is_a_feature(tmp_path, name, values):
+    assert name in read(tmp_path, leading(name, values).assign(time=WHEN))[0].names
+
+
+@pytest.mark.parametrize(
+    ("name", "values"),
+    [
+        *((name, UNEVEN) for name in ("time", "Time (s)", "elapsed_time", "t_ms", "T [s]", "t", "flight time")),
+        ("T", EVEN),
+        ("event_ts", 1.7e9 + UNEVEN),
+        ("timestamp", np.where(np.arange(ROWS) == 7, np.nan, 1.7e9 + EVEN)),
+    ],
+)
+def test_numbers_under_a_times_name_are_the_times(tmp_path, name, values):
+    columns, chunk = read(tmp_path, leading(name, values))
+    assert columns.names == ("a", "b", "c")
+    assert float(chunk.times[0]) == values[0]
+
+
+def test_times_under_a_doubtful_name_are_reported(tmp_path):
+    assert read(tmp_path, leading("T", EVEN))[0].table.notes == ["took 'T' for times; else pass --time or --kind"]
