@@ -82,7 +82,7 @@ class Columns:
         features = located(
             table, trained.features, trained.columns, trained.reading, source, trained.content_hash == AUTO_HASH
         )
-        taken = {*features, source, *table.time_columns(source, features), *map(table.find, ignore)}
+        taken = {*features, source, *table.padding, *table.time_columns(source, features), *map(table.find, ignore)}
         others = [j for j in range(len(table.names)) if j not in taken]
         if others:
             table.notes.append(f"not among the model's features: {', '.join(table.names[j] for j in others)}")

@@ -24,7 +24,8 @@ def table_from_grid(
     sample = list(islice(filled, sample_size))
     first = _first_data_row(name, _plain([row for _, row in sample], missing))
     width = Counter(len(row) for _, row in sample[first:] if not _is_comment(row)).most_common(1)[0][0]
-    header_at = _header_row(sample[:first], width)
+    used = min(max(_filled_width(row) for _, row in sample), width)
+    header_at = _header_row([(number, _trimmed(row, used)) for number, row in sample[:first]], used)
     header = None
     if header_at is not None:
         header = _names(sample[header_at][1], width)
@@ -33,7 +34,26 @@ def table_from_grid(
     if passed:
         notes.append(f"passed over line {', '.join(passed)} above the data")
     body = chain(sample[first:], filled)
-    return Table(name, header, _batches(name, body, width, batch_rows or rows_a_batch(width), notes), notes)
+    if header is None:
+        unnamed, fewest = list(range(used, width)), used
+    else:
+        unnamed, fewest = (
+            [j for j, given in enumerate(header) if not given],
+            max(_filled_width(header), min(used, width)),
+        )
+    batches = _batches(name, body, range(fewest, width + 1), batch_rows or rows_a_batch(width), notes)
+    table = Table(name, header, batches, notes)
+    table.padding = {j for j in unnamed if not "".join(map(str, table.first_cells(j))).strip()}
+    return table
+
+
+def _filled_width(row: list[str]) -> int:
+    return next((j for j in range(len(row), 0, -1) if row[j - 1].strip()), 0)
+
+
+def _trimmed(row: list[str], width: int) -> list[str]:
+    """Without the blank cells beyond `width`."""
+    return row[: max(_filled_width(row), width)]
 
 
 def _without_empty(lines: Iterable[Line], notes: list[str]) -> Iterator[Line]:
@@ -116,17 +136,18 @@ def _names(row: list[str], width: int) -> list[str]:
     return names
 
 
-def _batches(name: str, body: Iterator[Line], width: int, size: int, notes: list[str]) -> Iterator[Batch]:
-    comments = 0
+def _batches(name: str, body: Iterator[Line], widths: range, size: int, notes: list[str]) -> Iterator[Batch]:
+    """A row may have any of the `widths`, since only some lines may end in a separator."""
+    comments, width = 0, widths[-1]
     while lines := list(islice(body, size)):
         kept = []
         for number, row in lines:
-            if "#" in row[0] and _is_comment(row) and not (len(row) == width and any(map(cells.is_number, row))):
+            if "#" in row[0] and _is_comment(row) and not (len(row) in widths and any(map(cells.is_number, row))):
                 comments += 1
                 continue
-            if len(row) < width or (len(row) > width and "".join(row[width:]).strip()):
+            if len(row) < widths[0] or (len(row) > width and "".join(row[width:]).strip()):
                 raise InputError(f"{name}, line {number}, has {len(row)} cells where the table has {width} columns.")
-            kept.append((number, row[:width] if len(row) > width else row))
+            kept.append((number, row if len(row) == width else (row + [""] * width)[:width]))
         if kept:
             numbers, rows = zip(*kept, strict=True)
             yield Batch(list(zip(*rows, strict=True)), numbers)

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain
+from itertools import chain, product
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from diffusum.tables.batches import Batch, Chunk, Column
 from diffusum.tables.numbers import Numbers, sample
 
 ABSENT = -1  # in place of a column's position: all its values are missing
+PADDING = "padding"  # why a column that only a stray separator made is not used
 _INDEX_NAME = re.compile(r"|unnamed: \d+|#|index|idx|id|row|no\.?|sample|step")
 _SIGNED_OTHERWISE = re.compile(r"\(\d[\d.,]*\)|\d[\d.,]*-")
 
@@ -48,6 +49,8 @@ class Table:
         self.live = self.is_series = False
         self.mixes_sources: int | None = None
         """A column that names several sources, whose rows are being read as one stream."""
+        self.padding: set[int] = set()
+        """Columns with no name and, in the first rows, no value: what a separator at the end of each line leaves."""
         self._first, self._rest, self._place = first, batches, place
         self._clock_columns: list[int] | None = None
 
@@ -65,6 +68,11 @@ class Table:
         """A column's name, or a date's and a time's with a comma between."""
         names = [given] if self.find(given) is not None else given.split(",", 1)
         self._clock_columns = [self.named(name, "for --time") for name in names]
+
+    @property
+    def unpadded_names(self) -> list[str]:
+        last = max((j for j in range(len(self.names)) if j not in self.padding), default=-1)
+        return self.names[: last + 1]
 
     def batches(self) -> Iterator[Batch]:
         return chain([self._first], self._rest)
@@ -109,9 +117,12 @@ class Table:
     ) -> dict[str, int]:
         if self.header:
             self.notes.append("matched columns by position, since the training rows had no names")
-        for layout in (trained_columns, features, needed):
-            if len(self.names) == len(layout):
-                return {feature: list(layout).index(feature) for feature in features if feature in layout}
+        # A blank last cell is a stray separator, unless the model needs it to be a missing value.
+        for width, layout in product((len(self.unpadded_names), len(self.names)), (trained_columns, features, needed)):
+            if width == len(layout):
+                places = {feature: list(layout).index(feature) for feature in features if feature in layout}
+                if width == len(self.names) or all(self.why_unused(j, by) != "time" for j in places.values()):
+                    return places
         found = [j for j in range(len(self.names)) if j != by and self.why_unused(j, by) is None]
         if len(found) != len(needed):
             turned = len(self._first.places) in (len(features), len(trained_columns))
@@ -120,7 +131,9 @@ class Table:
         return dict(zip(needed, found, strict=True))
 
     def why_unused(self, j: int, by: int | None = None) -> str | None:
-        """Why column j is no number to watch: 'time', 'row number' or 'text'. None if it is one."""
+        """Why column j is no number to watch: 'time', 'row number', 'text' or PADDING. None if it is one."""
+        if j in self.padding:
+            return PADDING
         if j in (self._clock_columns or ()):
             return "time"
         column = self._first.columns[j]
@@ -170,7 +183,7 @@ class Table:
             reasons = {j: self.why_unused(j, by) for j in free}
             found = [j for j in free if reasons[j] == "time"]
             if not found:
-                values = {j: self._first_values(j, by) for j in free if reasons[j] != "text"}
+                values = {j: self._first_values(j, by) for j in free if reasons[j] not in ("text", PADDING)}
                 found = [j for j, own in values.items() if len(own) and not np.isnan(own).any() and times.is_epoch(own)]
                 self.notes += [f"took {self.names[j]!r} for epoch times; else pass --time or --kind" for j in found[:1]]
                 found = found[:1]
@@ -203,7 +216,7 @@ class Table:
         chosen = [j for j, reason in reasons.items() if reason is None]
         if not chosen:
             raise InputError(f"{self.name} has no numeric column to watch among {_listed(self.names)}.")
-        return chosen, {self.names[j]: reason for j, reason in reasons.items() if reason}
+        return chosen, {self.names[j]: reason for j, reason in reasons.items() if reason and reason != PADDING}
 
     def source_column(self, by: str | None, trained_by: str | None = None) -> int | None:
         """The column `by`, or else the one that a model was trained by, if this table has it."""
@@ -221,7 +234,13 @@ class Table:
         """The `chosen` columns as numbers, in the table's own order. Column `by` names each row's source."""
         timed = self.time_columns(by, chosen)
         suspects = {j: sources.Suspect(self.names[j]) for j in self._may_name_sources()} if by is None else {}
+        unread = sorted(self.padding - {*chosen})
+        if unread and self.header is None:
+            self.notes.append("took the separator at the end of each line for no column; a header would name one")
         for batch in self.batches():
+            for j in [j for j in unread if "".join(map(str, batch.columns[j])).strip()]:
+                self.notes.append(f"did not read column {j + 1}, which has no name, and no value in the first rows")
+                unread.remove(j)
             rows = np.empty((len(batch.places), len(chosen)))
             for position, j in enumerate(chosen):
                 rows[:, position] = np.nan if j == ABSENT else self.numbers.of(batch, j)

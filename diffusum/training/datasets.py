@@ -93,7 +93,7 @@ def read_normal(tables: Sequence[Table], roles: Roles) -> Normal:
     hints, by = first.hints, None if source is None else first.names[source]
     reading = Reading(columns, list(hints.missing), hints.time, hints.timezone, first.clock.day_first)
     labels = {first.names[j]: found for j, found in first.numbers.labels.items()}
-    data = Normal(Samples.of([runs[0][0]]), list(columns), first.names, unused, by, reading, labels)
+    data = Normal(Samples.of([runs[0][0]]), list(columns), first.unpadded_names, unused, by, reading, labels)
     for table in tables[1:]:
         runs += _alike(data, table, needs_source=True)
     runs = runs if by is None else _long_enough(runs, by, roles.skip_short, first.notes)
@@ -122,7 +122,8 @@ def _alike(data: Normal, table: Table, needs_source: bool) -> list[_TracedRun]:
     source = table.source_column(data.by if needs_source else None, data.by)
     chosen = located(table, data.features, data.columns, data.reading, source)
     if needs_source:
-        extra = [name for j, name in enumerate(table.names) if j not in chosen and name not in data.unused]
+        taken = {*chosen, *table.padding}
+        extra = [name for j, name in enumerate(table.names) if j not in taken and name not in data.unused]
         data.unused.update(dict.fromkeys(extra, "not in the first file"))
     return _runs(table, chosen, source)
 

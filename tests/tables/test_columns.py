@@ -3,7 +3,9 @@
 import numpy as np
 import pandas
 import pytest
+from msgspec.structs import replace
 
+from diffusum.bundle.manifest import AUTO_MANIFEST
 from diffusum.engine.columns import Columns
 from diffusum.tables import Hints, open_table
 
@@ -56,3 +58,40 @@ def test_numbers_under_a_times_name_are_the_times(tmp_path, name, values):
 
 def test_times_under_a_doubtful_name_are_reported(tmp_path):
     assert read(tmp_path, leading("T", EVEN))[0].table.notes == ["took 'T' for times; else pass --time or --kind"]
+
+
+def ended(header, data):
+    """The readings with so many separators after the header (None for no header), and after each line in turn."""
+    first, *lines = READINGS.to_csv(index=False).splitlines()
+    lines = [line + "," * data[at % len(data)] for at, line in enumerate(lines)]
+    return "\n".join(lines if header is None else [first + "," * header, *lines]) + "\n"
+
+
+@pytest.mark.parametrize("header", [None, 0, 1, 4])
+@pytest.mark.parametrize("data", [[0], [1], [4], [1, 1, 0], [0, 0, 1]], ids=str)
+@pytest.mark.parametrize("separator", ",;\t")
+def test_a_separator_at_the_end_of_a_line_makes_no_feature(tmp_path, header, data, separator):
+    columns, chunk = read(tmp_path, ended(header, data).replace(",", separator))
+    assert columns.names == (("x1", "x2", "x3") if header is None else ("a", "b", "c"))
+    np.testing.assert_array_equal(chunk.rows, READINGS)
+
+
+def trained_on(columns):
+    return replace(AUTO_MANIFEST, content_hash="trained", features=["a", "b", "c"], columns=columns)
+
+
+def test_a_stray_separator_does_not_shift_columns_that_are_matched_by_position(tmp_path):
+    _, chunk = read(tmp_path, ended(None, [1]), trained_on(["time", "a", "b", "c"]))
+    np.testing.assert_array_equal(chunk.rows, READINGS)
+
+
+def test_a_blank_last_column_is_missing_values_if_the_model_needs_it(tmp_path):
+    text = leading("time", WHEN).assign(c=np.nan).to_csv(index=False, header=False)
+    _, chunk = read(tmp_path, text, trained_on(["time", "a", "b", "c"]))
+    np.testing.assert_array_equal(chunk.rows, READINGS.assign(c=np.nan))
+
+
+def test_values_that_turn_up_late_behind_the_last_separator_are_reported(tmp_path, monkeypatch):
+    monkeypatch.setattr("diffusum.tables.batches._CELLS_A_BATCH", 1)
+    columns, _ = read(tmp_path, 10 * ended(None, [1]) + "1,2,3,4\n")
+    assert "did not read column 4" in columns.table.notes[-1]
