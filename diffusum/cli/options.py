@@ -38,7 +38,11 @@ TimeColumn = Annotated[
     str | None, Option(metavar="COL", help="The column of times, or DATE,TIME for two. Default: detected.")
 ]
 Dates = Annotated[
-    Literal["dmy", "mdy"] | None, Option(help="How to read a date such as 01/02/2026. Default: detected.")
+    Literal["dmy", "mdy", "excel", "numbers"] | None,
+    Option(
+        help="How to read a date such as 01/02/2026 (dmy or mdy), or a time such as 46083.5 "
+        "(excel for a serial date, or numbers). Default: detected."
+    ),
 ]
 Missing = Annotated[
     list[str] | None,
@@ -72,9 +76,8 @@ def hints(
 ) -> "Hints":
     from diffusum.tables import Hints
 
-    day_first = None if dates is None else dates == "dmy"
-    return Hints(
-        decimal=decimal, encoding=encoding, time=time, day_first=day_first, missing=missing or (), timezone=timezone
+    return Hints(decimal=decimal, encoding=encoding, time=time, missing=missing or (), timezone=timezone).with_dates(
+        dates
     )
 
 

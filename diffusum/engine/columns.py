@@ -71,6 +71,7 @@ class Columns:
         Unless the rows are `named` as one stream, a model's own `by` column splits them.
         """
         trained_by = trained.baseline.by if trained and not named else None
+        table.trained_spacing_s = trained.reading.spacing_s if trained else None
         table = widened(table, by or trained_by, trained.features if trained else ())
         source = table.source_column(by, trained_by)
         table.numbers.prefers_base_units = trained is None or trained.content_hash == AUTO_HASH

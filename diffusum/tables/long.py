@@ -72,7 +72,7 @@ def _pivoted(table: Table, value: int, source: int | None, tags: list[int]) -> T
             yield Batch(columns, firsts[part])
 
     wide = Table(table.name, header + names, batches(), table.notes, "the row that begins at data line")
-    wide.follow(replace(table.hints, time=None))
+    wide.follow(replace(table.hints, time=None, serial_dates=False))
     wide.clock = table.clock
     return wide
 

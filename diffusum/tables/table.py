@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, product
 
 import numpy as np
@@ -11,7 +11,7 @@ from diffusum.core.arrays import Floats
 from diffusum.core.clock import Clock
 from diffusum.errors import InputError
 from diffusum.events import Time
-from diffusum.tables import cells, sources, times, units
+from diffusum.tables import cells, serial_dates, sources, times, units
 from diffusum.tables.batches import Batch, Chunk, Column
 from diffusum.tables.numbers import Numbers, sample
 
@@ -31,6 +31,15 @@ class Hints:
     timezone: str | None = None
     day_first: bool | None = None
     missing: Sequence[str] = ()
+    serial_dates: bool | None = None
+    """Whether a time column's numbers are Excel's serial dates."""
+
+    def with_dates(self, dates: str | None) -> "Hints":
+        """As the option `--dates` says."""
+        if dates not in (None, "dmy", "mdy", "excel", "numbers"):
+            raise InputError(f"The dates must be dmy, mdy, excel or numbers, not {dates!r}.")
+        day_first, serial = {"dmy": True, "mdy": False}, {"excel": True, "numbers": False}
+        return replace(self, day_first=day_first.get(dates or ""), serial_dates=serial.get(dates or ""))
 
 
 class Table:
@@ -52,7 +61,11 @@ class Table:
         self.padding: set[int] = set()
         """Columns with no name and, in the first rows, no value: what a separator at the end of each line leaves."""
         self._first, self._rest, self._place = first, batches, place
+        self.trained_spacing_s: float | None = None
+        """The time between the model's training rows, if they had dates."""
         self._clock_columns: list[int] | None = None
+        self._serial_steps: dict[int, float] | None = None
+        """The time columns that hold Excel's serial dates, each with its usual step in seconds."""
 
     def follow(self, hints: Hints) -> "Table":
         self.hints, self.clock, self.numbers.decimal = hints, Clock(hints.timezone, hints.day_first), hints.decimal
@@ -145,7 +158,10 @@ class Table:
                 return "text"
         values, name = self._first_values(j, by), self.header[j] if self.header else None
         given = values[~np.isnan(values)]
-        if 2 * len(given) > len(values) and times.is_named_time(given, name, j == 0, lambda: self._is_alone(j)):
+        if 2 * len(given) > len(values) and (
+            times.is_named_time(given, name, j == 0, lambda: self._is_alone(j))
+            or (times.is_clock_name(name) and self._is_serial(j, given))
+        ):
             return "time"
         if len(values) < times.FEWEST_ROWS or len(given) < len(values) or values[-1] == values[0]:
             return None
@@ -179,21 +195,78 @@ class Table:
     def time_columns(self, by: int | None = None, features: Collection[int] = ()) -> list[int]:
         """One column, or a date's and a time's, or none. Those known to be `features` are not considered."""
         if self._clock_columns is None:
-            free = [j for j in range(len(self.names)) if j != by and j not in features]
-            reasons = {j: self.why_unused(j, by) for j in free}
-            found = [j for j in free if reasons[j] == "time"]
-            if not found:
-                values = {j: self._first_values(j, by) for j in free if reasons[j] not in ("text", PADDING)}
-                found = [j for j, own in values.items() if len(own) and not np.isnan(own).any() and times.is_epoch(own)]
-                self.notes += [f"took {self.names[j]!r} for epoch times; else pass --time or --kind" for j in found[:1]]
-                found = found[:1]
-            elif len(found) == 1 and not self._is_plainly_times(found[0]):
-                self.notes.append(f"took {self.names[found[0]]!r} for times; else pass --time or --kind")
-            self._clock_columns = times.choose({j: self._first.columns[j] for j in found})
-            if len(found) > len(self._clock_columns):
-                taken = " and ".join(repr(self.names[j]) for j in self._clock_columns)
-                self.notes.append(f"took the times from {taken}; --time names another column")
+            self._clock_columns = self._guess_time_columns([j for j in range(len(self.names)) if j not in features], by)
+        if self._serial_steps is None:
+            self._serial_steps = self._settle_serial_dates(self._clock_columns, by)
         return self._clock_columns
+
+    def _guess_time_columns(self, free: list[int], by: int | None) -> list[int]:
+        reasons = {j: self.why_unused(j, by) for j in free if j != by}
+        found = [j for j, reason in reasons.items() if reason == "time"]
+        if not found:
+            return self._unnamed_times([j for j, reason in reasons.items() if reason not in ("text", PADDING)], by)
+        if len(found) == 1 and not self._is_plainly_times(found[0]):
+            self.notes.append(f"took {self.names[found[0]]!r} for times; else pass --time or --kind")
+        candidates = {j: self._first.columns[j] for j in found}
+        for j in found:
+            if self._is_serial(j, values := self._first_values(j, by)):
+                candidates[j] = serial_dates.labels(self.numbers.of(self._first, j), serial_dates.step_s(values))
+                if not np.nan_to_num(values % 1).any() and (hours := self._fractions_of_a_day(reasons, by)):
+                    return [j, hours[0]]
+        chosen = times.choose(candidates)
+        if len(found) > len(chosen):
+            taken = " and ".join(repr(self.names[j]) for j in chosen)
+            self.notes.append(f"took the times from {taken}; --time names another column")
+        return chosen
+
+    def _unnamed_times(self, numeric: list[int], by: int | None) -> list[int]:
+        for j in numeric:
+            values = self._first_values(j, by)
+            if not len(values) or np.isnan(values).any():
+                continue
+            if times.is_epoch(values):
+                self.notes.append(f"took {self.names[j]!r} for epoch times; else pass --time or --kind")
+                return [j]
+            is_dated = serial_dates.are_in_range(values) and times.goes_one_way(values)
+            # A later column of that size and step may be a meter of running hours.
+            if is_dated and (j == 0 or self.hints.serial_dates) and self._is_serial(j, values):
+                return [j]
+        return []
+
+    def _fractions_of_a_day(self, among: Collection[int], by: int | None) -> list[int]:
+        values = {j: self._first_values(j, by) for j in among if times.is_clock_name(self.names[j])}
+        return [j for j, own in values.items() if len(own) and ((own >= 0) & (own < 1)).all()]
+
+    def _is_serial(self, j: int, values: Floats) -> bool:
+        """Whether the numbers of a column that may hold times are Excel's serial dates."""
+        values, name = values[~np.isnan(values)], self.names[j]
+        if self.hints.serial_dates is not None:
+            return self.hints.serial_dates and len(values) > 0
+        if times.names_a_unit(name) or not serial_dates.are_in_range(values):
+            return False
+        was_dated = len(values) < times.FEWEST_ROWS and self.trained_spacing_s is not None
+        is_named = times.names_a_date(name) or (
+            times.is_clock_name(name) and (was_dated or serial_dates.are_whole_seconds(values))
+        )
+        return is_named or serial_dates.follow_a_clock(values, self.trained_spacing_s)
+
+    def _settle_serial_dates(self, columns: list[int], by: int | None) -> dict[int, float]:
+        steps: dict[int, float] = {}
+        for j in columns:
+            values, name = self._first_values(j, by), self.names[j]
+            values, note = values[~np.isnan(values)], ""
+            if len(values) and j != columns[0] and values.max() < 1:  # a time of day, beside its date
+                steps[j] = serial_dates.step_s(values)
+            elif self._is_serial(j, values):
+                steps[j] = serial_dates.step_s(values)
+                note = f"read {name!r} as Excel's serial dates, from {serial_dates.labels(values[:1], 1)[0]}"
+                note += "; else pass --dates numbers"
+            elif serial_dates.are_in_range(values) and not times.names_a_unit(name):
+                note = f"read {name!r} as plain numbers; if they are Excel's serial dates, pass --dates excel"
+            self.notes += [note] if note and self.hints.serial_dates is None else []
+        if self.hints.serial_dates and not columns:
+            raise InputError(f"{self.name} has no column that looks like Excel's serial dates; name it with --time.")
+        return steps
 
     def choose_features(
         self, ignore: Sequence[str], by: int | None = None, insisted: Collection[int] = ()
@@ -275,6 +348,12 @@ class Table:
 
     def _times(self, batch: Batch, j: int) -> Sequence[Time]:
         column = batch.columns[j]
+        if self._serial_steps and j in self._serial_steps:
+            days = self.numbers.of(batch, j)
+            if (wrong := (days < 0) | (days >= serial_dates.LATEST)).any():
+                raise self._bad_cell(batch, int(wrong.argmax()), j, "is not one of Excel's serial dates")
+            labels = serial_dates.labels(days, self._serial_steps[j])
+            return labels if j == self.time_columns()[0] else [label.partition(" ")[2] for label in labels]
         if isinstance(column, np.ndarray):
             return [int(value) if value.is_integer() else value for value in np.nan_to_num(column).tolist()]
         for row, cell in enumerate(column if self.hints.time is None else ()):

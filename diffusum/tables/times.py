@@ -57,10 +57,10 @@ def is_named_time(values: Floats, name: str | None, is_first: bool, is_alone: Ca
     A sensor may only rise, too. So a name that could be a sensor's (`t`, `run time`) needs more: epoch numbers, even
     steps, or the first place in a table where the column `is_alone` in looking like times.
     """
-    steps, stamps, words = np.diff(values), 1e9 < values[0] < 2e18, _words(name)
+    stamps, words = 1e9 < values[0] < 2e18, _words(name)
     if stamps and cells.name_key(name or "") in CLOCK_NAMES:
         return True
-    if len(values) < FEWEST_ROWS or values[-1] == values[0] or not ((steps >= 0).all() or (steps <= 0).all()):
+    if len(values) < FEWEST_ROWS or not goes_one_way(values):
         return False
     if is_clock_name(name) or (stamps and (not name or words & _TIME_LETTERS)):
         return True
@@ -69,6 +69,11 @@ def is_named_time(values: Floats, name: str | None, is_first: bool, is_alone: Ca
     if words & _TIME_WORDS or (words and words <= _TIME_LETTERS):
         return _is_recent(values) or is_even(values) or (is_first and is_alone())
     return False
+
+
+def goes_one_way(values: Floats) -> bool:
+    steps = np.diff(values)
+    return bool(steps.any() and ((steps >= 0).all() or (steps <= 0).all()))
 
 
 def is_even(values: Floats) -> bool:
