@@ -79,7 +79,7 @@ class Detector:
         kind: Mapping[str, str] | None = None,
         time: str | None = None,
         timezone: str | None = None,
-        dates: Literal["dmy", "mdy"] | None = None,
+        dates: Literal["dmy", "mdy", "excel", "numbers"] | None = None,
         missing: str | Sequence[str | float] = (),
     ) -> Self:
         """Learn from rows in time order: an array, a data frame, or a list of either for separate runs.
@@ -93,7 +93,7 @@ class Detector:
         from diffusum.training.trainer import train
 
         samples, statistics = _by_name(changed), _by_name(statistic)
-        hints = Hints(time=time, timezone=timezone, day_first=dates and dates == "dmy", missing=_several(missing))
+        hints = Hints(time=time, timezone=timezone, missing=_several(missing)).with_dates(dates)
         tables = _tables(normal, "the normal data", hints)
         roles = Roles(ignore, by, skip_short, _several(context), kind or {}, numbers_only=bool(statistics))
         data = read_normal(tables, roles)
