@@ -9,6 +9,14 @@ from diffusum.tables.long import widened
 from diffusum.tables.ordering import in_order
 from diffusum.tables.table import ABSENT
 
+EMPTY, TOO_FEW = "empty", "too few values"  # why training left out a column of numbers
+
+
+def with_sparse_columns(trained: Manifest | ModelCard) -> list[str]:
+    """The features, and among them the columns that were too sparse to train on, which a row may still have."""
+    unused = trained.training.unused_columns
+    return [name for name in trained.columns if name in trained.features or unused.get(name) in (EMPTY, TOO_FEW)]
+
 
 def with_trained(hints: Hints, trained: Manifest | ModelCard | None) -> Hints:
     """What the user says now, and else what was said in training."""
@@ -21,14 +29,14 @@ def with_trained(hints: Hints, trained: Manifest | ModelCard | None) -> Hints:
 def located(
     table: Table,
     features: Sequence[str],
-    columns: Sequence[str],
+    layouts: Sequence[Sequence[str]],
     reading: Reading,
     by: int | None,
     any_of: bool = False,
 ) -> list[int]:
     """Where a model's features are. The table is told to read them as they were read in training.
 
-    With `any_of`, a table that names some of them may lack the rest.
+    A table without a header has one of the `layouts`, or the features alone. With `any_of`, a table that names some of them may lack the rest.
     """
     optional = [name for name, column in reading.columns.items() if column.optional]
     optional = (
@@ -36,7 +44,7 @@ def located(
         if any_of and table.header and any(table.find(name) is not None for name in features)
         else optional
     )
-    found = table.locate(features, columns, by, optional)
+    found = table.locate(features, layouts[0], by, optional, layouts[1:])
     for name, j in zip(features, found, strict=True):
         if j != ABSENT and (column := reading.columns.get(name)):
             if column.kind == "category":
@@ -80,9 +88,8 @@ class Columns:
             if unwatched := [f"{name} ({why})" for name, why in unused.items() if why not in ("source", "time")]:
                 table.notes.append(f"not watched: {', '.join(unwatched)}")
             return cls(table, features, source)
-        features = located(
-            table, trained.features, trained.columns, trained.reading, source, trained.content_hash == AUTO_HASH
-        )
+        layouts = trained.columns, with_sparse_columns(trained)
+        features = located(table, trained.features, layouts, trained.reading, source, trained.content_hash == AUTO_HASH)
         taken = {*features, source, *table.padding, *table.time_columns(source, features), *map(table.find, ignore)}
         others = [j for j in range(len(table.names)) if j not in taken]
         if others:

@@ -113,6 +113,7 @@ class Table:
         trained_columns: Sequence[str],
         by: int | None = None,
         optional: Collection[str] = (),
+        other_layouts: Sequence[Sequence[str]] = (),
     ) -> list[int]:
         """Where a model's features are: by name, or by position if this table or the training file had no header."""
         needed = [feature for feature in features if feature not in optional]
@@ -120,25 +121,25 @@ class Table:
         if absent := [feature for feature in needed if feature not in found]:
             if self.header and not all(re.fullmatch(r"x\d+", feature) for feature in features):
                 raise InputError(f"{self.name} has no column {_listed(absent)}; its columns are {_listed(self.names)}.")
-            found = self._by_position(features, needed, trained_columns, by)
+            found = self._by_position(features, needed, [trained_columns, features, needed, *other_layouts], by)
         if lacking := [feature for feature in features if feature not in found]:
             self.notes.append(f"has no column {_listed(lacking)}, so that was not watched")
         return [found.get(feature, ABSENT) for feature in features]
 
     def _by_position(
-        self, features: Sequence[str], needed: Sequence[str], trained_columns: Sequence[str], by: int | None
+        self, features: Sequence[str], needed: Sequence[str], layouts: Sequence[Sequence[str]], by: int | None
     ) -> dict[str, int]:
         if self.header:
             self.notes.append("matched columns by position, since the training rows had no names")
         # A blank last cell is a stray separator, unless the model needs it to be a missing value.
-        for width, layout in product((len(self.unpadded_names), len(self.names)), (trained_columns, features, needed)):
+        for width, layout in product((len(self.unpadded_names), len(self.names)), layouts):
             if width == len(layout):
                 places = {feature: list(layout).index(feature) for feature in features if feature in layout}
                 if width == len(self.names) or all(self.why_unused(j, by) != "time" for j in places.values()):
                     return places
         found = [j for j in range(len(self.names)) if j != by and self.why_unused(j, by) is None]
         if len(found) != len(needed):
-            turned = len(self._first.places) in (len(features), len(trained_columns))
+            turned = len(self._first.places) in map(len, layouts)
             hint = "it seems to be stored transposed" if turned else "add a header that names them"
             raise InputError(f"{self.name} has {len(found)} numeric columns where {len(needed)} are expected; {hint}.")
         return dict(zip(needed, found, strict=True))

@@ -2,13 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import compress
 from typing import Literal, NamedTuple, get_args
 
 import numpy as np
+from msgspec import structs
 
 from diffusum.bundle.manifest import Column, Reading
 from diffusum.core.arrays import Ints
-from diffusum.engine.columns import located
+from diffusum.engine.columns import EMPTY, TOO_FEW, located
 from diffusum.errors import InputError
 from diffusum.tables import Chunk, Table
 from diffusum.tables.long import widened
@@ -18,6 +20,7 @@ from diffusum.training.samples import Run, Samples
 
 Kind = Literal["number", "counter", "angle", "category"]
 FEWEST_ROWS_A_SOURCE = 20
+FEWEST_VALUES = 10
 _MOST_SOURCES_LISTED = 5
 
 
@@ -80,7 +83,7 @@ def read_normal(tables: Sequence[Table], roles: Roles) -> Normal:
         if j in texts and (first.mixes_sources == j or not is_category(values)):
             continue
         if np.isnan(values).all():
-            unused[name] = "empty"
+            unused[name] = EMPTY
             continue
         kept.append(position)
         unused.pop(name, None)
@@ -94,10 +97,35 @@ def read_normal(tables: Sequence[Table], roles: Roles) -> Normal:
     reading = Reading(columns, list(hints.missing), hints.time, hints.timezone, first.clock.day_first)
     labels = {first.names[j]: found for j, found in first.numbers.labels.items()}
     data = Normal(Samples.of([runs[0][0]]), list(columns), first.unpadded_names, unused, by, reading, labels)
+    doubtful = _sparse(data.features, runs)
     for table in tables[1:]:
-        runs += _alike(data, table, needs_source=True)
+        runs += _alike(data, table, needs_source=True, optional=doubtful)
     runs = runs if by is None else _long_enough(runs, by, roles.skip_short, first.notes)
-    return replace(data, samples=Samples.of([run for run, _ in runs]), origins=[origin for _, origin in runs])
+    data = replace(data, samples=Samples.of([run for run, _ in runs]), origins=[origin for _, origin in runs])
+    # A given statistic is of all the columns.
+    return data if roles.numbers_only else _without(data, _sparse(data.features, runs), first.name)
+
+
+def _sparse(features: Sequence[str], runs: Sequence[_TracedRun]) -> list[str]:
+    """The columns with only a few values among blanks. A table that is merely short has none."""
+    counts, rows = sum((~np.isnan(run.rows)).sum(0) for run, _ in runs), sum(len(run.rows) for run, _ in runs)
+    return list(compress(features, np.asarray(counts < min(FEWEST_VALUES, rows / 2))))
+
+
+def _without(data: Normal, sparse: Sequence[str], file: str) -> Normal:
+    if not sparse:
+        return data
+    columns = {name: column for name, column in data.reading.columns.items() if name not in sparse}
+    if all(column.context for column in columns.values()):
+        raise InputError(f"{file} has no column to watch with at least {FEWEST_VALUES} values.")
+    rows = np.ascontiguousarray(data.samples.rows[:, [name in columns for name in data.features]])
+    return replace(
+        data,
+        samples=replace(data.samples, rows=rows),
+        features=list(columns),
+        unused=data.unused | dict.fromkeys(sparse, TOO_FEW),
+        reading=structs.replace(data.reading, columns=columns),
+    )
 
 
 def _asked(table: Table, roles: Roles, source: int | None) -> dict[int, Column]:
@@ -117,10 +145,13 @@ def _asked(table: Table, roles: Roles, source: int | None) -> dict[int, Column]:
     return asked
 
 
-def _alike(data: Normal, table: Table, needs_source: bool) -> list[_TracedRun]:
+def _alike(data: Normal, table: Table, needs_source: bool, optional: Sequence[str] = ()) -> list[_TracedRun]:
     table = widened(table, data.by, data.features)
     source = table.source_column(data.by if needs_source else None, data.by)
-    chosen = located(table, data.features, data.columns, data.reading, source)
+    columns = data.reading.columns | {
+        name: structs.replace(data.reading.columns[name], optional=True) for name in optional
+    }
+    chosen = located(table, data.features, [data.columns], structs.replace(data.reading, columns=columns), source)
     if needs_source:
         taken = {*chosen, *table.padding}
         extra = [name for j, name in enumerate(table.names) if j not in taken and name not in data.unused]

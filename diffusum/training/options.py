@@ -11,7 +11,7 @@ from diffusum.core.arrays import Floats
 from diffusum.detectors.thresholds import DEFAULT_ARL, Point, threshold_for
 from diffusum.errors import InputError
 from diffusum.models import DiffusionStatistic, LikelihoodRatio
-from diffusum.training.datasets import Normal
+from diffusum.training.datasets import FEWEST_VALUES, Normal
 from diffusum.training.samples import Samples
 
 BaselineOption = Literal["auto", "shared", "own", "moving"]
@@ -75,6 +75,8 @@ def check(data: Normal, changes: Mapping[str, KnownSamples], options: Options) -
             raise InputError(
                 f"The {label} rows hold a value beyond 1e300; leave it blank if it stands for a missing one."
             )
-    for name, count in zip(features, (~np.isnan(normal.rows)).sum(0), strict=True):
-        if count < 10:
-            raise InputError(f"Column {name!r} has only {count} values in the normal rows; leave it out with --ignore.")
+    counts = (~np.isnan(normal.rows)).sum(0)
+    if sparse := [
+        f"{name!r} has {count}" for name, count in zip(features, counts, strict=True) if count < FEWEST_VALUES
+    ]:
+        raise InputError(f"Each feature needs at least {FEWEST_VALUES} normal values, and {', '.join(sparse)}.")
