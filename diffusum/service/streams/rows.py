@@ -14,6 +14,7 @@ import numpy as np
 from diffusum.bundle.builtin import by_position
 from diffusum.bundle.manifest import AUTO_HASH, Manifest, Reading
 from diffusum.core.arrays import Floats
+from diffusum.engine.columns import with_sparse_columns
 from diffusum.service.problems import Problem
 from diffusum.tables import units
 from diffusum.tables.cells import code, is_missing, name_key
@@ -56,7 +57,9 @@ def fitted(rows: Rows, count: int, manifest: Manifest) -> bytes:
     if isinstance(rows, bytes):
         if len(rows) == count * width * VALUE_BYTES:
             return rows
-        rows = np.frombuffer(rows).reshape(count, -1)[: None if manifest.reading.columns else 1].tolist()
+        table = np.frombuffer(rows).reshape(count, -1)
+        may_fit = manifest.reading.columns or table.shape[1] == len(with_sparse_columns(manifest))
+        rows = table[: None if may_fit else 1].tolist()
     if type(rows[0]) is dict:
         with suppress(KeyError, TypeError, struct.error):
             return b"".join(starmap(packer(width), map(itemgetter(*features), rows)))
@@ -128,7 +131,7 @@ def _fitted_row(row: Any, position: int, manifest: Manifest) -> list[float | Non
         given = (
             features if len(row) == len(features) else [name for name in features if not _is_optional(name, reading)]
         )
-        if len(row) != len(given):
+        if len(row) != len(given) and len(row) != len(given := with_sparse_columns(manifest)):
             raise _wrong_width(position, len(row), features)
         fields = {name: f"x[{j}]" for j, name in enumerate(given)}
         row = dict(zip(given, row, strict=True))
