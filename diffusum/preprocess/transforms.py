@@ -54,13 +54,20 @@ class Transforms(NamedTuple):
             rows[rows[:, int(column)] == value, int(column)] = np.nan
         return rows
 
-    def inverted(self, rows: Floats, transformed: Floats, means: Floats, spreads: Floats) -> tuple[Floats, Floats]:
-        """For each column, from its feature's mean and spread. A counter's are folded: see `unfolded`."""
+    def inverted(
+        self, rows: Floats, transformed: Floats, means: Floats, spreads: Floats, elapsed: Floats | float = 1.0
+    ) -> tuple[Floats, Floats]:
+        """For each column, from its feature's mean and spread. A counter's are folded: see `unfolded`.
+
+        `elapsed` is the time since the row before, in usual spacings.
+        """
         inverted = np.full((2, *rows.shape), np.nan)
         for j in np.flatnonzero(self.kinds[: means.shape[-1]] <= TURN).tolist():
             column, mean = self.columns[j], means[..., j]
             if self.kinds[j] == RATE:
-                inverted[0, :, column], inverted[1, :, column] = mean - transformed[:, j], -spreads[..., j]
+                rate = np.maximum(mean, 0)  # a fitted daily pattern may dip below zero
+                inverted[0, :, column] = (rate - transformed[:, j]) * elapsed
+                inverted[1, :, column] = -spreads[..., j] * elapsed
             else:
                 turns = rows[:, column] - transformed[:, j] if self.kinds[j] == TURN else 0.0
                 inverted[0, :, column], inverted[1, :, column] = mean + turns, spreads[..., j]
@@ -70,9 +77,12 @@ class Transforms(NamedTuple):
 def unfolded(x: Floats, expected: NDArray[Any], spreads: NDArray[Any]) -> tuple[Floats, Floats]:
     """Expected values are kept as float32, which would round a counter's rise away.
 
-    So a counter's is kept as its distance from x, and marked by a negative spread.
+    So a counter's is kept as its distance from x, and marked by a negative spread. The rows must be consecutive:
+    a counter is never expected below its value in the row before, which rounding alone could bring about.
     """
-    return np.where(spreads < 0, x + expected, expected), np.abs(spreads, dtype=np.float64)
+    before = np.concatenate([x[:1] * np.nan, x[:-1]])
+    counted = np.maximum(x + expected, np.where(x >= before, before, -np.inf))
+    return np.where(spreads < 0, counted, expected), np.abs(spreads, dtype=np.float64)
 
 
 @compiled
