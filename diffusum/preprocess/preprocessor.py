@@ -151,11 +151,10 @@ class Preprocessor:
         if self._explains and (logged := self.expectation.floors > 0).any():
             means = np.where(logged, np.exp(means.clip(max=700)), means)
             spreads = np.where(logged, means * spreads, spreads)
-        return (
-            (means, spreads)
-            if read.transformed is None
-            else self.transforms.inverted(rows, read.transformed, means, spreads)
-        )
+        if read.transformed is None:
+            return means, spreads
+        elapsed = np.where(read.steps > 0, read.steps / self.spacing_s, 1.0) if self.spacing_s else 1.0
+        return self.transforms.inverted(rows, read.transformed, means, spreads, elapsed)
 
     def _explained(
         self, read: Preprocessed, positions: Floats, states: Floats, at: Spans, segments: Segments
