@@ -193,7 +193,7 @@ def _read(
                 features.allow_for_rounding(feature, rows.rounded_to[t, j], signals[j], tuning.features)
         expected, spread = feature.expected, features.spread_of(feature)
         if counter.accumulates:  # as `transforms.unfolded` reads it
-            expected, spread = (expected - value) * since, -max(spread * since, _TINY_SPREAD)
+            expected, spread = (max(expected, 0.0) - value) * since, -max(spread * since, _TINY_SPREAD)
         known = feature.rows >= bank.BLOCK_ROWS
         rows.expected[t, j], rows.spreads[t, j] = expected if known else np.nan, spread if known else np.nan
 
