@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
-from diffusum.bundle.manifest import Column, Manifest
+from diffusum.alerts import switches
+from diffusum.bundle.manifest import AUTO_HASH, Column, Manifest
 from diffusum.core import durations
 from diffusum.core.arrays import Floats, Floats32
 from diffusum.core.clock import Clock
@@ -26,6 +27,7 @@ _PLAINLY_WIDER = 1.5
 _BAND_SPREADS = 2  # as the dashboard draws it
 _MEASURED = ("shift", "spread", "stuck", "correlation")
 _NO_SPREAD = 2e-30  # of a constant, or of a counter that rises evenly
+_TINY, _TINY_SPREADS, _ROUNDING_ERROR = 0.1, 5, 1e-6
 _PLAIN = Column()
 _WHOLE_ROW = {
     "shift": "the readings have shifted together",
@@ -71,7 +73,12 @@ def rows_described(alarm: Event) -> int:
 
 
 def rows_wanted(alarm: Event, manifest: Manifest) -> int:
-    """The rows described, plus one for a counter, whose first rise needs the value before."""
+    """The rows described, plus one for a counter, whose first rise needs the value before.
+
+    The built-in model has only the latest rows to tell a switch by.
+    """
+    if manifest.content_hash == AUTO_HASH:
+        return MOST_ROWS + 1
     columns, guesses = manifest.reading.columns, manifest.baseline.kind == "moving"
     return rows_described(alarm) + (
         guesses or any(columns.get(one.name, _PLAIN).kind == "counter" for one in alarm.features)
@@ -107,7 +114,12 @@ def _series_of(feature: Feature, recent: Recent, rows: int, manifest: Manifest) 
     j, column = manifest.features.index(feature.name), manifest.reading.columns.get(feature.name, _PLAIN)
     if (recent.expected[-rows:, 1, j] < 0).any():  # the stream has found that it accumulates
         column = replace(column, kind="counter")
-    return _Series.of(recent, j, rows, column), column
+    series = _Series.of(recent, j, rows, column)
+    if manifest.content_hash == AUTO_HASH and column.kind == "number":
+        column = replace(column, switch=switches.looks_like_one(recent.x[-MOST_ROWS:, j], _mean(series.expected)))
+    if column.switch and not switches.is_binary(series.values):  # an idle flow or a count, then
+        column = replace(column, switch=False)
+    return series, column
 
 
 def _narrow(alarm: Event, recent: Recent, manifest: Manifest) -> None:
@@ -157,17 +169,19 @@ class _Series(NamedTuple):
     @classmethod
     def of(cls, recent: Recent, j: int, rows: int, column: Column) -> "_Series":
         x, (expected, spreads) = recent.x[:, j], recent.expected[:, :, j].T
+        x = np.where(np.isin(x, column.sentinels), np.nan, x) if column.sentinels else x
         if column.kind == "counter":
             expected, spreads = unfolded(x, expected, spreads)
             before = np.r_[np.nan, x[:-1]]
-            x, expected = np.where(np.isnan(expected), np.nan, x - before), expected - before
-        values = [math.nan if value in column.sentinels else value for value in x[-rows:].tolist()]
-        return cls(values, expected[-rows:].tolist(), spreads[-rows:].tolist())
+            x, expected = np.where(np.isnan(expected), np.nan, x - before), np.maximum(expected - before, 0)
+        return cls(x[-rows:].tolist(), expected[-rows:].tolist(), spreads[-rows:].tolist())
 
     def measured(self, feature: Feature, column: Column) -> Feature:
         value = None if column.kind == "category" else _mean(self.values)
-        rough = (None if mean is None else float(f"{mean:.7g}") for mean in map(_mean, self[1:]))
-        return Feature(feature.name, feature.direction, feature.share, value, *rough)
+        expected, spread = (None if mean is None else float(f"{mean:.7g}") for mean in map(_mean, self[1:]))
+        if column.switch and expected is not None:
+            expected = min(max(0.0, expected), 1.0)
+        return Feature(feature.name, feature.direction, feature.share, value, expected, spread)
 
 
 def _looks_normal(feature: Feature) -> bool:
@@ -195,6 +209,8 @@ def _clause(alarm: Event, feature: Feature, series: _Series, column: Column) -> 
             return f"{name} is {_category(novel[-1], column)}, which training never saw"
         value, count = Counter(present).most_common(1)[0]
         return f"{name} has an unusual mix of values, {count / len(present):.0%} of them {_category(value, column)}"
+    if column.switch:
+        return switches.clause(feature, present)
 
     def amount(number: float | None, unit: bool = True) -> str:
         return figure(number or 0, feature.spread) + (f" {column.unit}" if unit and column.unit else "")
@@ -210,6 +226,7 @@ def _clause(alarm: Event, feature: Feature, series: _Series, column: Column) -> 
             return f"{name} is noisier from row to row than usual, around {amount(feature.value)}"
         seen = amount(swing, unit=False)
         how = "swings by" if feature.direction == "wider" else "is unusually steady, within"
+        centre = _without_tiny_negative(centre or 0, swing, feature.spread)
         return f"{name} {how} ± {seen} around {amount(centre)}" + (usual and f", expected {usual}")
     seen = f"rises by {amount(feature.value)} a row" if column.kind == "counter" else amount(feature.value)
     if _looks_normal(feature):
@@ -218,7 +235,18 @@ def _clause(alarm: Event, feature: Feature, series: _Series, column: Column) -> 
         seen = f"jumped to {amount(present[-1])}"
     if feature.expected is None:
         return f"{name} {seen}, {'higher' if feature.direction == 'up' else 'lower'} than usual"
-    return f"{name} {seen}, expected {amount(feature.expected, unit=False)} {usual}".rstrip()
+    expected = _without_tiny_negative(feature.expected, max(map(abs, present)), feature.spread)
+    return f"{name} {seen}, expected {amount(expected, unit=False)} {usual}".rstrip()
+
+
+def _without_tiny_negative(expected: float, seen: float, spread: float | None) -> float:
+    """A fit leaves an idle feature's expected value just below zero. That is zero, beside its spread and what was seen.
+
+    >>> _without_tiny_negative(-0.000086, 35, 0.000058), _without_tiny_negative(-0.002, 0.004, 0.001)
+    (0.0, -0.002)
+    """
+    limit = min(_TINY, abs(seen) / 100, max(_TINY_SPREADS * (spread or 0), _ROUNDING_ERROR))
+    return 0.0 if -limit < expected < 0 else expected
 
 
 def figure(number: float, spread: float | None) -> str:
@@ -228,7 +256,7 @@ def figure(number: float, spread: float | None) -> str:
     ('5.21', '1,234,568', '3e-09')
     """
     places = 1 - math.floor(math.log10(spread)) if spread else 99
-    return f"{number:z,.{max(places, 0)}f}" if places <= 6 and abs(number) < 1e15 else f"{number:.6g}"
+    return f"{number:z,.{max(places, 0)}f}" if places <= 6 and abs(number) < 1e15 else f"{number:z.6g}"
 
 
 def _category(value: float, column: Column) -> str:

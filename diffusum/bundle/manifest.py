@@ -75,6 +75,8 @@ class Column(msgspec.Struct, omit_defaults=True):
     spikes: bool = False
     """Whether a lone spike like those in training is passed over."""
     pattern: Literal["", "daily", "weekly"] = ""
+    switch: bool = False
+    """A number that was only ever 0 or 1, which alarms describe as off and on."""
 
 
 class Reading(msgspec.Struct, omit_defaults=True):

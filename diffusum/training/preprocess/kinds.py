@@ -81,8 +81,13 @@ def _turn(values: Floats) -> tuple[float, float]:
 
 
 def transforms_of(column: Column, values: Floats, labels: Mapping[float, str]) -> Iterator[Transform]:
-    """Each as (kind, origin, period). `values` may hold NaN. A category's labels are written to `column.values`."""
+    """Each as (kind, origin, period). `values` may hold NaN.
+
+    A category's labels are written to `column.values`, and whether a number is a switch to `column.switch`.
+    """
     present = values[~np.isnan(values)]
+    is_plain = column.kind == "number" and not column.context and not column.unit
+    column.switch = is_plain and bool(np.isin(present, (0, 1)).all())
     if column.kind == "category":
         codes, counts = np.unique(present, return_counts=True)
         order = np.argsort(-counts, kind="stable")[: max(min((counts >= _FEWEST_OF_A_VALUE).sum(), MOST_VALUES), 1)]
