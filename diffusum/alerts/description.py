@@ -94,6 +94,7 @@ def describe_alarm(alarm: Event, recent: Recent, manifest: Manifest, clock: Cloc
     for at, feature in enumerate(alarm.features):
         series, column = _series_of(feature, recent, rows, manifest)
         alarm.features[at] = feature = series.measured(feature, column)
+        feature = _without_tiny_negative(feature, series)
         if feature.direction == "related" and alarm.change != "context":
             related.append(feature.name)
         elif not (at and _looks_normal(feature)):
@@ -226,7 +227,6 @@ def _clause(alarm: Event, feature: Feature, series: _Series, column: Column) -> 
             return f"{name} is noisier from row to row than usual, around {amount(feature.value)}"
         seen = amount(swing, unit=False)
         how = "swings by" if feature.direction == "wider" else "is unusually steady, within"
-        centre = _without_tiny_negative(centre or 0, swing, feature.spread)
         return f"{name} {how} ± {seen} around {amount(centre)}" + (usual and f", expected {usual}")
     seen = f"rises by {amount(feature.value)} a row" if column.kind == "counter" else amount(feature.value)
     if _looks_normal(feature):
@@ -235,18 +235,17 @@ def _clause(alarm: Event, feature: Feature, series: _Series, column: Column) -> 
         seen = f"jumped to {amount(present[-1])}"
     if feature.expected is None:
         return f"{name} {seen}, {'higher' if feature.direction == 'up' else 'lower'} than usual"
-    expected = _without_tiny_negative(feature.expected, max(map(abs, present)), feature.spread)
-    return f"{name} {seen}, expected {amount(expected, unit=False)} {usual}".rstrip()
+    return f"{name} {seen}, expected {amount(feature.expected, unit=False)} {usual}".rstrip()
 
 
-def _without_tiny_negative(expected: float, seen: float, spread: float | None) -> float:
-    """A fit leaves an idle feature's expected value just below zero. That is zero, beside its spread and what was seen.
+def _without_tiny_negative(feature: Feature, series: _Series) -> Feature:
+    """A fit may leave an idle feature's expected value just below zero, which a sentence gives as zero.
 
-    >>> _without_tiny_negative(-0.000086, 35, 0.000058), _without_tiny_negative(-0.002, 0.004, 0.001)
-    (0.0, -0.002)
+    It must be tiny beside the values too, unless they are zero, since a small signal may truly be negative.
     """
-    limit = min(_TINY, abs(seen) / 100, max(_TINY_SPREADS * (spread or 0), _ROUNDING_ERROR))
-    return 0.0 if -limit < expected < 0 else expected
+    largest = max((abs(value) for value in series.values if value == value), default=0)
+    limit = min(_TINY, largest / 100 or _TINY, max(_TINY_SPREADS * (feature.spread or 0), _ROUNDING_ERROR))
+    return replace(feature, expected=0.0) if -limit < (feature.expected or 0) < 0 else feature
 
 
 def figure(number: float, spread: float | None) -> str:

@@ -35,14 +35,14 @@ def clause(feature: Feature, values: Sequence[float]) -> str:
         has_stayed = feature.direction in ("stuck", "narrower")
         if usual is not None and abs(share - usual) > 1 - _NEARLY_ALWAYS:
             return f"{name} {'has stayed' if has_stayed else 'is'} {state}, and is usually {_usual(usual)}"
-        if has_stayed or len(values) > 1:
+        if has_stayed:
             return f"{name} has stayed {state} for longer than usual"
-        return f"{name} is {state}, which is unusual just now"
+        return f"{name} is {state}, which is odd beside the other recent values"
     flips = sum(before != after for before, after in pairwise(values))
     if feature.direction in ("wider", "narrower") and flips > 2 and not differs:
         return f"{name} switches on and off {'more' if feature.direction == 'wider' else 'less'} often than usual"
     if usual is None or _percent(share) == _percent(usual):
-        return f"{name} has switched {state}, which is unusual just now"
+        return f"{name} has switched {state}, which is odd beside the other recent values"
     if max(usual, 1 - usual) >= _NEARLY_ALWAYS:
         unusual, part = ("off", 1 - share) if usual > 0.5 else ("on", share)
         return f"{name} is {unusual} in {_percent(part)} of rows, and is usually {_usual(usual)}"

@@ -92,3 +92,11 @@ def test_an_alarm_gives_no_negative_rise_even_from_rows_that_an_older_release_st
 )
 def test_a_negative_expected_value_is_given_as_zero_only_if_it_is_tiny(expected, spread, direction, words):
     assert words in described([0, 35], expected, spread, direction).sentence
+
+
+def test_an_idle_feature_is_not_expected_below_zero():
+    assert "-" not in described([0, 0], -0.0011, 0.0012).sentence
+
+
+def test_a_small_signal_may_be_expected_below_zero():
+    assert "expected -0.0020 ± 0.0010" in described([0, 0.004], -0.002, 0.001).sentence

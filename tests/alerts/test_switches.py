@@ -73,7 +73,8 @@ def test_an_untrained_stream_does_not_take_a_gauge_that_falls_to_zero_for_a_swit
         ("narrower", 0.5, ([0] * 9 + [1] * 9) * 2, "switches on and off less often than usual"),
         ("up", 0.001, [1, 0, 0, 0, 1], "is on in 40% of rows, and is usually off"),
         ("down", 1.0, [0, 1, 0, 0], "is off in 75% of rows, and is usually on"),
-        ("up", None, [0, 1], "has switched on, which is unusual just now"),
+        ("up", None, [0, 1], "has switched on, which is odd beside the other recent values"),
+        ("up", 0.0, [0] * 8, "is off, which is odd beside the other recent values"),
     ],
 )
 def test_each_kind_of_change(direction, expected, values, sentence):
