@@ -36,7 +36,8 @@ def located(
 ) -> list[int]:
     """Where a model's features are. The table is told to read them as they were read in training.
 
-    A table without a header has one of the `layouts`, or the features alone. With `any_of`, a table that names some of them may lack the rest.
+    A table without a header has one of the `layouts`, or the features alone.
+    With `any_of`, a table that names some of them may lack the rest.
     """
     optional = [name for name, column in reading.columns.items() if column.optional]
     optional = (

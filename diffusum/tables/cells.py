@@ -25,6 +25,7 @@ _TIME = re.compile(
     r"\d{4}[-/.]\d{1,2}[-/.]\d{1,2}|\d{1,2}[-/.]\d{1,2}[-/.]\d{2,4}(?!\d|[.,]\d)|\d{1,2}:\d{2}|\d{8}T\d"
     r"|(?:\w{3,9},? )?(?:\d{1,2}\.?[- ][^\W\d]{3,9}\.?[- ,]+\d{2,4}|[^\W\d]{3,9}\.? \d{1,2},? \d{2,4})"
 )
+_SIGNED_OTHERWISE = re.compile(r"\(\d[\d.,]*\)|\d[\d.,]*-")
 _FIRST_CODE = 2**52  # whole numbers from here on are exact in float64, and are nobody's status code
 
 
@@ -50,6 +51,11 @@ def is_missing(cell: str) -> bool:
 
 def is_number(cell: str) -> bool:
     return not is_missing(cell) and (to_number(cell, ".") is not None or to_number(cell, ",") is not None)
+
+
+def is_signed_otherwise(cell: str) -> bool:
+    """As accounts write a negative number: (5) or 5-."""
+    return bool(_SIGNED_OTHERWISE.fullmatch(cell.strip()))
 
 
 def is_time(cell: str) -> bool:

@@ -146,7 +146,8 @@ def _batches(name: str, body: Iterator[Line], widths: range, size: int, notes: l
                 comments += 1
                 continue
             if len(row) < widths[0] or (len(row) > width and "".join(row[width:]).strip()):
-                raise InputError(f"{name}, line {number}, has {len(row)} cells where the table has {width} columns.")
+                found = "1 cell" if len(row) == 1 else f"{len(row)} cells"
+                raise InputError(f"{name}, line {number}, has {found} where the table has {width} columns.")
             kept.append((number, row if len(row) == width else (row + [""] * width)[:width]))
         if kept:
             numbers, rows = zip(*kept, strict=True)

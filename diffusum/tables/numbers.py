@@ -58,6 +58,8 @@ class Numbers:
         unread = column[row := values.index(None)]
         if units.split(unread):
             return self._with_units(batch, j, column)
+        if cells.is_signed_otherwise(unread):
+            raise self._bad_cell(batch, row, j, "has a sign attached; write a negative number with a minus in front")
         mend = f"if it stands for a missing value, pass --missing {unread.strip()[:40]!r}; else mend it, or --ignore"
         raise self._bad_cell(batch, row, j, f"is not a number; {mend} the column")
 

@@ -18,7 +18,6 @@ from diffusum.tables.numbers import Numbers, sample
 ABSENT = -1  # in place of a column's position: all its values are missing
 PADDING = "padding"  # why a column that only a stray separator made is not used
 _INDEX_NAME = re.compile(r"|unnamed: \d+|#|index|idx|id|row|no\.?|sample|step")
-_SIGNED_OTHERWISE = re.compile(r"\(\d[\d.,]*\)|\d[\d.,]*-")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -282,7 +281,7 @@ class Table:
                 self.find(self.names[j])
             elif reason == "text":
                 present = sample([str(cell) for cell in self._first.columns[j]])
-                if 2 * sum(bool(_SIGNED_OTHERWISE.fullmatch(cell.strip())) for cell in present) > len(present):
+                if 2 * sum(map(cells.is_signed_otherwise, present)) > len(present):
                     raise InputError(
                         f"{self.name}, column {self.names[j]!r}, holds numbers with a sign attached, such as "
                         f"{present[0]!r}; keep the plain numbers, or leave it out with --ignore."

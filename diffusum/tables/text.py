@@ -28,6 +28,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_BINARY = re.compile(rb"[\x01-\x08\x0e-\x19]")
 _JSON_START = re.compile(r"\s*(\{\s*[\"}]|\[\s*([\[{\"\d.-]|null|NaN|true|false))")
 _COMMA_DECIMAL = re.compile(r"[+-]?\d+(,\d+([eE][+-]?\d+)?)?")
 _COMMA_DECIMALS = re.compile(r"\s*([+-]?\d+(,\d+)?([eE][+-]?\d+)?\s*)+")
@@ -44,8 +45,9 @@ def read_text(name: str, stream: io.BufferedReader, hints: Hints, live: bool, fi
     except LookupError:
         raise InputError(f"{encoding!r} is not an encoding; try utf-8, cp1252 or shift_jis.") from None
     sample_size, batch_rows = (2, 1) if live else (SAMPLE_LINES, None)
-    head = list(islice(text, sample_size))
-    lines = chain(head, text)
+    rest = map(_without_debris, text)
+    head = list(islice(rest, sample_size))
+    lines = chain(head, rest)
     if not live and (series := read_series(name, head, lines)):
         table = series
     elif _JSON_START.match("".join(line for line in head[:9] if not _is_remark(line))):
@@ -57,6 +59,11 @@ def read_text(name: str, stream: io.BufferedReader, hints: Hints, live: bool, fi
     return table
 
 
+def _without_debris(line: str) -> str:
+    """Without the NULs that pad a logger's fields, or the code fence around rows that were copied from a page."""
+    return "\n" if line.startswith("```") else line.replace("\0", "")
+
+
 def _encoding(name: str, head: bytes) -> tuple[str, bool]:
     """The encoding, and whether it is a guess. A guess can garble names but never digits."""
     for mark, encoding in _MARKS:
@@ -64,9 +71,10 @@ def _encoding(name: str, head: bytes) -> tuple[str, bool]:
             return encoding, False
     if b"\0" in head:
         even, odd = head[0::2].count(0), head[1::2].count(0)
-        if max(even, odd) < len(head) / 4 or min(even, odd) > len(head) / 16:
+        if max(even, odd) >= len(head) / 4 and min(even, odd) <= len(head) / 16:
+            return ("utf-16-le" if odd > even else "utf-16-be"), False
+        if _BINARY.search(head):
             raise InputError(f"{name} is not a table that diffusum reads: CSV, TSV, JSON Lines, Parquet, npy or xlsx.")
-        return ("utf-16-le" if odd > even else "utf-16-be"), False
     try:
         codecs.getincrementaldecoder("utf-8")().decode(head)
     except UnicodeDecodeError:

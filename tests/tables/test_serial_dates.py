@@ -90,7 +90,7 @@ def test_the_option_overrides_the_guess(tmp_path):
 def test_the_option_is_refused_where_it_cannot_hold(tmp_path):
     with pytest.raises(InputError, match="name it with --time"):
         read(tmp_path, frame(), "excel")
-    with pytest.raises(InputError, match="line 2.*is not one of Excel's serial dates"):
+    with pytest.raises(InputError, match=r"line 2.*is not one of Excel's serial dates"):
         read(tmp_path, frame(time=START_S + COUNT), "excel")
 
 
