@@ -21,9 +21,12 @@ def note(text: str) -> None:
     print(text, file=sys.stderr, flush=True)
 
 
-def note_reading(table: "Table") -> None:
-    for text in table.notes:
+def note_reading(table: "Table", said: int = 0) -> int:
+    """Print the notes after the first `said`, and give how many have now been said."""
+    notes = table.notes[said:]
+    for text in notes:
         note(f"{table.name}: {text}")
+    return said + len(notes)
 
 
 def note_streams(fleet: "Fleet") -> None:

@@ -85,12 +85,14 @@ def send(
         names = (card.features if card else columns.names) if table.header and is_auto else None
         if names or not card:
             table.notes.append(f"sent the columns {', '.join(names or columns.names)}")
-        elif live and not table.header:  # the other notes wait for the end, which a live pipe doesn't have
+        elif live and not table.header:
             order = ", ".join(card.features)
             output.note(f"There is no header, so columns are read as {order}; `tail -n +1 -f` keeps it.")
         clock = Clock(card.reading.timezone, card.reading.day_first) if card else Clock()
-        task = bar.add_task("", total=None, rows=0)
+        task, said = bar.add_task("", total=None, rows=0), 0
         for chunk in _coalesced(columns.chunks()) if live else columns.chunks():
+            if live:  # it may never end, so its notes can't wait
+                said = output.note_reading(table, said)
             parts = {name or only: part for name, _, part in chunk.by_source()}
             for name in parts:
                 stream_path(name)  # refuses a bad id before any of these rows are sent
@@ -111,7 +113,7 @@ def send(
             sent.update({name: len(part.rows) for name, part in parts.items()})
             done = table.share_read()
             bar.update(task, rows=sent.total(), total=None if done is None else 1, completed=done)
-    output.note_reading(table)
+    output.note_reading(table, said)
     output.note(f"Sent {sent.total():,} rows to {next(iter(sent)) if len(sent) == 1 else f'{len(sent):,} streams'}.")
 
 
