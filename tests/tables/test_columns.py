@@ -8,6 +8,7 @@ from msgspec.structs import replace
 from diffusum.bundle.manifest import AUTO_MANIFEST
 from diffusum.engine.columns import Columns
 from diffusum.tables import Hints, open_table
+from diffusum.training.preprocess import kinds
 
 ROWS = 60
 WHEN = pandas.date_range("2026-03-02", periods=ROWS, freq="h")
@@ -58,6 +59,20 @@ def test_numbers_under_a_times_name_are_the_times(tmp_path, name, values):
 
 def test_times_under_a_doubtful_name_are_reported(tmp_path):
     assert read(tmp_path, leading("T", EVEN))[0].table.notes == ["took 'T' for times; else pass --time or --kind"]
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [
+        ("T-TPT", "number"),
+        ("oil_temp", "number"),
+        ("Pressure (bar)", "number"),
+        ("temp_bytes", "counter"),
+        ("attempts", "counter"),
+    ],
+)
+def test_a_rising_temperature_or_pressure_is_no_counter(name, kind):
+    assert kinds.guess(name, [UNEVEN]) == kind
 
 
 def ended(header, data):

@@ -15,6 +15,9 @@ MOST_VALUES = 24
 _FEWEST_OF_A_VALUE = 3
 _CODE_NAME = re.compile(r"(.* )?(status|code|state|mode|recipe)")
 _ANGLE_NAME = re.compile(r"(.* )?(direction|dir|heading|azimuth|yaw)( \(?deg\w*\)?)?")
+# A temperature or a pressure may rise all through a short record.
+_GAUGE_NAME = re.compile(r"^[TP][-_]|°[CF]|(?i:(^|[\W_])(temp|temperature|pressure)($|[\W_\d]))")
+_TOTAL_NAME = re.compile(r"\b(total|sum|count|bytes|files|seconds|hours|[km]?wh)\b")
 _TURNS = ((0.0, 360.0), (-180.0, 180.0), (0.0, 2 * np.pi), (-np.pi, np.pi))
 _MOSTLY_ONE_WAY = 0.7  # the length of the mean of the directions' unit vectors
 
@@ -37,7 +40,7 @@ def guess(name: str, runs: list[Floats]) -> Literal["number", "counter", "angle"
     before, after = (np.concatenate([run[part] for run in runs]) for part in (slice(-1), slice(1, None)))
     if len(before) < 20:
         return "number"
-    if _is_counter(before, after):
+    if _is_counter(before, after) and (not _GAUGE_NAME.search(name) or _TOTAL_NAME.search(key)):
         return "counter"
     if _is_code(values, bool(_CODE_NAME.fullmatch(key))):
         return "category"
