@@ -77,12 +77,15 @@ class Cusum(StoppingRule):
         z *= trust[:, None]
 
     def scan(self, scored: Scored, streams: Streams, at: Spans, segments: Segments) -> Scan:
+        return self.scan_scores(scored.z, streams.states, at, segments)
+
+    def scan_scores(self, z: Floats, states: Floats, at: Spans, segments: Segments) -> Scan:
         scan, spans = (
-            Scan.empty(np.ascontiguousarray(scored.z), len(segments.owners)),
-            tuple(map(at.__getitem__, self.sections)),
+            Scan.empty(np.ascontiguousarray(z), len(segments.owners)),
+            tuple(at[name] for name in self.sections),
         )
         _scan(
-            streams.states,
+            states,
             spans,
             segments,
             self.members.drain,

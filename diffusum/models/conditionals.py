@@ -19,8 +19,9 @@ class Conditionals(nn.Module):
     """For J `targets` among d features, each with H units. Calling it gives their score [n, J].
 
     A unit is exp(−‖x @ projection − centre‖²), with `projections` [J, d, P] and `centres` [J, H, P]. The mean and the
-    log spread are linear in x and the units, by `linear` [J, d, 2], `weights` [J, H, 2] and `biases` [J, 1, 2].
-    `limits` [2, J, 1] keep the log spread within what training saw.
+    log spread are linear in x and the units, by `linear` [J, d, O], `weights` [J, H, O] and `biases` [J, 1, O].
+    `limits` [2, J, 1] keep the log spread within what training saw. Further outputs are how far fits to parts of the
+    rows differ from the mean. Their squares add to the variance, so it is wide where training had few rows.
     """
 
     def __init__(
@@ -46,7 +47,8 @@ class Conditionals(nn.Module):
         units = torch.baddbmm(squares, inputs, self.centres.transpose(1, 2), beta=-1, alpha=2).clamp(-50, 0).exp()
         outputs = torch.baddbmm(torch.matmul(x, self.linear) + self.biases, units, self.weights)
         log_spreads = torch.clamp(outputs[:, :, 1], self.limits[0], self.limits[1])
-        return x.index_select(1, self.targets).t() - outputs[:, :, 0], log_spreads.exp()
+        variances = (2 * log_spreads).exp() + outputs[:, :, 2:].square().sum(2)
+        return x.index_select(1, self.targets).t() - outputs[:, :, 0], variances.sqrt()
 
     def forward(self, x: Tensor) -> Tensor:
         misses, spreads = self._misses(x)

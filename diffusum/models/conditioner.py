@@ -87,7 +87,8 @@ class Conditioner:
     def impulses(self) -> Floats:
         """[1 + lags, d, d]: what a 1 in feature i's level adds to feature j's innovation, now and in each next row."""
         width = len(self.centre)
-        return np.r_[np.eye(width)[None], -self.lag_weights.reshape(-1, width, width)] / self.innovation_scale
+        responses = np.concatenate([np.eye(width)[None], -self.lag_weights.reshape(-1, width, width)])
+        return responses / self.innovation_scale
 
     def apply_to_run(self, rows: Floats) -> Floats:
         """The planes of one run of rows that has no past."""

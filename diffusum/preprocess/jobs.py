@@ -1,4 +1,4 @@
-"""Weekly and monthly jobs that training saw. While one is due, values of its usual size are not judged."""
+"""Scheduled jobs that training saw, and that no calendar fits. While one is due, its usual values are not judged."""
 
 from typing import NamedTuple
 
@@ -7,17 +7,16 @@ import numpy as np
 from diffusum.core.arrays import Flags, Floats, Ints
 from diffusum.preprocess.calendar import DAY_S
 
-PERIODS = WEEK, MONTH, MONTH_END = range(3)
+PERIODS = DAY, WEEK, MONTH, MONTH_END = range(4)
+LENGTHS_S = DAY_S * np.array([1, 7, 30.4, 30.4])
 
 
-def seconds_into(period: int, wall_seconds: Floats) -> tuple[Ints, Floats]:
-    """The number of each time's week or month, and its seconds from the start. MONTH_END counts back from the end."""
-    if period == WEEK:
-        weeks, into = np.divmod(wall_seconds + 3 * DAY_S, 7 * DAY_S)  # 1970 began on a Thursday
-        return weeks.astype(np.int64), into
+def seconds_into(period: int, wall_seconds: Floats) -> Floats:
+    """From the start of each time's day, week or month. MONTH_END counts back from the end."""
+    if period in (DAY, WEEK):
+        return np.asarray((wall_seconds + 3 * DAY_S) % LENGTHS_S[period])  # 1970 began on a Thursday
     months = np.floor(wall_seconds.clip(-1e12, 1e12)).astype("datetime64[s]").astype("datetime64[M]")
-    origins = (months + int(period == MONTH_END)).astype("datetime64[s]").astype(np.float64)
-    return months.astype(np.int64), wall_seconds - origins
+    return np.asarray(wall_seconds - (months + int(period == MONTH_END)).astype("datetime64[s]").astype(np.float64))
 
 
 class Jobs(NamedTuple):
@@ -47,6 +46,6 @@ def is_due(period: int, start: float, length: float, wall_seconds: Floats) -> Fl
     """A run may reach into the period before its own, or into the next."""
     seconds = np.nan_to_num(wall_seconds)
     if period == MONTH_END:
-        back = seconds_into(period, seconds - start - length)[1]  # which then lies in the last `length` of a month
+        back = seconds_into(period, seconds - start - length)  # which then lies in the last `length` of a month
         return np.asarray((back >= -length) & ~np.isnan(wall_seconds))
-    return np.asarray((seconds_into(period, seconds - start)[1] < length) & ~np.isnan(wall_seconds))
+    return np.asarray((seconds_into(period, seconds - start) < length) & ~np.isnan(wall_seconds))

@@ -16,6 +16,7 @@ from diffusum.engine.offline import Fleet
 from diffusum.preprocess.calendar import DAY_S, ROWS_A_DAY
 from diffusum.tables import Chunk
 from diffusum.training import sources
+from diffusum.training.conditioning import wandering_columns
 from diffusum.training.diagnostics import listed
 from diffusum.training.fitting import fit
 from diffusum.training.options import FEWEST_NORMAL_ROWS, Options
@@ -25,6 +26,7 @@ from diffusum.training.samples import Run, Samples, row_count
 
 _EARLIER_SHARES = (0.6, 0.3)
 _MOST_CELLS = 400_000
+_SHORT_RECORD_ROWS = 1000
 _STRETCHES = 10
 _FEWEST_VALUES = 20
 _ALARMS_DUE = 4
@@ -60,6 +62,9 @@ def choose(prepared: Prepared, options: Options, say: Callable[[str], None]) -> 
         if differ.any() or prepared.preprocessor.regression_terms:
             where = f" in {listed(prepared.names, differ)}" if differ.any() else ""
             kinds, found = ["own"], [f"one {prepared.data.by} differs from another{where}"]
+    if (drifting := _drifting_in_a_short_record(samples)).any():
+        names = listed(prepared.names, drifting)
+        return Choice("moving", f"{names} drifted, and {len(samples):,} rows are too few to show that the rest won't")
     splits = [split for share in _EARLIER_SHARES if (split := _split(samples, share))]
     if not splits:
         return Choice(kinds[0], found[0] if found else "the rows are too few to show that their normal moves")
@@ -79,6 +84,15 @@ def choose(prepared: Prepared, options: Options, say: Callable[[str], None]) -> 
     if kept:
         return Choice(best, ", and ".join([*found, "it kept the false-alarm rate on the later training rows"]))
     return Choice("moving", ", and ".join(found))
+
+
+def _drifting_in_a_short_record(samples: Samples) -> Flags:
+    """A process that moves some levels may move the others next. If all wander, no level is watched at all."""
+    if len(samples) >= _SHORT_RECORD_ROWS or len(samples.by_source()) > 1:
+        return np.zeros(samples.rows.shape[1], bool)
+    level = level_of(samples.rows)
+    wandering = wandering_columns(level)
+    return wandering & (~wandering & level.any(0)).any()
 
 
 def _irregular_days(prepared: Prepared) -> Flags:

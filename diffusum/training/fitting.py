@@ -35,7 +35,7 @@ from diffusum.training.preprocess.preparation import Prepared
 from diffusum.training.samples import Run, Samples, folds
 from diffusum.training.signature import signature
 from diffusum.training.unknown.bank import Bank, fit_bank
-from diffusum.training.unknown.curves import fit_curves
+from diffusum.training.unknown.curves import fit_curves, involved
 from diffusum.training.unknown.modes import fit_modes
 
 # Calibration holds some 20 values of Z for each cell. With more cells it takes stretches from all through the rows.
@@ -153,8 +153,11 @@ def _calibrated(
         say("Building the bank for unknown changes")
         rows = _calibration_rows(*conditioning.complete[LEVEL].shape)
         if not trial:
-            modes, curves = fit_modes(conditioning, options.seed), fit_curves(conditioning)
-        more = fit_bank(conditioning, [score for score in (modes, curves) if score], rows, options.arl, may_drift)
+            curves = fit_curves(conditioning)
+            modes = None if curves else fit_modes(conditioning, options.seed)
+        more = fit_bank(
+            conditioning, [score for score in (modes, curves) if score], involved(curves), rows, options.arl, may_drift
+        )
         z = np.hstack([bank.normal[rows], more.normal]) if bank.modules else more.normal
         members, sensitivities = bank.members.joined(more.members), bank.sensitivities.joined(more.sensitivities)
         bank = Bank(bank.modules + more.modules, members, z, np.r_[bank.blocks, more.blocks], sensitivities)

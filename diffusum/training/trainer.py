@@ -7,11 +7,13 @@ import numpy as np
 
 from diffusum.bundle.model import Model
 from diffusum.core import durations
+from diffusum.detectors.rules import Kind
 from diffusum.detectors.thresholds import LARGEST_ARL, SMALLEST_ARL
 from diffusum.errors import InputError
 from diffusum.training import sources
 from diffusum.training.checks import checked
 from diffusum.training.choice import Choice, choose
+from diffusum.training.conditioning import Conditioning
 from diffusum.training.datasets import Normal
 from diffusum.training.delays import step_delays
 from diffusum.training.descent import one_thread
@@ -21,7 +23,7 @@ from diffusum.training.named_faults import with_named_faults
 from diffusum.training.options import KnownSamples, Options, check
 from diffusum.training.preprocess.jobs import described_jobs
 from diffusum.training.preprocess.listing import listed
-from diffusum.training.preprocess.preparation import explained, transformed
+from diffusum.training.preprocess.preparation import Prepared, explained, transformed
 
 
 @one_thread()
@@ -50,17 +52,17 @@ def train(
         choice = Choice("shared", "the given statistic is of one normal")
     elif (choice := choose(prepared, options, say)).kind == "moving":
         prepared = explained(columns, options, moves=True)
-    model, conditioning, held_out = fit(choice.kind, prepared, changes, options, say)
-    say("Running the model over the normal rows")
-    model, fault = checked(model, prepared.raw(), held_out)
-    if fault and options.baseline == "auto" and choice.kind != "moving" and not options.as_given:
-        choice, prepared = (
-            Choice("moving", f"the finished {choice.kind!r} model {fault}"),
-            explained(columns, options, True),
-        )
-        model, conditioning, held_out = fit(choice.kind, prepared, changes, options, say)
-        model, fault = checked(model, prepared.raw(), held_out)
-    del columns, held_out
+    model, conditioning, fault = _fit_and_check(choice.kind, prepared, changes, options, say)
+    if fault and prepared.left_out and not (options.keep_outliers or model.baseline.moves):
+        whole = explained(columns, replace(options, keep_outliers=True), moves=False)
+        if not (other := _fit_and_check(choice.kind, whole, changes, options, say))[2]:
+            notes.append(f"Odd rows were learned as normal, since a model without them {fault}.")
+            prepared, (model, conditioning, fault) = whole, other
+    if fault and options.baseline == "auto" and not (model.baseline.moves or options.as_given):
+        choice = Choice("moving", f"the finished {choice.kind!r} model {fault}")
+        prepared = explained(columns, options, moves=True)
+        model, conditioning, fault = _fit_and_check(choice.kind, prepared, changes, options, say)
+    del columns
     if fault:
         mend = (
             "train on calmer rows, or leave out the columns that alarm"
@@ -78,6 +80,15 @@ def train(
         varying = np.flatnonzero(~conditioning.constant).tolist()
         training.step_delays = step_delays(model, prepared.raw(), varying, options.seed)
     return model
+
+
+def _fit_and_check(
+    kind: Kind, prepared: Prepared, changes: Mapping[str, KnownSamples], options: Options, say: Callable[[str], None]
+) -> tuple[Model, Conditioning, str]:
+    model, conditioning, held_out = fit(kind, prepared, changes, options, say)
+    say("Running the model over the normal rows")
+    model, fault = checked(model, prepared, held_out)
+    return model, conditioning, fault
 
 
 def _arl(every: str, spacing_s: float) -> float:

@@ -18,6 +18,8 @@ from diffusum.training.samples import FOLDS
 _FEWEST_DAYS, _TWO_WEEKS = 4, 14
 _MOST_BINS = 1440
 _CHANCE = 0.002
+# A feature that has one value this often is at rest then. Its spread at such hours is no measure of a move.
+_RESTING, _LEAST_SPREAD_AT_REST = 0.1, 0.5
 _MOST_OFF_SCHEDULE = 0.1
 # In nats a row. A day that gains more than the second counts for no more, or a weekend would pass for an outlier.
 _LEAST_GAIN, _CLEAR_GAIN = 0.02, 0.3
@@ -93,7 +95,7 @@ def fit_pattern(values: Floats, grid: Grid, may_curve: bool) -> Pattern | None:
 
 
 def _as_schedule(pattern: Pattern, values: Floats, states: Floats, grid: Grid) -> Pattern | None:
-    """A switch is expected to be on or off, and not in between. So it has a pattern only if it nearly always keeps to one."""
+    """A switch is expected on or off, never between. So it has a pattern only if it nearly always keeps to one."""
     tables = np.where(_tables(values, grid, pattern.kinds_of_day) > states.mean(), states[1], states[0])
     misses = values - _held_out(tables, grid)
     if np.mean(misses != 0) > _MOST_OFF_SCHEDULE or not np.ptp(tables[-1]):
@@ -129,6 +131,8 @@ def _fit(raw: Floats, grid: Grid, floor: float) -> Pattern | None:
     if spreads is None and not found:
         return None
     spreads = np.ones_like(means) if spreads is None else spreads
+    if np.unique(raw, return_counts=True)[1].max() > _RESTING * len(raw):
+        spreads = spreads.clip(_LEAST_SPREAD_AT_REST)
     own = _held_out(spreads, grid)
     residuals *= unit / own
     cost = np.log(np.abs(residuals).mean() + 1e-300) + np.log(own).mean() + (np.log(raw).mean() if floor else 0)

@@ -15,7 +15,7 @@ from diffusum.core.arrays import Floats, Floats32, Ints, compiled
 from diffusum.detectors.cusum import drain_for
 from diffusum.detectors.dependence import SHORT_BLOCK, block_lengths
 from diffusum.detectors.discounts import Sensitivities
-from diffusum.detectors.members import Members
+from diffusum.detectors.members import NO_FEATURE, Members
 from diffusum.models.modes import LocalChanges
 from diffusum.models.unknown import UnknownChanges
 from diffusum.training.conditioning import Conditioning
@@ -31,6 +31,9 @@ _PEAK_MARGIN = 1.5  # nats above an ideal member's typical peak, so that chance 
 _DRIFT_ERRORS = 6.0
 # The rows hold few independent looks at a slow signal, so its members get less of the false-alarm budget.
 _SLOW_SCALE = 0.8
+# One Gaussian misjudges curved features, above all at a load that training happened not to see.
+_MISFIT_SCALE = 0.5
+_WANDERING_ROWS = 600  # the record at which a wandering column's members count for half
 _COLUMNS_AT_ONCE = 64
 
 
@@ -45,11 +48,12 @@ class Bank:
 
 
 def fit_bank(
-    conditioning: Conditioning, scores: Sequence[Local], chosen: slice | Ints, arl: float, may_drift: bool
+    conditioning: Conditioning, scores: Sequence[Local], curved: Ints, chosen: slice | Ints, arl: float, may_drift: bool
 ) -> Bank:
     """Rows of many sources, each against its own baseline, hold their drift already, and need no allowance for it."""
     fitted = fit_signals(conditioning, conditioning.planes[chosen])
-    rows, firsts = len(fitted.held_out), np.cumsum([part.held_out.shape[1] for part in (fitted, *scores)]).tolist()
+    rows, of_gaussian = fitted.held_out.shape
+    firsts = np.cumsum([of_gaussian, *(score.held_out.shape[1] for score in scores)]).tolist()
     signals = np.hstack([fitted.held_out, *(score.held_out[chosen] for score in scores)]) if scores else fitted.held_out
     parts = [_describe(signals[:, at : at + _COLUMNS_AT_ONCE]) for at in range(0, signals.shape[1], _COLUMNS_AT_ONCE)]
     means, variances, inflations, blocks = (np.concatenate(part, axis=-1) for part in zip(*parts, strict=True))
@@ -67,12 +71,19 @@ def fit_bank(
     z = _members(signals, source, scale * slope, scale * intercept)
     scale *= _equalise_peaks(z, np.unique(family, return_inverse=True)[1], arl)
     handicap = np.where(blocks[source] > SHORT_BLOCK, _SLOW_SCALE, 1.0)
+    if len(curved):
+        handicap[whole] *= np.where(
+            np.isin(feature[whole], [NO_FEATURE, *curved]) | np.isin(partner[whole], curved), _MISFIT_SCALE, 1.0
+        )
     z *= handicap.astype(np.float32)
     scale *= handicap
 
     # Where a column wanders the process is not steady, so beyond the training rows even white signals drift.
     unsteady = min(1.0, arl / rows) * conditioning.wandering.any()
     drift = may_drift * _DRIFT_ERRORS * np.abs(slope) * spread * np.sqrt((inflation[-1] - 1 + unsteady) / rows)
+    # How fast a wandering column moves also wanders, and a short record shows little of that.
+    of_wandering = np.r_[conditioning.wandering, conditioning.wandering.mean()][feature] * may_drift
+    scale[whole] *= (rows / (rows + _WANDERING_ROWS * of_wandering))[whole]
     slopes, intercepts, needs = scale * slope, scale * (intercept - drift), fitted.layout.needs()
     unknown = UnknownChanges(fitted.channels, fitted.signals, source[whole], needs, slopes[whole], intercepts[whole])
     modules: list[nn.Module] = [unknown]

@@ -35,7 +35,10 @@ def catalogue(layout: Layout, conditioning: Conditioning, means: Floats, varianc
     """`means` and `variances` are the signals' on held-out rows."""
     for plane, read in layout.read.items():
         for j in np.flatnonzero(read).tolist():
-            yield from _of_feature(layout, plane, j, bool(conditioning.wandering[j]))
+            if not conditioning.standby[j]:
+                yield from _of_feature(layout, plane, j, bool(conditioning.wandering[j]))
+            elif plane == LEVEL:  # it has moved too seldom to show how it goes with the others
+                yield from _shifts(layout.alone(plane) + j, (0.5, 1, 3), "standby", j)
         if read.sum() > 1:
             yield from _of_whole_row(layout, plane)
     for position, (first, second) in enumerate(layout.pairs):

@@ -102,7 +102,7 @@ def fit_signals(conditioning: Conditioning, planes: Floats) -> FittedSignals:
 
     steps = np.abs(planes[:, STEP]).sum(0) / np.maximum((planes[:, PRESENCE] == 2).sum(0), 1)
     calm = 1 / np.outer(CALM_WIDTHS, np.maximum(1.25 * steps, 1e-9))
-    paired = np.array(layout.pairs).reshape(-1, 2).T + layout.given_others(max(read))
+    paired = np.array(layout.pairs, np.int64).reshape(-1, 2).T + layout.given_others(max(read))
     centre, tail, gain, mean = np.array(squashes).T
     signals = Signals(centre, tail, gain, mean, paired, calm)
 
