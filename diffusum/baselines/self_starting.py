@@ -16,7 +16,7 @@ import numpy as np
 
 from diffusum.baselines import seasonal_regression
 from diffusum.baselines.seasonal_regression import Regression, Regressors
-from diffusum.core.arrays import Flags, Floats, compiled
+from diffusum.core.arrays import Flags, Floats, compiled, lean
 from diffusum.core.schema import Section, Span, Spans, floats, record, records, struct
 from diffusum.core.segments import Segments
 
@@ -77,7 +77,10 @@ class Typical(NamedTuple):
     inflation: Floats
     """[3, d] long-run variance over variance, for LEVEL, GIVEN_OTHERS and STEP_SIZE."""
     precision: Floats
-    """[d, d] from standardised rows to what the others don't explain of each feature, at variance 1."""
+    """[d, G] from standardised rows to what the others don't explain of each feature, at variance 1.
+
+    The others are those of its group of G consecutive features, so a wide model's time doesn't grow as d².
+    """
 
     @classmethod
     def gaussian(cls, centre: Floats, scale: Floats, rho: Floats) -> "Typical":
@@ -139,7 +142,7 @@ def sizes(features: Any, typical: Typical, moves: bool) -> Floats:
     return np.array([_size(feature, j, typical, moves) for j, feature in enumerate(features)])
 
 
-@compiled
+@lean
 def _size(feature: Feature, j: int, typical: Typical, moves: bool) -> float:
     seen, usual = (feature.deviation, typical.deviation[j]) if moves else (feature.step, typical.step[j])
     if seen <= 0 or usual <= 0:
@@ -186,18 +189,33 @@ def _gather(feature: Feature, value: float, tuning: Tuning) -> None:
     feature.step = _mean_without_glitches(distances[1:], tuning.glitch_steps)
 
 
-@compiled
+@lean
+def _dot(weights: Floats, values: Floats) -> float:
+    """In four sums, which don't wait for each other."""
+    a = b = c = d = 0.0
+    for i in range(len(weights) // 4):
+        a, b = a + weights[4 * i] * values[4 * i], b + weights[4 * i + 1] * values[4 * i + 1]
+        c, d = c + weights[4 * i + 2] * values[4 * i + 2], d + weights[4 * i + 3] * values[4 * i + 3]
+    for i in range(len(weights) // 4 * 4, len(weights)):
+        a += weights[i] * values[i]
+    return (a + b) + (c + d)
+
+
+@lean
 def _agreement(
-    features: Sequence[Feature], signals: Floats, typical: Typical, leverage: float, tuning: Tuning
+    features: Sequence[Feature], signals: Floats, levels: Floats, typical: Typical, leverage: float, tuning: Tuning
 ) -> float:
-    """The weight with which to learn a row: 1 while recent averages are what chance would give, then soon 0."""
-    width, worst = len(features), 0.0
+    """The weight with which to learn a row: 1 while recent averages are what chance would give, then soon 0.
+
+    `levels` is room for two values for each feature, and its second half is 0.
+    """
+    width, group, worst = len(features), typical.precision.shape[1], 0.0
+    for j in range(width):
+        levels[j] = 0.0 if np.isnan(signals[LEVEL, j]) else signals[LEVEL, j]
     for j, feature in enumerate(features):
         if np.isnan(signals[LEVEL, j]):
             continue
-        residual = 0.0
-        for other, level in enumerate(signals[LEVEL]):
-            residual += typical.precision[j, other] * (0.0 if np.isnan(level) else level)
+        residual = _dot(typical.precision[j], levels[j - j % group :])
         signals[GIVEN_OTHERS, j] = min(max(residual, -typical.limit[j]), typical.limit[j])
         for signal in range(3):
             if np.isnan(signals[signal, j]):
@@ -274,6 +292,7 @@ def _standardise(
 ) -> None:
     rows, width, terms = result.rows, result.rows.shape[1], given.regressors.terms.shape[1]
     signals, offsets, steps = np.empty((3, width)), np.empty(width), np.empty(width)
+    levels = np.zeros(2 * width)
     gains, forecast, regressors = np.empty(terms), np.zeros(width), given.regressors
     tuning_at, features_at, covariance_at, weights_at = at
     for segment, owner in enumerate(segments.owners):
@@ -323,7 +342,9 @@ def _standardise(
             seen = max(fewest - FIRST_ROWS + 1, 0.0)
             result.trust[t] = 1 - tuning.half_trust_rows / (seen + tuning.half_trust_rows)
 
-            weight = 1.0 if moves else 0.0 if gross else _agreement(features, signals, typical, leverage, tuning)
+            weight = (
+                1.0 if moves else 0.0 if gross else _agreement(features, signals, levels, typical, leverage, tuning)
+            )
             weight = weight if gross else max(weight, min((leverage / tuning.high_leverage) ** 4, 1.0))
             for j, feature in enumerate(features):
                 if not np.isnan(offsets[j]):

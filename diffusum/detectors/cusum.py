@@ -177,12 +177,15 @@ def _drain(row: Floats, sums: Floats, drain: Floats, floor: float, ceiling: floa
 
 
 @compiled
-def _drain_silent(row: Floats, sums: Floats, traits: Sequence[Trait], floor: float, nats: float) -> None:
-    """A member of one feature drains only if another of that feature has evidence, and one of a known change never."""
+def _drain_silent(
+    row: Floats, sums: Floats, members: Sequence[Member], traits: Sequence[Trait], floor: float, nats: float
+) -> None:
+    """What an incident is about drains only while its own feature has evidence. The rest do while any has."""
     for k in range(len(traits)):
-        if row[k] == 0 and sums[k] > floor and traits[k].one_feature == traits[k].specific:
+        if row[k] == 0 and sums[k] > floor:
+            is_subject = members[k].claims != 0 and traits[k].specific
             for other in range(len(traits)):
-                if row[other] != 0 and (traits[other].group == traits[k].group or not traits[k].one_feature):
+                if row[other] != 0 and (traits[other].group == traits[k].group or not is_subject):
                     sums[k] = max(sums[k] - nats, 0.0)
                     break
 
@@ -253,7 +256,7 @@ def _scan(
             else:
                 _drain(row, sums, drain, np.inf if relapses.quiet_rows else floor, ceiling)
                 if version > 1:
-                    _drain_silent(row, sums, traits, floor, tuning.drain_nats / _DRAIN_ROWS)
+                    _drain_silent(row, sums, members, traits, floor, tuning.drain_nats / _DRAIN_ROWS)
                 statistic = _peak(sums)
                 ends = _has_waited(relapses, statistic, header.threshold, tuning)
                 ends &= not (header.accepted_slots and header.age < tuning.probation_rows)

@@ -12,10 +12,9 @@ import numpy as np
 
 from diffusum.core.arrays import Floats, Ints
 from diffusum.detectors.members import FIRST_KNOWN, NO_FEATURE, Members
-from diffusum.preprocess.sampling import BETWEEN, USUAL
+from diffusum.preprocess.sampling import USUAL
 
 _NEGLIGIBLE = 0.1  # of e
-_GROSS_NATS = 25.0
 
 
 @dataclass(frozen=True)
@@ -43,9 +42,7 @@ def for_rounding(z: Floats, steps: Floats, members: Members, sensitivities: Sens
     )
 
 
-def for_sampling(z: Floats, intervals: Floats, members: Members, has_lags: bool) -> None:
-    """In place. Only one feature's innovations can be rescaled for a longer interval, and not their relations."""
-    z[(intervals == BETWEEN)[:, None] & (z < _GROSS_NATS)] = np.nan
-    if has_lags:
-        joint = ((members.feature == NO_FEATURE) | (members.partner != NO_FEATURE)) & (members.change < FIRST_KNOWN)
-        z[np.ix_(intervals > USUAL, joint)] = np.nan
+def for_sampling(z: Floats, intervals: Floats, members: Members) -> None:
+    """In place. Each feature's innovations can be rescaled for a longer interval, but not their relations."""
+    joint = ((members.feature == NO_FEATURE) | (members.partner != NO_FEATURE)) & (members.change < FIRST_KNOWN)
+    z[np.ix_(intervals > USUAL, joint)] = np.nan

@@ -20,7 +20,7 @@ from diffusum.core.segments import Segments
 from diffusum.core.state import Streams, header_of
 from diffusum.detectors import discounts, learned
 from diffusum.detectors.rule import Scored
-from diffusum.models.conditioner import INNOVATION, PLANES
+from diffusum.models.conditioner import INNOVATION
 from diffusum.preprocess import missing_values
 from diffusum.preprocess.preprocessor import Preprocessed
 from diffusum.preprocess.sampling import BETWEEN
@@ -125,8 +125,8 @@ def score(model: Model, streams: Streams, rows: Rows, segments: Segments) -> Sco
         spreads = spreads[..., model.preprocessor.transforms.columns[: model.shape.width]]
         steps = np.divide(read.rounded_to, spreads, out=np.zeros_like(values), where=spreads > 0).clip(0, _COARSEST)
         discounts.for_rounding(z, steps, model.members, model.sensitivities)
-    if read.intervals is not None:
-        discounts.for_sampling(z, read.intervals, model.members, model.conditioner.lags > 0)
+    if read.intervals is not None and model.conditioner.lags:
+        discounts.for_sampling(z, read.intervals, model.members)
     if standardised:
         model.rule.weigh(z, standardised.trust)
     return Scored(z, read, standardised)
@@ -142,11 +142,8 @@ def _usual(model: Model, standardised: Standardised | None) -> tuple[Floats, Flo
 def _conditioned(model: Model, states: Floats, values: Floats, read: Preprocessed, segments: Segments) -> Floats:
     if read.intervals is None:
         return model.conditioner.apply(values, read.breaks, states, model.spans, segments)
-    kept, planes = read.intervals != BETWEEN, np.empty((len(values), PLANES, values.shape[1]))
-    segments = Segments(np.r_[0, np.cumsum(kept)][segments.bounds], segments.owners)
-    planes[kept] = model.conditioner.apply(values[kept], read.breaks[kept], states, model.spans, segments)
-    planes[~kept] = model.conditioner.apply_between(values[~kept])
-    planes[kept, INNOVATION] /= read.intervals[kept, None]  # a smooth signal moves that much further
+    planes = model.conditioner.apply(values, read.breaks, states, model.spans, segments, read.intervals == BETWEEN)
+    planes[:, INNOVATION] /= read.intervals.clip(1)[:, None]  # a smooth signal moves that much further
     return planes
 
 

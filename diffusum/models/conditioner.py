@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from diffusum.core.arrays import Flags, Floats, compiled
+from diffusum.core.arrays import Flags, Floats, Ints, compiled
 from diffusum.core.schema import Schema, Section, Span, Spans, floats
 from diffusum.core.segments import Segments
 
@@ -26,6 +26,8 @@ PLANES = 4
 
 # In standard deviations. Fourth powers of this still fit in float32.
 LIMIT = 1e6
+_GROSS = 8.0  # of an innovation
+_NONE = np.zeros(0, np.bool_)
 
 
 class _Fit(NamedTuple):
@@ -36,6 +38,7 @@ class _Fit(NamedTuple):
     innovation_scale: Floats
     level_precision: Floats
     innovation_precision: Floats
+    reach: Ints  # [lags · d, 2] the range of features that each past value bears on
 
 
 @dataclass(frozen=True)
@@ -59,7 +62,9 @@ class Conditioner:
 
     @cached_property
     def _fit(self) -> _Fit:
-        return _Fit(*(getattr(self, name) for name in _Fit._fields))
+        used = self.lag_weights != 0
+        reach = np.stack([used.argmax(1), len(self.centre) - used[:, ::-1].argmax(1)], 1)
+        return _Fit(*(getattr(self, name) for name in _Fit._fields[:-1]), reach)  # type: ignore[call-arg]
 
     @cached_property
     def sections(self) -> dict[str, Section]:
@@ -70,18 +75,19 @@ class Conditioner:
             "conditioner.past": Section(float, self.depth * width, per_feature=self.depth == 1),
         }
 
-    def apply(self, rows: Floats, breaks: Flags, states: Floats, at: Spans, segments: Segments) -> Floats:
-        """Planes [n, 4, d], advancing `states`. No lag crosses a break."""
-        planes = np.empty((len(rows), PLANES, len(self.centre)))
-        _condition(rows, breaks, states, (at["conditioner.runs"], at["conditioner.past"]), segments, self._fit, planes)
-        return planes
+    def apply(
+        self, rows: Floats, breaks: Flags, states: Floats, at: Spans, segments: Segments, between: Flags = _NONE
+    ) -> Floats:
+        """Planes [n, 4, d], advancing `states`. No lag crosses a break.
 
-    def apply_between(self, rows: Floats) -> Floats:
-        """The planes of rows that have no past and leave none: their levels alone."""
-        planes = np.zeros((PLANES, *rows.shape))
-        planes[LEVEL], planes[PRESENCE] = ((rows - self.centre) / self.scale).clip(-LIMIT, LIMIT), ~np.isnan(rows)
-        fill_rows(planes[LEVEL], planes[PRESENCE], self.level_precision)
-        return planes.swapaxes(0, 1)
+        A row that lies `between` those that the model reads has no values and leaves no trace, unless it is gross.
+        """
+        planes, spans = (
+            np.empty((len(rows), PLANES, len(self.centre))),
+            (at["conditioner.runs"], at["conditioner.past"]),
+        )
+        _condition(rows, breaks, between, states, spans, segments, self._fit, planes)
+        return planes
 
     @cached_property
     def impulses(self) -> Floats:
@@ -141,10 +147,27 @@ def fill_rows(rows: Floats, presence: Floats, precision: Floats) -> None:
 
 
 @compiled
+def _is_gross(row: Floats, forecast: Floats, runs: Floats, fit: _Fit) -> bool:
+    gross = False
+    for j, value in enumerate(row):
+        gross |= (
+            runs[j] > 0 and abs((value - fit.centre[j]) / fit.scale[j] - forecast[j]) > _GROSS * fit.innovation_scale[j]
+        )
+    return gross
+
+
+@compiled
 def _condition(
-    rows: Floats, breaks: Flags, states: Floats, at: tuple[Span, Span], segments: Segments, fit: _Fit, planes: Floats
+    rows: Floats,
+    breaks: Flags,
+    between: Flags,
+    states: Floats,
+    at: tuple[Span, Span],
+    segments: Segments,
+    fit: _Fit,
+    planes: Floats,
 ) -> None:
-    centre, scale, intercept, lag_weights, innovation_scale, level_precision, innovation_precision = fit
+    centre, scale, intercept, lag_weights, innovation_scale, level_precision, innovation_precision, reach = fit
     bounds, owners = segments
     width = len(centre)
     remembered = max(len(lag_weights), width)
@@ -157,9 +180,12 @@ def _condition(
                 forecast[j] = intercept[j]
             for i in range(len(lag_weights)):
                 value = past[i]
-                for j in range(width):
+                for j in range(np.uint64(reach[i, 0]), np.uint64(reach[i, 1])):  # unsigned, so that it is vectorised
                     forecast[j] += value * lag_weights[i, j]
 
+            if len(between) and between[t] and not _is_gross(rows[t], forecast, runs, fit):
+                planes[t] = 0.0
+                continue
             missing = incomplete = 0
             for j in range(width):
                 if np.isnan(rows[t, j]):

@@ -15,6 +15,7 @@ _ORDERS = (1, 2, 3, 4, 6, 8)
 _MOST_REGRESSORS = 512
 _PENALTIES = np.array([1e9, 3, 1, 0.3, 0.1, 0.03, 0.01, 1e-3, 1e-4])  # for each row, strongest first
 _ROWS_AT_ONCE = 8192
+_MANY_FEATURES, _LEAST_GAIN = 128, 1e-3
 
 
 @dataclass(frozen=True)
@@ -49,8 +50,13 @@ def fit_forecasts(level: Floats, ages: Ints, wandering: Flags) -> list[Forecast]
     tolerance = 0.002 + 2 * margin + 0.02 * (scores[0] - scores.min())
     best = int((scores <= scores.min() + tolerance).argmax())
 
+    if width > _MANY_FEATURES and losses[best][0].sum() - scores[best] < _LEAST_GAIN * width:
+        picks[best][:] = 0  # among so many, a few gain from the others by chance
+
     def forecast(gram: Floats) -> Forecast:
         weights = _solve(gram, width, orders[best])[picks[best], :, np.arange(width)].T
+        if width > _MANY_FEATURES and not picks[best].any():
+            weights[1:] *= np.tile(np.eye(width), (orders[best], 1))  # the rest are next to nothing, and cost d² a row
         return _in_levels(weights, spread, wandering)
 
     return [forecast(gram) for gram in [*(total - gram for gram in grams), total]]

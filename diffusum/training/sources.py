@@ -21,6 +21,7 @@ from diffusum.training.samples import Run, Samples, winsorised
 
 _MOST_PRIOR_ROWS = 200.0
 _MOST_CELLS = 1_000_000
+_GROUP = 64
 _NEVER_SETTLES = 1e9
 _UNLIKELY = 1e-4
 _NEGLIGIBLE = 0.1  # in standard deviations, and for spreads as a ratio
@@ -79,8 +80,11 @@ def fit_typical(samples: Samples, moves: bool) -> Typical:
     limit = (1.5 * np.quantile(np.abs(np.nan_to_num(level)), 0.999, axis=0)).clip(self_starting.ORDINARY_LIMIT, 1e3)
     level = np.nan_to_num(level).clip(-limit, limit)
     steady = ~(wandering_columns(level) | constant)
-    given_others = _given_others(level, steady)
-    inflation = np.array([dependence(series)[0] for series in (level, level @ given_others.T, step_sizes)])
+    given_others, residuals = np.zeros((len(centre), min(len(centre), _GROUP))), np.empty_like(level)
+    for group in (slice(first, first + _GROUP) for first in range(0, len(centre), _GROUP)):
+        matrix = _given_others(level[:, group], steady[group])
+        given_others[group, : len(matrix)], residuals[:, group] = matrix, level[:, group] @ matrix.T
+    inflation = np.array([dependence(series)[0] for series in (level, residuals, step_sizes)])
     inflation[self_starting.LEVEL, ~(steady | constant)] = _NEVER_SETTLES
 
     # A size is known to about step_spread · √(inflation / rows). The prior is worth the rows that match the fleet's.

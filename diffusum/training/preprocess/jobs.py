@@ -83,7 +83,7 @@ def _is_scheduled(window: Window, starts: Floats, runs: Flags, seconds: Floats, 
     if period == DAY:
         rivals, share = len(starts) - count + 1, 2 * slack / DAY_S
     else:  # other excursions at that time of day make a match likelier
-        rivals, share = np.count_nonzero((starts - start) % DAY_S <= 3 * slack) - count + 1, DAY_S / LENGTHS_S[period]
+        rivals, share = int(((starts - start) % DAY_S <= 3 * slack).sum()) - count + 1, DAY_S / LENGTHS_S[period]
     by_chance = max(rivals, 1) * stats.binom.sf(count - 2, chances - 1, min(max(rivals, 1) / chances * share, 1))
     return bool(count >= max(_FEWEST_RUNS, _MOST_PERIODS * chances) and by_chance <= _CHANCE)
 
@@ -92,6 +92,7 @@ def described_jobs(jobs: Jobs, names: Sequence[str]) -> list[Job]:
     found: dict[str, list[str]] = {}
     for j, period, start, length in zip(*(part.tolist() for part in jobs[:4]), strict=True):
         day, second = divmod(int(start + length / 2), int(DAY_S))
+        period = period if period < MONTH else MONTH if day >= 0 else MONTH_END
         days = {
             DAY: "each day",
             WEEK: f"each {_WEEKDAYS[day % 7]}",

@@ -3,13 +3,14 @@
 import numpy as np
 
 from diffusum.core.arrays import Floats
-from diffusum.preprocess.rounding import Rounding, most_decimals
+from diffusum.preprocess.rounding import FEWEST_DECIMALS, Rounding, most_decimals
 from diffusum.preprocess.sampling import Sampling
 from diffusum.preprocess.transforms import PLAIN, Transforms
 from diffusum.training.samples import Samples
 
 _LEAST_JITTER, _MOST_JITTER = 0.15, 0.6
 _FEWEST_VALUES, _MOST_ROWS = 20, 2000
+_DIGITS = 8  # of a standard deviation, beyond which rounding is not followed
 _COARSEST = 3.5  # in standard deviations; a column that flips between two rounder values has failed
 
 
@@ -33,5 +34,7 @@ def fit_rounding(rows: Floats, transforms: Transforms, width: int) -> Rounding:
         values = rows[~np.isnan(rows[:, j]), j].clip(-1e150, 1e150)
         some = np.unique(values[:: max(len(values) // _MOST_ROWS, 1)])
         if len(some) > _FEWEST_VALUES:
-            found.append((j, most_decimals(some), _COARSEST * values.std()))
+            spread = max(float(values.std()), 1e-300)
+            decimals = min(most_decimals(some), max(_DIGITS - int(np.log10(spread)), FEWEST_DECIMALS))
+            found.append((j, decimals, _COARSEST * spread))
     return Rounding(*map(np.array, zip(*found, strict=True))) if found else Rounding.none()

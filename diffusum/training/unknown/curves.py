@@ -151,6 +151,7 @@ def _as_modules(x: Floats, targets: Ints, curves: list[_Curve]) -> list[Conditio
         spreads = _ridge(design, logs - logs.mean(), _SPREAD_RIDGE * np.geomspace(100, 0.01, 5))[0]
         spreads[:, 0] += logs.mean()
         outputs.append(np.dstack([curve.weights, spreads, _jackknife(design, x[:, j], curve)]))
+        outputs[-1][:, 1 + j] = 0  # where rounding leaves a trace
         limits.append(np.quantile(design @ spreads[-1], [0.02, 0.999]))
     projections, centres = (np.array([curve[part] for curve in curves]) for part in range(2))
     bounds = np.array(limits).T[:, :, None]
