@@ -1,7 +1,7 @@
 """What an `auto` or `moving` stream had learned in format 2, which was a range of extremes for each signal and span.
 
 A range becomes the scale of the member with that signal and span, and the hourly patterns become the calendar.
-Members that had no range, the relations between features and the tail model start afresh.
+The tails are those of noise, at the stream's age. The relations between features start afresh.
 """
 
 from collections.abc import Callable
@@ -11,9 +11,11 @@ import numpy as np
 
 from diffusum.core.arrays import Floats
 from diffusum.core.schema import Schema
-from diffusum.detectors.self_scaling import features, recovery
+from diffusum.detectors import tail_model
+from diffusum.detectors.self_scaling import alarms, features, recovery
 from diffusum.detectors.self_scaling.bank import (
     FIRST_OF,
+    JUMP,
     LEVEL,
     REPEAT,
     SEASONAL,
@@ -38,6 +40,7 @@ _RECORD_IN_SCALES = {1: 3.7, 4: 3.4, 8: 3.7, 16: 3.1, 64: 2.7, 128: 2.5}
 _RECORD_ROWS = 6000  # those are for so many Gaussian rows. A record of n grows as √log n.
 _AVERAGE, _HIGH_PEAK, _LOW_PEAK = 0, 3, 8
 _FEWEST_ROWS = 16
+_MOST_TAIL_ROWS = 3000  # by which a tail is trusted, and still learns quickly
 
 
 def read(take: Callable[..., Floats], learned: Floats, schema: Schema, trained: int) -> None:
@@ -58,6 +61,7 @@ def read(take: Callable[..., Floats], learned: Floats, schema: Schema, trained: 
             )
             _settle(feature, tuning)
     stream["rows"] = head[6]
+    _age_tails(stream[0], signals[0, :, 0], len(schema.view(learned, "known.features")))
     for j in np.flatnonzero(signals[0, :, 0] >= _FEWEST_ROWS):
         feature, bank = own[j], own[j].bank
         for old, (signal, spans) in enumerate(_SIGNALS[:4]):
@@ -75,6 +79,8 @@ def read(take: Callable[..., Floats], learned: Floats, schema: Schema, trained: 
             *[baselines[j].step] * 2,
             daily[2, j],
         )
+        if signals[1, j, 0] >= _FEWEST_ROWS:
+            _read_jump(bank, signals[1, j], ranges[1][j, 1])
         _read_calendar(feature.calendar, bank.centres[LEVEL], daily[:, j], weekly[:, j], tuning.calendar.memory_days)
         _settle(feature, tuning)
 
@@ -84,7 +90,20 @@ def known_among(trained: int, width: int) -> int:
     return trained - width if trained >= width else trained
 
 
+def _age_tails(stream: Any, rows: Floats, known: int) -> None:
+    """A young tail doubts all but the grossest change, since young scales are rough. These scales are not young."""
+    calibration, count = stream.calibration, np.count_nonzero(rows >= _FEWEST_ROWS)
+    age = min(stream.rows - stream.tuning.features.bank.first_rows, _MOST_TAIL_ROWS)
+    if count and age > calibration.unsteady.tuning.first_rows:
+        alarms.begin_tails(calibration, count + known, 1.0, stream.tuning.alarms)
+        for tail in (calibration.unsteady, calibration.steady):
+            tail_model.set_age(tail, age)
+
+
 def _settle(feature: Any, tuning: Any) -> None:
+    # The slowest member had no range. An incident would restore it to no scale, so it takes that of the next.
+    slowest = FIRST_OF[LEVEL + 1] - 1
+    feature.bank.scales[:, slowest] = feature.bank.scales[:, slowest - 1]
     feature.bank.saved_scales, feature.bank.saved_centres = feature.bank.scales, feature.bank.centres
     feature.bank.earlier_scales = feature.bank.scales
     features.weigh(feature, tuning)
@@ -101,6 +120,13 @@ def _read_signal(bank: Any, signal: int, spans: tuple[int, ...], head: Floats, r
         youth = np.sqrt(np.log(np.e + min(rows, _RECORD_ROWS) / span) / np.log(np.e + _RECORD_ROWS / span))
         bank.scales[:, m], bank.rows[m] = reaches.clip(0, 1e30) / (youth * _RECORD_IN_SCALES[span]), min(rows, 1e6)
         bank.averages[m] = np.clip(words[_AVERAGE] - centre, -1e30, 1e30)
+
+
+def _read_jump(bank: Any, head: Floats, of_average_step: Floats) -> None:
+    """A value's distance from the 8-row average before it is 8 times the 8-row average of the steps."""
+    _read_signal(bank, JUMP, (1,), head * (1, 8, 1), 8 * of_average_step[None])
+    of_jump, of_step = (bank.scales[:, FIRST_OF[signal]].sum(dtype=float) for signal in (JUMP, STEP))
+    bank.deviations[JUMP] = bank.deviations[STEP] * of_jump / of_step if of_step else 0.0
 
 
 def _read_calendar(calendar: Any, origin: float, daily: Floats, weekly: Floats, memory_days: float) -> None:

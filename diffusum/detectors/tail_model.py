@@ -67,6 +67,13 @@ def _level_rows(tail: Tail) -> float:
 
 
 @lean
+def set_age(tail: Tail, rows: float) -> None:
+    """The level rises with L, so every score is as rare as it was but for the doubt of youth."""
+    level_rows, tail.rows = _level_rows(tail), rows
+    tail.level += tail.scale * np.log(_level_rows(tail) / level_rows)
+
+
+@lean
 def surprise(tail: Tail, score: float) -> float:
     doubt = min(1 + (tail.tuning.youth_rows / (tail.rows + 1)) ** 2, tail.tuning.most_doubt)
     excess = (score - tail.level) / tail.scale

@@ -97,7 +97,7 @@ def _evidence(score: float, count: float, tuning: Tuning) -> float:
 
 
 @lean
-def _redundancy(calibration: Calibration, own: Sequence[Feature], signals: Floats, tuning: Tuning) -> float:
+def redundancy(calibration: Calibration, own: Sequence[Feature], signals: Floats, tuning: Tuning) -> float:
     """How many features move as one: the variance of a sum over them, against what it would be if none did."""
     total = 0.0
     for j, feature in enumerate(own):
@@ -112,9 +112,9 @@ def _redundancy(calibration: Calibration, own: Sequence[Feature], signals: Float
 
 
 @lean
-def begin_tails(calibration: Calibration, own: Sequence[Feature], signals: Floats, count: int, tuning: Tuning) -> None:
+def begin_tails(calibration: Calibration, count: int, copies: float, tuning: Tuning) -> None:
     """Until the tails learn, they are those of noise in so many features, of which some may be near copies."""
-    tail, copies = calibration.unsteady, min(_redundancy(calibration, own, signals, tuning), count)
+    tail, copies = calibration.unsteady, min(copies, count)
     tail_model.begin(calibration.steady, tuning.steady_level, tuning.steady_scale)
     tail_model.begin(
         tail, tuning.first_level / count**tuning.level_power, tuning.first_scale / count**tuning.scale_power

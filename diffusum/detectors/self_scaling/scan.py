@@ -104,7 +104,8 @@ def scan(
             stream.rows += 1
             learns = stream.rows > tuning.features.bank.first_rows and 4 * involved <= seen
             if stream.calibration.unsteady.rows <= stream.calibration.unsteady.tuning.first_rows:
-                alarms.begin_tails(stream.calibration, own, signals, max(seen, 1), tuning.alarms)
+                copies = alarms.redundancy(stream.calibration, own, signals, tuning.alarms)
+                alarms.begin_tails(stream.calibration, max(seen, 1), copies, tuning.alarms)
             statistic, kind = alarms.judge(stream.calibration, sums, max(seen, 1), learns, tuning.alarms)
             if header.open_slots or of_alarms.unsettled_rows or statistic >= header.threshold:
                 row = Row(header, of_alarms, own, excursions, signals, sums, rows.wall_seconds[t], rows.steps[t])
