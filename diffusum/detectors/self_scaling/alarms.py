@@ -200,7 +200,9 @@ def _involve(row: Row, kind: int, alarms: bool, scan: Scan, t: int, tuning: Tuni
         lead = j if row.sums[kind, j] > row.sums[kind, lead] else lead
     side, m = _strongest(row.features[lead], row.signals[lead])
     if alarms:
-        onset = max(header.count + 1 - int(max(row.features[lead].bank.ages[side, m], 1)), 0)
+        # A feature in an incident alarms on the row that takes it further, and its sums date from the first change.
+        age = 1 if row.features[lead].in_incident else int(max(row.features[lead].bank.ages[side, m], 1))
+        onset = max(header.count + 1 - age, 0)
         state.newest_slot, state.newest_index = incidents.open_incident(header, scan, t, onset), header.count
     while not header.open_slots >> state.newest_slot & 1:
         state.newest_slot = (state.newest_slot + 1) % MOST_INCIDENTS
