@@ -252,3 +252,16 @@ def test_a_young_stream_of_near_copies_keeps_its_false_alarm_rate(rng, width):
         run.take(rng.normal(size=(3000, 1)) + 0.3 * rng.normal(size=(3000, width)))
         alarms += sum(finding.type == "alarm" for finding in run.findings())
     assert alarms <= 5
+
+
+def alarm_rows(x):
+    (run := Run(x.shape[1])).take(x)
+    return [one.position for one in run.findings() if one.type == "alarm"]
+
+
+def test_a_further_alarm_dates_from_the_further_step(rng):
+    x, run = rng.normal(size=(2300, 2)), Run(2)
+    x[2000:, 0] += 60
+    x[2230:, 0] += 200
+    run.take(x)
+    assert [one.onset for one in run.findings() if one.position >= 2000] == [2000, 2230]
