@@ -8,6 +8,7 @@ from diffusum.core import packing
 from diffusum.core.segments import Segments
 from diffusum.core.state import Streams, header_of
 from diffusum.detectors.self_scaling.alarms import MOST_INCIDENTS
+from diffusum.detectors.self_scaling.bank import BLOCK_ROWS
 from diffusum.detectors.self_scaling.calendar import DAY_S
 from diffusum.detectors.self_scaling.relations import GROUP
 from diffusum.engine import pipeline
@@ -265,3 +266,14 @@ def test_a_further_alarm_dates_from_the_further_step(rng):
     x[2230:, 0] += 200
     run.take(x)
     assert [one.onset for one in run.findings() if one.position >= 2000] == [2000, 2230]
+
+
+@pytest.mark.parametrize("start", range(200, 200 + BLOCK_ROWS))
+def test_a_young_stream_reports_a_gross_step_wherever_in_a_block_it_begins(rng, start):
+    """It takes a few rows to alarm. A step on a block's last row used to be learned before it had them."""
+    delays = []
+    for _ in range(9):
+        x = rng.normal(size=(260, 4))
+        x[start:, 0] += 28
+        delays.append(min([row - start for row in alarm_rows(x) if row >= start], default=np.inf))
+    assert np.median(delays) <= 3

@@ -7,7 +7,8 @@ against a shift of K·σ is
 
 The stream learns σ from an eighth moment. So σ is a standard deviation on steady noise, and nearly a record on a
 signal that spikes or wanders. A member is *steady* if averaging makes its signal much quieter. Such a member learns
-nothing while its sum is up, so a small or slow change can't widen the scale that judges it.
+nothing while its sum is up, so a small or slow change can't widen the scale that judges it. Any other member gives a
+gross sum a whole block of rows to raise its alarm, wherever in a block the change began.
 """
 
 from typing import Annotated, Any
@@ -61,6 +62,7 @@ class Tuning:
     steady: float = 0.6  # the most that a steady member's scale is of its signal's standard deviation
     hold_sum: float = 3
     hold_spans: float = 8  # after which a member that has raised no alarm learns after all
+    gross_sum: float = 30  # from which any member holds for one block, if the sum is younger than that
     useful_calendar: float = 1.0  # the most that the seasonal scale may be of the level's
     calendar_youth_rows: float = 50
     trend: float = 0.7  # how one-sided the level's long average may be, in its single rows' scale
@@ -180,9 +182,11 @@ def learn(bank: Bank, tuning: Tuning, in_incident: bool) -> bool:
     """
     calm, holding, quickest = not in_incident, 0, tuning.most_scales**-8
     for m in range(MEMBERS):
-        pending, is_up = bank.pending_rows[m], max(bank.sums[UP, m], bank.sums[DOWN, m]) >= tuning.hold_sum
+        pending, top = bank.pending_rows[m], UP if bank.sums[UP, m] > bank.sums[DOWN, m] else DOWN
+        is_up = bank.sums[top, m] >= tuning.hold_sum
+        is_new = bank.sums[top, m] >= tuning.gross_sum and bank.ages[top, m] < BLOCK_ROWS and pending <= BLOCK_ROWS
         calm &= not is_up
-        if is_up and bank.steady[m] and not in_incident and pending < tuning.hold_spans * SPAN_OF[m]:
+        if not in_incident and (is_new or (is_up and bank.steady[m] and pending < tuning.hold_spans * SPAN_OF[m])):
             holding |= 1 << SIGNAL_OF[m]
         elif is_up or 4 * pending >= SPAN_OF[m]:  # a slow member has little to learn from each block
             bank.rows[m], bank.pending_rows[m] = min(bank.rows[m] + pending, 1e6), 0
