@@ -7,6 +7,7 @@ import numpy as np
 from diffusum.bundle.model import Model
 from diffusum.core.segments import Segments
 from diffusum.core.state import Streams
+from diffusum.detectors.self_scaling.rule import discard_evidence, end_incidents
 from diffusum.engine import pipeline
 from diffusum.training.samples import Samples
 
@@ -25,5 +26,7 @@ def warmed(model: Model, normal: Samples) -> Model:
             rows, left = pipeline.Rows(normal.rows[recent], normal.times[recent]), left - (run.stop - run.start)
             streams = Streams(model.fresh_state(on_alarm="restart")[None], learned[None])
             pipeline.advance(model, streams, rows, Segments.whole(len(rows.values)))
+            end_incidents(Streams(streams.states[0], learned), (model.schema, shape.schema))
+            discard_evidence(learned, shape.schema)
             shape.break_run(learned)
     return replace(model, baseline=baseline._replace(starts=starts))

@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 
+from diffusum import Detector
+from diffusum.bundle import storage
 from diffusum.bundle.builtin import MOST_FEATURES, auto_model
 from diffusum.core import packing
 from diffusum.core.segments import Segments
@@ -277,3 +279,21 @@ def test_a_young_stream_reports_a_gross_step_wherever_in_a_block_it_begins(rng, 
         x[start:, 0] += 28
         delays.append(min([row - start for row in alarm_rows(x) if row >= start], default=np.inf))
     assert np.median(delays) <= 3
+
+
+@pytest.mark.parametrize("drift", [0.02, 2], ids=["as it was", "gone far"])
+def test_a_trained_model_starts_from_its_last_rows_with_no_evidence(rng, drift):
+    """The training rows are normal, even if they end with sums that are up or in an incident."""
+    x = rng.normal(size=(1620, 2))
+    x[1500:, 0] += drift * np.minimum(np.arange(120), 50)
+    detector = Detector(baseline="moving").fit(x[:1600])
+    assert detector.update_many(x[1600:]) == []
+
+
+def test_a_trained_start_has_no_sums(rng, tmp_path):
+    x = rng.normal(size=(1600, 2))
+    x[1580:, 0] += 1.5
+    Detector(baseline="moving").fit(x).save(tmp_path / "model")
+    model = storage.load(tmp_path / "model")
+    for start in model.baseline.starts:
+        assert not model.shape.schema.view(start, "features")["bank"]["sums"].any()

@@ -142,6 +142,21 @@ class SelfScaling(StoppingRule):
             recovery.mark_fault(excursions[j], features[j], tuning.features)
 
 
+def end_incidents(stream: Streams, schemas: tuple[Schema, Schema]) -> None:
+    """Its rows are known to be normal, so a feature that is still away, and not just for a spike, is adapted to."""
+    features, excursions, tuning = _parts(stream, schemas)
+    for j in np.flatnonzero(excursions["slots"]).tolist():
+        is_away = excursions[j].total > 0 and excursions[j].away_rows > tuning.alarms.recovery.brief_rows
+        alarms.release(features, excursions, j, bool(is_away), tuning.alarms.recovery, tuning.features)
+
+
+def discard_evidence(learned: Floats, schema: Schema) -> None:
+    """The members' sums are kept with what a stream has learned, so a fresh state alone doesn't clear them."""
+    for name in ("features", "known.features"):
+        banks = schema.view(learned, name)["bank"]
+        banks["sums"] = banks["ages"] = banks["averages"] = 0
+
+
 def _with_known(at: Spans, name: str) -> tuple[int, int]:
     return at[name][0], at[f"known.{name}"][1]
 
