@@ -402,6 +402,10 @@ KINDS = {
     "a filling disk": (lambda rng: 1000 + np.cumsum(rng.normal(2, 1, 1000)), True),
     "an uptime that was reset": (lambda rng: np.arange(1000) % 600, True),
     "an uptime": (lambda rng: np.arange(1000), False),
+    "a gauge interpolated between samples": (
+        lambda rng: np.interp(np.arange(1000), 30 * np.arange(35), 100 + np.cumsum(rng.uniform(0.05, 0.5, 35))),
+        False,
+    ),
     "a random walk": (lambda rng: 1000 + np.cumsum(rng.normal(size=1000)), False),
     "a noisy trend": (lambda rng: rng.normal(0.1 * np.arange(1000) + 100), False),
     "a switch": (lambda rng: np.arange(1000) // 20 % 2, False),

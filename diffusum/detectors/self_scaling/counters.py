@@ -19,6 +19,7 @@ class Tuning:
     begins: float = 0.7  # net movement over all movement, from which it accumulates
     ends: float = 0.5
     least_unevenness: float = 0.02  # the mean change of a step, over the mean step
+    most_unevenness: float = 0.2  # that one step counts for, so a line that bends now and then is even
     even_rows: float = 3000  # after which even steps will do
     rises_a_run: float = 3  # before which a fall to zero is a switch and not a reset
     reset: float = 0.1  # of its last value, below which a counter has been reset
@@ -59,7 +60,7 @@ def advance(counter: Counter, value: float, tuning: Tuning) -> float:
     counter.rises = keep * counter.rises + (step > 0)
     counter.risen, counter.fallen = keep * counter.risen + max(step, 0.0), keep * counter.fallen + max(-step, 0.0)
     counter.unevenness = keep * counter.unevenness + (
-        min(abs(step - counter.last_step), 2 * abs(step)) if counter.rows > 1 else 0.0
+        min(abs(step - counter.last_step), tuning.most_unevenness * abs(step)) if counter.rows > 1 else 0.0
     )
     counter.last_step = step
     return value if not counter.accumulates else step / elapsed if elapsed > 0 else np.nan
