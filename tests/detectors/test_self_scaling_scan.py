@@ -297,3 +297,22 @@ def test_a_trained_start_has_no_sums(rng, tmp_path):
     model = storage.load(tmp_path / "model")
     for start in model.baseline.starts:
         assert not model.shape.schema.view(start, "features")["bank"]["sums"].any()
+
+
+def interpolated(rng, rows):
+    """Three gauges that were sampled every 40 rows, as a historian exports them."""
+    samples = 100 + np.cumsum(rng.normal(size=(3, rows // 40 + 2)), axis=1)
+    return np.column_stack([np.interp(np.arange(rows), 40 * np.arange(len(own)), own) for own in samples])
+
+
+def test_a_young_stream_of_smooth_signals_seldom_alarms(rng):
+    assert sum(len(alarm_rows(interpolated(rng, 500))) for _ in range(40)) <= 15
+
+
+def test_a_young_stream_of_smooth_signals_reports_a_gross_step(rng):
+    caught = 0
+    for _ in range(10):
+        x = interpolated(rng, 320)
+        x[300:, 0] += 20
+        caught += 300 in alarm_rows(x)
+    assert caught >= 9

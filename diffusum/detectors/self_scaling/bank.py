@@ -55,6 +55,9 @@ class Tuning:
     youth_rows: float = 10  # a scale is widened by these over the member's rows,
     youth_spans: float = 10  # and by so many of its spans,
     youth_lags: float = 10  # and of the rows over which its signal is smooth
+    rough_lags: float = 25  # a feature that takes more rows than this to cross its own spread is smooth,
+    smooth_rows_a_lag: float = 3  # and its scales are doubled at an age of so many rows for each further one,
+    most_smooth_rows: float = 300  # or of these
     new_centre_spans: float = 4  # likewise over the rows of a centre that is younger than the member
     most_youth: float = 4
     other_side: float = 0.42  # the weight of the other side's scale
@@ -224,11 +227,24 @@ def _is_calendar_useful(bank: Bank, tuning: Tuning) -> bool:
 
 
 @lean
+def _smooth_rows(bank: Bank, tuning: Tuning) -> float:
+    """The age up to which a smooth feature's rows are too few to judge it by.
+
+    A short record of one shows a slope or two, and so says little even of its steps and repeats. Its correlation
+    time is about the square of its deviation over its mean step, as for a random walk.
+    """
+    step = bank.centres[STEP_SIZE]
+    lags = min(bank.deviations[LEVEL] / step, LARGEST) ** 2 if step > 0 else 0.0
+    return float(min(tuning.smooth_rows_a_lag * max(lags - tuning.rough_lags, 0.0), tuning.most_smooth_rows))
+
+
+@lean
 def weigh(bank: Bank, tuning: Tuning, resolution: float, least_scale: float, in_incident: bool) -> None:
     """Set the scales that are used. None is below `least_scale`, nor so fine that one step of `resolution` alarms."""
     jump, spread = FIRST_OF[JUMP], SPREAD_OF_A_DEVIATION * bank.deviations[JUMP]
     is_light = bank.rows[jump] >= tuning.light_rows and _width(bank, jump) < 2 * tuning.light_tail * spread
     bank.jump_margin = tuning.jump_margin if is_light else np.inf
+    smooth_rows = _smooth_rows(bank, tuning)
     for s in range(SIGNAL_COUNT):
         first, smoothed = FIRST_OF[s], SMOOTHED_OF[s]
         kept = min((_width(bank, smoothed) / (_width(bank, first) + 1 / LARGEST)) ** 2, 0.95) * (smoothed != first)
@@ -261,6 +277,8 @@ def weigh(bank: Bank, tuning: Tuning, resolution: float, least_scale: float, in_
                 least_average * _ROOT_RATE_OF[m],
             )
             floor = tuning.repeat_floor if s == REPEAT else 2 * floor if s in (SEASONAL, STEP_SIZE) else floor
+            smooth = min(1 + (smooth_rows / bank.rows[m]) ** 2, tuning.most_youth)
+            widened, floor = smooth * widened, smooth * floor
             bank.weights[UP, m] = 1 / max(widened * (up + tuning.other_side * (down - up)), floor)
             bank.weights[DOWN, m] = (s != REPEAT) / max(widened * (down + tuning.other_side * (up - down)), floor)
 
