@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from diffusum.core.arrays import Floats
+from diffusum.core.arrays import Flags, Floats
 from diffusum.core.schema import Schema
 from diffusum.detectors import tail_model
 from diffusum.detectors.self_scaling import alarms, features, recovery
@@ -48,7 +48,7 @@ def read(take: Callable[..., Floats], learned: Floats, schema: Schema, trained: 
     own, stream, baselines = (schema.view(learned, name) for name in ("features", "stream", "baseline.features"))
     width, tuning = len(own), stream[0].tuning.features
     _, runs, daily, weekly, head = take(1), take(4, width), take(52, width), take(100, width), take(9)
-    signals, of_z = take(6, width, 3), take(trained, 3)
+    signals, of_z = take(6, width, 3).copy(), take(trained, 3)
     ranges = [take(width, len(spans), 11) for _, spans in _SIGNALS]
     for feature, known, known_ranges in zip(
         schema.view(learned, "known.features"), of_z, take(trained, 4, 11), strict=False
@@ -61,6 +61,10 @@ def read(take: Callable[..., Floats], learned: Floats, schema: Schema, trained: 
             )
             _settle(feature, tuning)
     stream["rows"] = head[6]
+    accepted = (signals[0, :, 0] == 0) & (head[6] >= _FEWEST_ROWS) & _has_range(ranges[0])
+    for old, of_signal in enumerate(ranges[:4]):  # `accept` cleared a moved feature's centres, but not its ranges
+        for j in np.flatnonzero(accepted & _has_range(of_signal)):
+            signals[old, j, :2] = head[6], (of_signal[j, -1, _HIGH_PEAK] - of_signal[j, -1, _LOW_PEAK]) / 2
     _age_tails(stream[0], signals[0, :, 0], len(schema.view(learned, "known.features")))
     for j in np.flatnonzero(signals[0, :, 0] >= _FEWEST_ROWS):
         feature, bank = own[j], own[j].bank
@@ -79,6 +83,8 @@ def read(take: Callable[..., Floats], learned: Floats, schema: Schema, trained: 
             *[baselines[j].step] * 2,
             daily[2, j],
         )
+        if accepted[j]:
+            _await_new_level(feature)
         if signals[1, j, 0] >= _FEWEST_ROWS:
             _read_jump(bank, signals[1, j], ranges[1][j, 1])
         _read_calendar(feature.calendar, bank.centres[LEVEL], daily[:, j], weekly[:, j], tuning.calendar.memory_days)
@@ -90,9 +96,23 @@ def known_among(trained: int, width: int) -> int:
     return trained - width if trained >= width else trained
 
 
+def _has_range(ranges: Floats) -> Any:
+    """For each feature, at all of a signal's spans."""
+    widths = ranges[..., _HIGH_PEAK] + ranges[..., _LOW_PEAK]
+    return (np.isfinite(widths) & (widths > 0)).all(1)
+
+
+def _await_new_level(feature: Any) -> None:
+    """It has had no row since it was accepted. It keeps its scales, and takes its level from the next rows."""
+    bank = feature.bank
+    bank.deviations[LEVEL] = bank.scales[:, FIRST_OF[LEVEL]].mean() / SPREAD_OF_A_DEVIATION
+    bank.deviations[[STEP, STEP_SIZE]] = bank.centres[STEP_SIZE]
+    bank.centre_rows[[LEVEL, SEASONAL]], bank.averages, feature.last = 0, 0, np.nan
+
+
 def _age_tails(stream: Any, rows: Floats, known: int) -> None:
     """A young tail doubts all but the grossest change, since young scales are rough. These scales are not young."""
-    calibration, count = stream.calibration, np.count_nonzero(rows >= _FEWEST_ROWS)
+    calibration, count = stream.calibration, int((rows >= _FEWEST_ROWS).sum())
     age = min(stream.rows - stream.tuning.features.bank.first_rows, _MOST_TAIL_ROWS)
     if count and age > calibration.unsteady.tuning.first_rows:
         alarms.begin_tails(calibration, count + known, 1.0, stream.tuning.alarms)
@@ -143,6 +163,15 @@ def _read_calendar(calendar: Any, origin: float, daily: Floats, weekly: Floats, 
     calendar.slopes = np.where(rise * fall > 0, np.where(abs(rise) < abs(fall), rise, fall), 0).ravel()
     calendar.spread, calendar.spread_rows = daily[2], 24 * bool(daily[3])
     calendar.spreads, calendar.errors = min(daily[2], 1e30), np.clip([daily[2], weekly[2]], 0, 1e30)
+
+
+def widened_bounds(bounds: Floats, moved: Flags) -> Floats:
+    """A false alarm's bounds [spans, directions, features], in spreads that stay as they are during an incident.
+
+    The old spreads of the features that had `moved` grew to about twice their size. So only the bounds on single rows,
+    which the incident's first rows set, still hold.
+    """
+    return np.where(moved, np.maximum(bounds, np.minimum(2 * bounds, bounds[0])), bounds)
 
 
 def resume(slot: int, old_signal: int, index: int, excursions: Any, learned: Floats, schema: Schema) -> None:

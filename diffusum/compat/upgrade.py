@@ -1,16 +1,21 @@
 """The way in to this package: each function takes what is stored, in any format, and gives it in today's."""
 
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
+import msgspec
 import numpy as np
 
-from diffusum.compat import format_1, format_2
+from diffusum.compat import format_1, format_2, ranges
 from diffusum.core.arrays import Floats
 from diffusum.core.packing import pack
 from diffusum.core.schema import VERSION, Schema
 from diffusum.core.state import Header, header_of
+from diffusum.detectors.learned import Shape
+from diffusum.events import Event
 
 _TAG = VERSION.to_bytes(8, "little")  # older words begin with a whole float64, whose bits are never these
+_SETUP_2_FIELDS = 22
 _Part = TypeVar("_Part")
 
 
@@ -30,6 +35,18 @@ def header(packed: bytes) -> Header:
 
 def learned(stored: bytes) -> bytes:
     return stored if not stored or stored.startswith(_TAG) else format_2.learned_from(np.frombuffer(stored)).tobytes()
+
+
+def is_old_setup(encoded: bytes) -> bool:
+    return len(msgspec.msgpack.decode(encoded, type=list[msgspec.Raw])) <= _SETUP_2_FIELDS
+
+
+def bounds(stored: bytes, features: Sequence[str], alarm: Event, of_stream: bytes) -> bytes:
+    """Those of an old setup's suppression. `of_stream` is what its stream has learned, in today's format."""
+    if not of_stream or Shape.of(np.frombuffer(of_stream)).kind != "moving":
+        return stored
+    moved = np.isin(features, [feature.name for feature in alarm.features])
+    return ranges.widened_bounds(np.frombuffer(stored).reshape(3, 3, len(features)), moved).tobytes()
 
 
 def weights(stored: dict[str, Any], bundle_format: int) -> dict[str, Any]:

@@ -74,7 +74,9 @@ def add_setup(record: Record, stored: bytes | None) -> bool:
     """False if it isn't that head's."""
     if not stored or _LINEAGE.unpack_from(stored)[0] != record.lineage:
         return False
-    record.setup = _decode_setup(stored[_LINEAGE.size :])
+    record.setup = _decode_setup(encoded := stored[_LINEAGE.size :])
+    if record.setup.suppressions and upgrade.is_old_setup(encoded):
+        record.setup = replace(record.setup, has_old_bounds=True)
     return True
 
 
@@ -83,4 +85,10 @@ def add_checkpoint(record: Record, stored: bytes | None) -> bool:
         return False
     middle = _CHECKPOINT.size + fields[2]
     record.learned, record.state = upgrade.learned(stored[_CHECKPOINT.size : middle]), stored[middle:]
+    if record.setup.has_old_bounds:
+        suppressions = tuple(
+            replace(one, bounds=upgrade.bounds(one.bounds, one.features, one.alarm, record.learned))
+            for one in record.setup.suppressions
+        )
+        record.setup = replace(record.setup, suppressions=suppressions, has_old_bounds=False)
     return True

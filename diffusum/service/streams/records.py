@@ -60,6 +60,8 @@ class Setup(msgspec.Struct, array_like=True, frozen=True, gc=False):
     adapt_after: str | None = None
     """As the user wrote it. The state's header has it in seconds."""
     timezone: str | None = None
+    has_old_bounds: bool = False
+    """Its suppressions are as format 2 left them, until a checkpoint shows what kind of baseline they were for."""
 
     @property
     def status(self) -> Status:
