@@ -16,10 +16,10 @@ from diffusum.detectors.attribution import rank_features
 from diffusum.detectors.incidents import Scan
 from diffusum.detectors.members import DIRECTIONS, DOWN, FIRST_KNOWN, NARROWER, RELATED, STUCK, UP, WIDER
 from diffusum.detectors.rule import Attribution, Scored, StoppingRule
-from diffusum.detectors.self_scaling import alarms, recovery, scan
+from diffusum.detectors.self_scaling import alarms, bank, recovery, scan
 from diffusum.detectors.self_scaling.bank import JUMP, LEVEL, REPEAT, RESIDUAL, SEASONAL, SIGNAL_OF, STEP, STEP_SIZE
 from diffusum.detectors.self_scaling.counters import Counter
-from diffusum.detectors.self_scaling.features import Feature
+from diffusum.detectors.self_scaling.features import Feature, weigh
 from diffusum.detectors.self_scaling.recovery import Excursion
 from diffusum.detectors.self_scaling.relations import GROUP, Relation
 
@@ -148,6 +148,10 @@ def end_incidents(stream: Streams, schemas: tuple[Schema, Schema]) -> None:
     for j in np.flatnonzero(excursions["slots"]).tolist():
         is_away = excursions[j].total > 0 and excursions[j].away_rows > tuning.alarms.recovery.brief_rows
         alarms.release(features, excursions, j, bool(is_away), tuning.alarms.recovery, tuning.features)
+        if is_away:  # it may have been on the move, so its level is that of the rows to come
+            bank.relearn_centre(features[j].bank, LEVEL)
+            bank.relearn_centre(features[j].bank, SEASONAL)
+            weigh(features[j], tuning.features)
 
 
 def discard_evidence(learned: Floats, schema: Schema) -> None:
