@@ -191,9 +191,13 @@ class Suppressor:
         for index in range(max(indices.start, self._first_live), indices.stop):
             if not self.held:
                 break
-            watched = [self._advanced(one, rows[index - first], index) for one in self.held]
-            self.held = [one for one in watched if isinstance(one, HeldAlarm)]
-            raised += [self._opened(one) for one in watched if isinstance(one, Event)]
+            held, self.held = self.held, []
+            for one in held:  # in turn, so that two alarms of one feature aren't both raised
+                watched = self._advanced(one, rows[index - first], index)
+                if isinstance(watched, HeldAlarm):
+                    self.held.append(watched)
+                elif watched is not None:
+                    raised.append(self._opened(watched))
         return raised
 
     def _advanced(self, held: HeldAlarm, residual: Floats, index: int) -> HeldAlarm | Event | None:
