@@ -1,6 +1,6 @@
 """Fits a model with a given kind of baseline: the conditioner, the members, and the threshold."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
 from typing import NamedTuple
@@ -48,6 +48,14 @@ class Fitted(NamedTuple):
     conditioning: Conditioning
     held_out: Floats32
     """[n, K] Z of the normal rows, by fits that never saw them."""
+
+
+class _Calibrated(NamedTuple):
+    bank: Bank
+    table: list[Point]
+    null_table: NullTable
+    modes: int = 1
+    curved: Sequence[int] = ()
 
 
 def fit(
@@ -106,7 +114,8 @@ def fit(
         features = by_column(signature(normal, changed, prepared.names)) if len(changed) else []
         return Change(name, len(changed), features, None, [member.record for member in learned[name]])
 
-    def assembled(bank: Bank, table: list[Point], null_table: NullTable, modes: int, curved: Ints) -> Model:
+    def assembled(calibrated: _Calibrated) -> Model:
+        bank, table, null_table, modes, curved = calibrated
         manifest = Manifest(
             created=datetime.now(UTC).isoformat(timespec="microseconds"),
             features=data.features,
@@ -129,7 +138,7 @@ def fit(
         return storage.sealed(Model(manifest, *parts, sensitivities=bank.sensitivities))
 
     if RULES[kind].self_calibrating:
-        model = assembled(bank, SELF_CALIBRATED, NullTable.empty(), 1, np.empty(0, np.int64))
+        model = assembled(_Calibrated(bank, SELF_CALIBRATED, NullTable.empty()))
         say("Learning each stream's scales")
         model = storage.sealed(moving.warmed(model, raw := prepared.raw()))
         for one in model.manifest.changes:
@@ -137,8 +146,8 @@ def fit(
                 one.expected_delay = spliced_delay(model, raw, samples[one.name].rows, options.seed)
     else:
         may_drift = len(baseline.sources) < _MANY_SOURCES
-        bank, *calibrated = _calibrated(bank, conditioning, options, may_drift, trial, say)
-        model = assembled(bank, *calibrated)  # type: ignore[arg-type]
+        calibrated = _calibrated(bank, conditioning, options, may_drift, trial, say)
+        bank, model = calibrated.bank, assembled(calibrated)
         for one in model.manifest.changes:
             one.expected_delay = known_delay(model, np.stack([member.changed for member in learned[one.name]], axis=1))
     return Fitted(model, conditioning, bank.normal)
@@ -146,8 +155,7 @@ def fit(
 
 def _calibrated(
     bank: Bank, conditioning: Conditioning, options: Options, may_drift: bool, trial: bool, say: Callable[[str], None]
-) -> tuple[Bank, list[Point], NullTable, int, Ints]:
-    """The whole bank, its thresholds, its batch test, the number of modes, and the curved features."""
+) -> _Calibrated:
     modes = curves = None
     if not options.only_known:
         say("Building the bank for unknown changes")
@@ -166,8 +174,8 @@ def _calibrated(
     table, null_table = calibrate(bank.normal, bank.blocks, evidence, options.seed, rough=trial), NullTable.empty()
     if not trial:
         null_table = NullTable.tabulate(bank.normal, bank.members.normal_mean, float(bank.blocks.max()), options.seed)
-    curved = curves.features if curves else np.empty(0, np.int64)
-    return bank, table, null_table, len(modes.score.get_buffer("means")) if modes else 1, curved
+    components = len(modes.score.get_buffer("means")) if modes else 1
+    return _Calibrated(bank, table, null_table, components, curves.features.tolist() if curves else ())
 
 
 def _as_typical(residuals: Floats, preprocessor: Preprocessor, typical: Typical, normal: Samples) -> Run:

@@ -58,8 +58,8 @@ def test_a_counters_expected_rise_is_for_the_time_since_the_row_before():
         time = pandas.date_range("2026-03-02", periods=rows, freq=f"{step_s}s")
         return pandas.DataFrame({"time": time, "sales": rises.cumsum(), "temp": np.random.default_rng(1).random(rows)})
 
-    x, folded, _ = engine_rows(Detector(baseline="shared").fit(table(1000, 60))._stream.model, table(50, 20))
-    assert np.diff(x) + folded[1:] == pytest.approx(20, abs=0.5)
+    x, folded, _ = engine_rows(Detector(baseline="shared").fit(table(1000, 60))._stream.model, table(50, 150))
+    assert np.diff(x) + folded[1:] == pytest.approx(150, abs=0.5)
 
 
 def described(x, expected, spread, direction="up", **column):

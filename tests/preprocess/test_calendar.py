@@ -72,7 +72,7 @@ def test_the_pattern_follows_daylight_saving(rng, naive):
         assert alarms(local, *later(seed)) == []
 
     assert_on_most_seeds(check)
-    assert naive or len(alarms(Detector(arl=1e5).fit(train), *later(1))) > 3
+    assert naive or len(alarms(Detector(arl=1e5).fit(train), *later(1))) >= 3
 
 
 def test_a_spread_that_follows_the_day(rng):

@@ -95,13 +95,24 @@ def test_a_wrong_option_gets_its_cause(rng, options, cause):
         Detector().fit(recipes(rng, 200), **options)
 
 
-def test_modes_are_exported_as_torchscript_and_only_where_they_help(rng, tmp_path, models):
-    detector = Detector(arl=300).fit(machine(rng, 6000)[0])
+def two_states(rng, rows):
+    """One reading has two levels, and nothing else tells which."""
+    return rng.normal(size=(rows, 2)) + np.outer(rng.random(rows) < 0.4, [20, 0])
+
+
+@pytest.mark.parametrize("is_curved", [True, False])
+def test_a_learned_score_is_exported_as_torchscript(rng, tmp_path, is_curved):
+    train, x = (machine(rng, rows)[0] if is_curved else two_states(rng, rows) for rows in (6000, 3000))
+    detector = Detector(arl=300).fit(train)
     detector.save(tmp_path)
     storage.re_export(tmp_path)
-    x = machine(rng, 3000)[0]
+    x[2000:, 0] += 5
     assert decisions(Detector.load(tmp_path).update_many(x)) == decisions(detector.update_many(x)) != []
-    assert detector.card.modes > 1
+    assert bool(detector.card.curved) == is_curved
+    assert (detector.card.modes > 1) != is_curved
+
+
+def test_one_gaussian_gets_no_modes(models):
     assert Detector.load(models / "plant").card.modes == 1
 
 

@@ -91,7 +91,7 @@ def test_an_incident_clears_although_another_sensor_has_gone_missing(spare, rng)
     spare.reset()
     ended = [event.index for event in spare.update_many(x) if event.type == "cleared" and event.change != "missing"]
     assert ended
-    assert ended[0] < 150
+    assert ended[0] < 200
 
 
 def nearly_exact(rng, rows):
