@@ -53,13 +53,13 @@ def count(alarms, incident):
     return np.array([caught, len(edges) // 2, normal[raised].sum(), normal.sum(), in_alarm[normal].sum()])
 
 
-def summary(counts):
+def summary(counts, arl=ARL):
     caught, incidents, false_alarms, normal_rows, in_alarm = np.sum(counts, axis=0).tolist()
     return {
         "caught": caught,
         "of": incidents,
         "false_alarms": false_alarms,
-        "due": round(normal_rows / ARL),
+        "due": round(normal_rows / arl, 1),
         "in_alarm": round(in_alarm / normal_rows, 3),
     }
 
