@@ -1,16 +1,19 @@
 """The peers as asked for, and tuned on the test rows to diffusum's count of false alarms.
 
-.venv-river/bin/python -m benchmarks peers river tep=1 wine=236 skab=5 services=52 ar
+.venv-river/bin/python -m benchmarks peers river tep=1 wine=236 skab=5 services=52 water=3 wells=2 ar
 """
 
 import argparse
+from collections import Counter
+from functools import partial
 
 import numpy as np
 
-from benchmarks.detection import incidents, protocols
+from benchmarks.detection import incidents, plants, protocols
 from benchmarks.peers.methods import METHODS
 
 _LOOSEST, _STRICTEST, _HALVINGS = -5.0, 6.0, 6
+_DEFAULT_ARL = 10_000  # diffusum's, which can't be imported here
 
 
 def as_pager(method):
@@ -23,7 +26,31 @@ def as_pager(method):
     return pager
 
 
+def water(normal, attacks, method):
+    alarms = as_pager(method)(normal.readings, normal.times, _DEFAULT_ARL)(attacks.readings, attacks.times)
+    return incidents.summary([incidents.count(alarms, attacks.labels != 0)], _DEFAULT_ARL)
+
+
+def wells(exports, method):
+    """On the rows that a trained model gets. The peers take no blanks, so the blank columns are left out."""
+    total = Counter()
+    for well in exports:
+        normal, watched = plants.split(well.only(well.reporting))
+        alarms = as_pager(method)(normal.readings, normal.times, _DEFAULT_ARL)(watched.readings, watched.times)
+        total += plants.count_well(alarms, watched)
+    return {
+        "caught": total["caught"],
+        "of": total["wells"],
+        "false_alarms": total["false_alarms"],
+        "due": round(total["lead_in_rows"] / _DEFAULT_ARL, 2),
+    }
+
+
 def protocol_named(name):
+    if name == "water":
+        return partial(water, *plants.water())
+    if name == "wells":
+        return partial(wells, plants.wells())
     if name not in incidents.SETS:
         return getattr(protocols, name)
     chosen = list(incidents.recordings(name))
