@@ -14,6 +14,7 @@ from benchmarks.support.synthetic import autoregressive
 TEP_FAULTS = (1, 4, 6, 7, 10, 12, 13, 16, 18, 19)
 TEP_FILES = (*TEP_FAULTS, 3, 9, 15, 21)
 TEP_ONSET = 160
+SKAB_ARL = 1000
 AR_RHOS = (-0.6, 0.0, 0.5, 0.9, 0.99)
 
 
@@ -62,13 +63,28 @@ def wine(method, seeds=range(10)):
     }
 
 
-def skab(method):
-    """Each file's first 400 rows to train, ARL 1000; the stream is the rest of the file."""
-    caught, false_alarms = 0, []
+def skab_runs(method, trained_rows):
+    """For each file: whether its fault was caught within 120 rows, the false alarms, and the normal rows watched."""
+    runs = []
     for number in range(16):
         table = np.loadtxt(data("skab", "valve1", f"{number}.csv"), delimiter=";", skiprows=1, usecols=range(1, 10))
-        onset = int(table[:, -1].argmax()) - 400
-        alarms = method([table[:400, :-1]], 1000)(table[400 : 400 + onset + 120, :-1])
-        false_alarms.append(sum(row < onset for row in alarms))
-        caught += any(row >= onset for row in alarms)
-    return {"caught": caught, "false_alarms": sum(false_alarms), "by_file": false_alarms}
+        onset = int(table[:, -1].argmax()) - trained_rows
+        alarms = method([table[:trained_rows, :-1]], SKAB_ARL)(table[trained_rows : trained_rows + onset + 120, :-1])
+        runs.append((any(row >= onset for row in alarms), sum(row < onset for row in alarms), onset))
+    return runs
+
+
+def skab_summary(runs):
+    caught, false_alarms, normal_rows = zip(*runs, strict=True)
+    return {
+        "caught": sum(caught),
+        "of": len(runs),
+        "false_alarms": sum(false_alarms),
+        "due": round(sum(normal_rows) / SKAB_ARL, 1),
+        "by_file": list(false_alarms),
+    }
+
+
+def skab(method):
+    """Each file's first 400 rows to train, ARL 1000; the stream is the rest of the file."""
+    return skab_summary(skab_runs(method, 400))
