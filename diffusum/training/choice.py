@@ -1,7 +1,8 @@
 """`--baseline auto`: the first kind that, fitted to the earlier rows, keeps the false-alarm rate on the later ones.
 
-A kind could pass that trial just by being insensitive, so two cases are ruled out first: `shared` where the sources
-differ, and both `shared` and `own` where the rows follow the calendar but no two days are alike.
+A kind could pass that trial just by being insensitive, so some cases are ruled out first: `shared` where the sources
+differ, and both `shared` and `own` where the rows follow the calendar but no two days are alike, or where the record is
+too short for how slowly they move.
 """
 
 from collections.abc import Callable, Iterator
@@ -11,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from diffusum.core.arrays import Flags
+from diffusum.detectors.dependence import dependence
 from diffusum.detectors.rules import Kind
 from diffusum.engine.offline import Fleet
 from diffusum.preprocess.calendar import DAY_S, ROWS_A_DAY
@@ -27,6 +29,7 @@ from diffusum.training.samples import Run, Samples, row_count
 _EARLIER_SHARES = (0.6, 0.3)
 _MOST_CELLS = 400_000
 _SHORT_RECORD_ROWS = 1000
+_SMOOTH, _FEW_LOOKS = 0.5, 100  # the correlation of one step with the next; independent looks at a level
 _STRETCHES = 10
 _FEWEST_VALUES = 20
 _ALARMS_DUE = 4
@@ -65,6 +68,9 @@ def choose(prepared: Prepared, options: Options, say: Callable[[str], None]) -> 
     if (drifting := _drifting_in_a_short_record(samples)).any():
         names = listed(prepared.names, drifting)
         return Choice("moving", f"{names} drifted, and {len(samples):,} rows are too few to show that the rest won't")
+    if len(samples) < options.arl and (smooth := _slow_and_smooth(samples)).any():
+        names = listed(prepared.names, smooth)
+        return Choice("moving", f"{len(samples):,} rows hold too few turns of {names}, which are slow and smooth")
     splits = [split for share in _EARLIER_SHARES if (split := _split(samples, share))]
     if not splits:
         return Choice(kinds[0], found[0] if found else "the rows are too few to show that their normal moves")
@@ -93,6 +99,15 @@ def _drifting_in_a_short_record(samples: Samples) -> Flags:
     level = level_of(samples.rows)
     wandering = wandering_columns(level)
     return wandering & (~wandering & level.any(0)).any()
+
+
+def _slow_and_smooth(samples: Samples) -> Flags:
+    """Those features, if they are most. A historian that interpolates between sparse samples gives such rows."""
+    level = level_of(samples.rows)
+    steps = np.diff(level, axis=0) - np.diff(level, axis=0).mean(0)
+    smooth = (steps[1:] * steps[:-1]).sum(0) > _SMOOTH * (steps**2).sum(0)
+    found = smooth & (len(level) < _FEW_LOOKS * dependence(level)[0]) & (len(samples.by_source()) == 1)
+    return np.asarray(found & (2 * found.sum() >= level.any(0).sum()))
 
 
 def _irregular_days(prepared: Prepared) -> Flags:

@@ -187,3 +187,8 @@ def test_a_job_is_expected_at_its_time_and_size_only(rng):
     assert delay(alarms(detector, x + np.outer(job, [30, 0]), times), first) > 10
     assert delay(alarms(detector, x + np.outer(job, [90, 0]), times), first) == 1
     assert delay(alarms(detector, x + np.outer(np.roll(job, 48), [30, 0]), times), first + 48) == 1
+
+
+def test_a_short_record_of_interpolated_gauges_gets_a_moving_baseline(rng):
+    x = np.column_stack([np.interp(np.arange(2000) / 40, range(51), rng.normal(size=51)) for _ in range(3)])
+    assert "slow and smooth" in Detector().fit(x).card.baseline.reason
