@@ -95,9 +95,9 @@ def test_the_commands_run(page, shown, sources, tmp_path, cli, monkeypatch):
                 assert status == 0, (line, errors)
                 printed.append(re.sub(r" \(20\d\d-.*?\)", "", out))
             elif line.startswith("curl") and "--data" not in line:  # a connector's rows take a moment
-                printed.append(
-                    wait_until(lambda line=line: re.match('(?!.*"(reason":"unk|total":0)).+', shell(line)))[0]
-                )
+                too_few = "[01]" if page == "docs/prometheus.md" else "0"  # its two hosts may come one by one
+                complete = re.compile(f'(?!.*"(reason":"unk|total":{too_few})).+')
+                printed.append(wait_until(lambda line=line, complete=complete: complete.match(shell(line)))[0])
             else:
                 printed.append(shell(line))
     quoted = map(re.escape, re.findall(r"^> (ALARM .*)", (ROOT / page).read_text(), re.MULTILINE))

@@ -27,7 +27,7 @@ from diffusum.training.preprocess.preparation import Prepared
 from diffusum.training.samples import Run, Samples, row_count
 
 _EARLIER_SHARES = (0.6, 0.3)
-_MOST_CELLS = 400_000
+_MOST_CELLS, _MOST_FEATURES = 400_000, 80
 _SHORT_RECORD_ROWS = 1000
 _SMOOTH, _FEW_LOOKS = 0.5, 100  # the correlation of one step with the next; independent looks at a level
 _STRETCHES = 10
@@ -145,6 +145,9 @@ def run_forward(kind: Kind, earlier: Samples, later: Samples, options: Options) 
 
 def _split(samples: Samples, share: float) -> tuple[Samples, Samples] | None:
     """The earlier rows and the later, in the features that both have. None if the earlier are too few to train on."""
+    if samples.rows.shape[1] > _MOST_FEATURES:  # thinned to fewer rows than features, a trial would fail for that alone
+        slowest = np.argsort(-dependence(level_of(samples.rows))[0])[:_MOST_FEATURES]
+        samples = replace(samples, rows=samples.rows[:, np.sort(slowest)])
     earlier, later = _cut(samples, share)
     usable = (~np.isnan(earlier.rows)).sum(0) >= _FEWEST_VALUES * len(earlier.by_source())
     if len(earlier) < 2 * FEWEST_NORMAL_ROWS or not usable.any() or not len(later):
