@@ -7,7 +7,9 @@ BIN := $(VENV)/bin
 demo: install
 	$(BIN)/diffusum demo $(DEMO_FLAGS)
 
+# The kernels are compiled first, or the first tests would spend their time limit on that.
 test: install-dev
+	OMP_NUM_THREADS=1 $(BIN)/python -m diffusum.warmup
 	OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/pytest --numprocesses 2 --dist loadfile $(TEST_FLAGS)
 
 lint: install-dev
