@@ -25,9 +25,8 @@ def as_npy(array):
 
 
 def requests_a_second(port, path, bodies, seconds, streams=1000, connections=CONNECTIONS, first=None):
-    """`bodies` may be a function that gives them. A list begins at any of them, so that rows don't repeat."""
-    first = (0 if callable(bodies) else streams * random.randrange(len(bodies))) if first is None else first
-    bodies = bodies() if callable(bodies) else bodies
+    """It begins at any of the `bodies`, so that rows don't repeat."""
+    first = streams * random.randrange(len(bodies)) if first is None else first
     with tempfile.TemporaryDirectory() as folder:
         for number, body in enumerate(bodies, 1):
             Path(folder, str(number)).write_bytes(body)

@@ -9,7 +9,7 @@ from websockets.sync.client import connect
 
 from benchmarks.speed import workloads
 from benchmarks.speed.fleet import FLEETS, STREAMS, Fleets
-from benchmarks.speed.load import CONNECTIONS, as_json, as_npy, requests_a_second
+from benchmarks.speed.load import as_json, as_npy, requests_a_second
 from benchmarks.speed.report import alone, compare
 
 _BULK_ROWS = 1000
@@ -43,16 +43,10 @@ def _posting(bench, server, route, bodies, rows, **options):
     return measure
 
 
-def _posting_fleets(bench, model, bodies, connections):
-    route = f"/v1/observations?model={model}"
-    return _posting(bench, bench.replica, route, bodies, STREAMS, streams=1, connections=connections)
-
-
-def _streaming(bench, route, given):
+def _streaming(bench, route, bodies):
     """Messages of 1,000 rows over one WebSocket, a few ahead of their answers."""
 
     def measure():
-        bodies = given() if callable(given) else given
         bench.settle()
         with connect(
             f"ws://127.0.0.1:{bench.replica.port}{route}", proxy=None, compression=None, max_queue=None
@@ -71,19 +65,19 @@ def _streaming(bench, route, given):
 def one_stream_a_request(bench, model):
     def report(what, ours, beside, theirs, target):
         if theirs:
-            compare(f"{model}: {what}", ours, beside, theirs, bench.repeats, target if model == "paper" else None)
+            compare(f"{model}: {what}", ours, beside, theirs, bench.repeats, target)
         else:
             alone(f"{model}: {what}", ours, bench.repeats)
 
     ours = partial(_posting, bench, bench.replica, path(model))
     one, hundred, binary = one_row_bodies(model), json_bodies(model, 100), binary_bodies(model)
     empty = _posting(bench, bench.reference, path(model, "/empty"), one, 1)
-    report("one row a POST", ours(one, 1), "empty route", empty, "≥ 1.0×")
+    report("one row a POST", ours(one, 1), "empty route", empty, "≥ 2×")
     if model == "paper":
         obvious = _posting(bench, bench.reference, path(model, "/obvious"), one, 1)
         report("one row a POST", ours(one, 1), "obvious service", obvious, "≥ 20×")
     empty = _posting(bench, bench.reference, path(model, "/empty-rows"), hundred, 100)
-    report("100 rows a POST, JSON", ours(hundred, 100), "empty route", empty, "≥ 0.7×")
+    report("100 rows a POST, JSON", ours(hundred, 100), "empty route", empty, "≥ 1.2×")
     mmd = model == "paper" and bench.peer("alibi")
     report("1,000 rows a POST, binary", ours(binary, _BULK_ROWS), "online MMD", mmd, "≥ 150×")
     if model == "paper":
@@ -93,40 +87,29 @@ def one_stream_a_request(bench, model):
 
 def fleets(bench, model):
     """1,000 streams with one row each, beside as many rows of one stream, sent in the same way."""
-
-    def report(what, ours, theirs, target=None):
-        target = target if model == "paper" else None
-        compare(f"{model}: a fleet, {what}", ours, "one stream", theirs, bench.repeats, target)
-
-    def bulk(bodies, connections):
-        return _posting(bench, bench.replica, path(model), bodies, _BULK_ROWS, connections=connections)
-
-    single, binary = json_bodies(model, _BULK_ROWS), binary_bodies(model)
-    fleet = Fleets(model, f"{model}-one", 1)
-    as_text, as_records, apart = fleet.as_json, fleet.as_npy, Fleets(model, f"{model}-four").as_json
-    # Requests for one fleet that wait together share a commit; these never do.
-    unshared = _posting_fleets(bench, model, apart, FLEETS)
-    report(f"JSON, {FLEETS} fleets with a connection each", unshared, bulk(single, FLEETS), "≥ 0.33×")
-    if model == "paper":  # which has no lags, so that rows shuffled by many connections are still normal
-        report("JSON", _posting_fleets(bench, model, as_text, CONNECTIONS), bulk(single, CONNECTIONS), "≥ 0.33×")
-        report("JSON, one request at a time", _posting_fleets(bench, model, as_text, 1), bulk(single, 1), "≥ 0.33×")
-        ours = _streaming(bench, f"/v1/observations/ws?model={model}", as_text)
-        report(
-            "JSON, one WebSocket", ours, _streaming(bench, f"/v1/streams/{model}-0/ws?model={model}", single), "≥ 0.33×"
-        )
-        report("binary", _posting_fleets(bench, model, as_records, CONNECTIONS), bulk(binary, CONNECTIONS), "≥ 0.33×")
-    alone(f"{model}: Redis time for one stream's commit", partial(redis_time, bench, unshared), bench.repeats, "µs")
+    for what, kind, count, single in (
+        (f"JSON, {FLEETS} fleets", "json", FLEETS, json_bodies(model, _BULK_ROWS)),
+        (f"binary, {FLEETS} fleets", "binary", FLEETS, binary_bodies(model)),
+        ("JSON, one request at a time", "json", 1, json_bodies(model, _BULK_ROWS)),
+    ):
+        ours = partial(Fleets(model, f"{kind}{count}", count, timed=False).rate, bench.replica, kind)
+        theirs = _posting(bench, bench.replica, path(model), single, _BULK_ROWS, connections=count)
+        ours()
+        compare(f"{model}: a fleet, {what}", ours, "one stream", theirs, bench.repeats)
 
 
-def redis_time(bench, measure):
+def processor_time(redis, replica, measure):
+    """Redis's and the replica's for each row, in microseconds."""
+
     def spent():
-        info = bench.redis.client.info("cpu")
-        return info["used_cpu_sys"] + info["used_cpu_user"], metric(bench.replica, "diffusum_observations_total")
+        info = redis.client.info("cpu")
+        own = (metric(replica, name) for name in ("process_cpu_seconds_total", "diffusum_observations_total"))
+        return info["used_cpu_sys"] + info["used_cpu_user"], *own
 
     before = spent()
     measure()
-    seconds, rows = np.subtract(spent(), before)
-    return 1e6 * seconds / rows
+    *seconds, rows = np.subtract(spent(), before)
+    return 1e6 * np.array(seconds) / rows
 
 
 def metric(replica, name):

@@ -1,7 +1,6 @@
 """This version beside a release in one run, and what a stream costs Redis."""
 
 import argparse
-import itertools
 import os
 import statistics
 import subprocess
@@ -28,16 +27,14 @@ from diffusum import Detector
 
 RELEASE = "d518528"
 SAME_BUNDLES = ("bank8", "bank52", "paper")
-# The gains asked of fleets hold only over the release that rewrote a stream's whole state at each commit.
-_FLEET_TARGETS = {"0ed8c60": {"bank8": "≥ 2×", "bank52": "≥ 3×", "paper": "≥ 1.3×", "appended": "≤ 0.25×"}}
 BASELINES = ("shared", "own", "moving")
-_LINE_TURNS = 200
 
 
 class Bench:
     def __init__(self, options, stack):
         self.stack, self.seconds, self.repeats = stack, options.seconds, options.repeats
         self.scratch = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        self.only = options.only
         self.kept = options.keep or self.scratch
         self.release, self.source = options.release, self.kept / f"release-{options.release}"
         if not (self.source / "diffusum").exists():
@@ -74,43 +71,55 @@ class Bench:
     def posting(self, replica, route, bodies, rows, **options):
         return lambda: rows * requests_a_second(replica.port, route, bodies, self.seconds, **options)
 
-    def fleets(self, replica, model, bodies):
-        """Four fleets with a connection each, so that no commit is shared."""
-        return self.posting(replica, f"/v1/observations?model={model}", bodies, STREAMS, streams=1, connections=FLEETS)
-
 
 def fleets(bench):
-    new, old = bench.side("new"), bench.side("old")
-    targets = _FLEET_TARGETS.get(bench.release, {})
-    for model in SAME_BUNDLES:
-        target = targets.get(model)
-        ours, theirs = (bench.fleets(side.replicas[0], model, Fleets(model, model).as_json) for side in (new, old))
-        measure = ours
-        ours(), theirs()  # so that the streams exist
-        compare(f"{model}: fleets, no commit shared", ours, "the release", theirs, bench.repeats, target)
-        if model == "bank8":
-            ours, theirs = partial(_appended, new, ours), partial(_appended, old, theirs)
-            target = targets.get("appended")
-            compare("bank8: appended to Redis's file for a row", ours, "the release", theirs, 3, target, "bytes")
-        spent = partial(serving.redis_time, SimpleNamespace(redis=new.redis, replica=new.replicas[0]))
-        show(f"{model}: Redis time for one stream's commit", spent(measure), "µs")
-        if model == "paper":
-            _sharing_commits(bench, new, old)
-        for side in (new, old):
+    """Four fleets of 1,000 streams, with times."""
+    new, old = sides = bench.side("new"), bench.side("old")
+    for model, kind, target in (
+        ("auto", "json", "≥ 2.5×"),
+        ("bank8", "json", "≥ 2×"),
+        ("bank52", "json", "≥ 2×"),
+        ("auto", "lines", "≥ 2×"),
+        ("bank8", "lines", "≥ 2×"),
+        ("auto", "named", None),
+        ("paper", "json", None),
+    ):
+        if bench.only not in f"{model}-{kind}":
+            continue
+        ours, theirs = (_fleet_measure(side.replicas[0], model, kind) for side in sides)
+        compare(f"{model}: fleets, {kind}", ours, "the release", theirs, bench.repeats, target)
+        for name, side, measure in (("now", new, ours), ("the release", old, theirs)):
+            redis_us, replica_us = serving.processor_time(side.redis, side.replicas[0], measure)
+            show(f"  {name}: the replica's time for a row", replica_us, f"µs; Redis's {redis_us:.1f}")
+        show("  appended to Redis's file for a row", _appended(new, ours), "bytes")
+        for side in sides:
             _check_all_normal(side.replicas[0])
             side.redis.client.flushall()
 
 
-def _sharing_commits(bench, *sides):
-    """Many connections shuffle a stream's rows, which only the paper's detector, with no lags, takes for normal."""
-    ours, theirs = (
-        bench.posting(
-            side.replicas[0], "/v1/observations?model=paper", Fleets("paper", "one", 1).as_json, STREAMS, streams=1
-        )
-        for side in sides
-    )
-    ours(), theirs()
-    compare("paper: one fleet, whose requests share commits", ours, "the release", theirs, bench.repeats)
+def _fleet_measure(replica, model, kind="json", fleets=FLEETS, history=400, rounds=32):
+    """`auto` is set to false alarms as rare as the trained models', so that they are no part of the figure."""
+    own = Fleets(model, kind, fleets)
+    if model == "auto":
+        with httpx.Client(base_url=replica.url, trust_env=False) as http:
+            for stream in own.streams:
+                http.put(f"/v1/streams/{stream}", json={"model": model, "arl": workloads.ARL}).raise_for_status()
+    own.warm_up(replica, history).rate(replica, kind, 1)
+    return partial(own.rate, replica, kind, rounds)
+
+
+def many_streams(bench):
+    """The same number of rows among more streams: with room for all in memory, and with the default."""
+    for model in ("auto", "bank8"):
+        for streams, settings in ((10_000, {}), (100_000, {"cache_bytes": 2**33}), (100_000, {})):
+            side = bench.side("new", **settings)
+            side.redis.client.config_set("appendonly", "no" if streams > 10_000 else "yes")
+            replica, fleets = side.replicas[0], streams // STREAMS
+            few = _fleet_measure(replica, model, "json", 1, 72, 200)
+            many = _fleet_measure(replica, model, "named", fleets, 72, 200 // fleets)
+            what = f"{model}: among {streams:,} streams, {'all in memory' if settings else 'the default cache'}"
+            compare(what, many, "1,000 streams", few, 4)
+            side.redis.client.flushall()
 
 
 def _appended(side, measure):
@@ -125,9 +134,7 @@ def _appended(side, measure):
 
 def baselines(bench):
     replica = bench.side("baselines").replicas[0]
-    measures = {kind: bench.fleets(replica, kind, Fleets("bank8", kind, timed=True).as_json) for kind in BASELINES}
-    for measure in measures.values():
-        measure()
+    measures = {kind: _fleet_measure(replica, kind) for kind in BASELINES}
     for kind in BASELINES[1:]:
         compare(
             f"{kind}, with a calendar: fleets", measures[kind], "shared", measures["shared"], bench.repeats, "≥ 0.7×"
@@ -136,31 +143,25 @@ def baselines(bench):
 
 def spread(bench):
     """Three fleets at once, each a request at a time: to a replica at random, or each to its own."""
-    replicas, rows = bench.side("new", 3).replicas, Fleets("bank8", "spread")
+    replicas, rows = bench.side("new", 3).replicas, Fleets("bank8", "spread", 3)
     http = bench.stack.enter_context(httpx.Client(trust_env=False, timeout=60))
 
-    def send(bodies, at_random, fleet):
-        rng, sent, started = np.random.default_rng(), 0, time.perf_counter()
-        while time.perf_counter() - started < bench.seconds:
+    def send(at_random, fleet, bodies):
+        rng = np.random.default_rng()
+        for body in bodies:
             url = replicas[rng.integers(3) if at_random else fleet].url
-            body = bodies[(FLEETS * sent + fleet) % len(bodies)]
-            answer = http.post(f"{url}/v1/observations?model=bank8", content=body).content
+            answer = http.post(url + rows.path("json"), content=body).content
             assert b'"detail"' not in answer, answer[answer.find(b'"detail"') :][:200]
-            sent += 1
-        return sent * STREAMS / (time.perf_counter() - started)
 
-    def rate(at_random):
+    def rate(at_random, rounds=32):
+        bodies, started = rows.bodies("json", rounds), time.perf_counter()
         with ThreadPoolExecutor(3) as pool:
-            return sum(pool.map(partial(send, rows.as_json(), at_random), range(3)))
+            list(pool.map(partial(send, at_random), range(3), bodies))
+        return 3 * rounds * STREAMS / (time.perf_counter() - started)
 
     rate(True)
     compare(
-        "bank8: at random over three replicas",
-        partial(rate, True),
-        "each to one",
-        partial(rate, False),
-        bench.repeats,
-        "≥ 0.4×",
+        "bank8: at random over three replicas", partial(rate, True), "each to one", partial(rate, False), bench.repeats
     )
 
 
@@ -168,15 +169,15 @@ def single_streams(bench):
     sides = [bench.side(name).replicas[0] for name in ("new", "old")]
     for model in ("paper", "bank8"):
         for what, bodies, rows, target in (
-            ("one row a POST", serving.one_row_bodies(model), 1, "≥ 0.9×"),
+            ("one row a POST", serving.one_row_bodies(model), 1, None),
             ("100 rows a POST, JSON", serving.json_bodies(model, 100), 100, None),
-            ("bulk binary", serving.binary_bodies(model), 1000, "≥ 0.9×"),
+            ("bulk binary", serving.binary_bodies(model), 1000, "≥ 1×"),
         ):
             ours, theirs = (bench.posting(replica, serving.path(model), bodies, rows) for replica in sides)
             ours(), theirs()
             compare(f"{model}: {what}", ours, "the release", theirs, bench.repeats, target)
     ours, theirs = (partial(_alarms_a_second, replica) for replica in sides)
-    compare("bank8: alarms, one after another", ours, "the release", theirs, bench.repeats, "≥ 0.9×", "a second")
+    compare("bank8: alarms, one after another", ours, "the release", theirs, bench.repeats, "≥ 1×", "a second")
 
 
 def _alarms_a_second(replica):
@@ -196,69 +197,47 @@ def _alarms_a_second(replica):
     return 1 / statistics.median(times)
 
 
-def lines(bench):
-    """One request at a time, each with a new time. A stream that got the same row again and again would alarm."""
-    replica, seconds = bench.side("new").replicas[0], itertools.count(1_700_000_000)
-    by_stream = workloads.rows("bank8", STREAMS * _LINE_TURNS).round(6).reshape(STREAMS, _LINE_TURNS, -1)
-    turns = by_stream.swapaxes(0, 1).tolist()
-    named = [[{f"x{j + 1}": value for j, value in enumerate(row)} for row in turn] for turn in turns]
-    http = bench.stack.enter_context(httpx.Client(base_url=replica.url, trust_env=False, timeout=60))
-
-    def as_lines(rows):
-        fields = (",".join(f"{name}={value}" for name, value in row.items()) for row in rows)
-        return "".join(f"bank8,unit={i} {row} 1111111111\n" for i, row in enumerate(fields)).encode()
-
-    def as_fleet(rows, name):
-        entries = [{"stream": f"{name}-{i}", "x": row, "time": 1111111111} for i, row in enumerate(rows)]
-        return as_json({"observations": entries, "model": "bank8", "dedupe": "time"})
-
-    def rate(path, bodies):
-        sent, started = 0, time.perf_counter()
-        while time.perf_counter() - started < bench.seconds:
-            http.post(path, content=next(bodies).replace(b"1111111111", b"%d" % next(seconds))).raise_for_status()
-            sent += STREAMS
-        return sent / (time.perf_counter() - started)
-
-    ours = partial(rate, "/api/v2/write?precision=s", itertools.cycle(list(map(as_lines, named))))
-    for name, given in (("lists", turns), ("named rows", named)):
-        theirs = partial(rate, "/v1/observations", itertools.cycle([as_fleet(rows, name) for rows in given]))
-        ours(), theirs()
-        compare("bank8: line protocol", ours, f"JSON {name}", theirs, bench.repeats, "≥ 0.5×")
-    _check_all_normal(replica)
-
-
 def _check_all_normal(replica):
     assert serving.metric(replica, "diffusum_alarms_total") < STREAMS / 10, "the rows must be normal"
 
 
-def memory(bench, streams=100_000):
-    """Each stream has 8 features and 130 timed rows, so its ring is full."""
-    x, times = workloads.rows("bank8", 130).round(6).tolist(), stamps(130).tolist()
+def memory(bench, streams=200):
+    """Each stream has 8 features and two weeks of timed rows, so its ring buffer and its calendar are full."""
+    rows = 2 * WEEK + 7
+    x, times = workloads.rows("bank8", rows).round(6).tolist(), stamps(rows).tolist()
     for recent_rows in (128, 0):
-        side = bench.side("baselines", recent_rows=recent_rows, cache_bytes=1)
+        side = bench.side("baselines", recent_rows=recent_rows, max_events=1, max_incident_bytes=1)
         side.redis.client.config_set("appendonly", "no")
         with httpx.Client(base_url=side.replicas[0].url, trust_env=False, timeout=120) as http:
-            for kind in BASELINES:
+            for kind in (*BASELINES, "auto"):
                 empty, entry = side.redis.client.info("memory")["used_memory"], as_json({"x": x, "time": times})[1:]
-                for first in range(0, streams, 500):
-                    entries = b",".join(b'{"stream":"stream-%d",%s' % (i, entry) for i in range(first, first + 500))
+                for first in range(0, streams, 10):
+                    entries = b",".join(b'{"stream":"stream-%d",%s' % (i, entry) for i in range(first, first + 10))
                     http.post(
                         f"/v1/observations?model={kind}", content=b'{"observations":[%s]}' % entries
                     ).raise_for_status()
                 used = side.redis.client.info("memory")["used_memory"] - empty
-                show(f"Redis memory a stream, {kind}, {recent_rows} recent rows", used / streams, "bytes")
+                show(
+                    f"Redis memory a stream, {kind}, {recent_rows} recent rows",
+                    used / streams,
+                    "bytes",
+                    "≤ 45,000" if kind == "auto" and recent_rows else None,
+                )
                 side.redis.client.flushall(asynchronous=True)
                 wait_until(lambda side=side: not side.redis.client.info("memory")["lazyfree_pending_objects"], 120)
 
 
 def main():
-    sections = {section.__name__: section for section in (fleets, baselines, spread, single_streams, lines, memory)}
+    sections = {
+        section.__name__: section for section in (fleets, many_streams, baselines, spread, single_streams, memory)
+    }
     parser = argparse.ArgumentParser(description="Needs redis-server, wrk, and this clone's history.")
     parser.add_argument("sections", nargs="*", help=f"of {', '.join(sections)}; by default all")
     parser.add_argument("--release", default=RELEASE, help="the commit to compare with; by default %(default)s")
     parser.add_argument("--seconds", type=int, default=1, help="of load for each measure")
     parser.add_argument("--repeats", type=int, default=7)
     parser.add_argument("--keep", type=Path, help="keep the release and the trained models here between runs")
+    parser.add_argument("--only", default="", help="of the fleets, those whose name has this, as in auto-json")
     options = parser.parse_args()
     for name in options.sections or sections:
         with ExitStack() as stack, reporting_cpu_steal(name):

@@ -65,6 +65,11 @@ def hashed(parts: list[_Part], bundle_format: int) -> list[_Part]:
     return parts[: {1: 4, 2: 7}.get(bundle_format)]
 
 
+def head(stored: bytes) -> bytes:
+    """A stream's head. Format 2's had a checksum of the rows."""
+    return stored[:58] + stored[62:] if stored[16] == 2 else stored
+
+
 def whole_record(head: bytes) -> format_1.StoredRecord | None:
     """A stream's record, if it is all in the place of its head."""
     return format_1.read_record(head) if head[16] == 1 else None

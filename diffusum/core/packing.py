@@ -33,7 +33,7 @@ def unpack(packed: Sequence[bytes], schema: Schema, into: Floats | None = None, 
 
 
 @compiled
-def _used(state: Floats, calm_size: int) -> int:
+def words_in_use(state: Floats, calm_size: int) -> int:
     return len(state) if header_in(state).open_slots else calm_size
 
 
@@ -41,7 +41,7 @@ def _used(state: Floats, calm_size: int) -> int:
 def _pack(states: Floats, calm_size: int, words: Ints, bounds: Ints) -> None:
     at = 0
     for s in range(len(states)):
-        state, used = states[s].view(np.int64), _used(states[s], calm_size)
+        state, used = states[s].view(np.int64), words_in_use(states[s], calm_size)
         for i in range(HEADER_WORDS):
             words[at + i] = state[i]
         at += HEADER_WORDS
@@ -65,7 +65,7 @@ def _unpack(words: Ints, ends: Ints, calm_size: int, checksum: int, states: Floa
             return False
         for i in range(HEADER_WORDS):
             state[i] = words[at + i]
-        at, used = at + HEADER_WORDS, _used(states[rows[s]], calm_size)
+        at, used = at + HEADER_WORDS, words_in_use(states[rows[s]], calm_size)
         for start in range(HEADER_WORDS, used, 64):
             mask, at = words[min(at, last)], at + 1
             for i in range(start, min(start + 64, used)):

@@ -1,81 +1,78 @@
-"""The states of a model's streams, side by side in memory, where the engine advances them in place.
+"""The states of one model's streams, side by side in memory, where the engine advances them in place."""
 
-Unpacking a state for each row, and packing it again, costs more than the row does. So a stream that a replica
-holds has a slot in its model's state table, which is freed when its record is dropped.
-"""
-
-import itertools
 import mmap
-from collections.abc import Sequence
-from weakref import WeakValueDictionary
 
 import numpy as np
 
 from diffusum.bundle.model import Model
-from diffusum.core.arrays import Floats
-from diffusum.core.packing import pack, unpack
+from diffusum.core.arrays import Floats, Ints
+from diffusum.core.packing import pack, words_in_use
 from diffusum.core.state import Streams
-
-_RESERVED_BYTES = 2**30  # of address space; only what is written takes memory
 
 
 class StateTable:
-    def __init__(self, model: Model, learns: bool, size: int | None = None) -> None:
-        """Without a `size`, it is as large as a replica may ever need."""
-        self.model, schema, learned_size = model, model.schema, model.shape.schema.size * learns
-        self.size = size or max(_RESERVED_BYTES // (8 * (schema.size + learned_size)), 1)
-        self.slot_bytes, make = 8 * (schema.calm_size + learned_size), np.empty if size else _reserved
-        self.streams = Streams(make((self.size, schema.size)), make((self.size, learned_size)) if learns else None)
-        self.free: list[int] = []
-        self._unused = itertools.count()
+    """Each stream has a slot. The arrays are replaced when they are full, so a view of one doesn't outlast `add`."""
 
-    def allocate(self, states: Sequence[bytes], learned: Sequence[bytes]) -> "list[Slot] | None":
-        """A slot for each of these packed states, or None if there aren't so many."""
-        slots = [Slot(self, number) for number in itertools.islice(self._numbers(), len(states))]
-        if len(slots) < len(states):
-            return None
-        numbers = np.array([slot.number for slot in slots], np.int64)
-        stored = list(map(self.model.upgraded, states, learned))
-        unpack([state for state, _ in stored], self.model.schema, self.streams.states, numbers)
-        for number, (_, own) in zip(numbers, stored, strict=True):
-            if self.streams.learned is not None:
-                self.streams.learned[number] = own
-        return slots
+    def __init__(self, name: str, model: Model, learns: bool) -> None:
+        self.name, self.model = name, model
+        self._learned_size = model.shape.schema.size * learns
+        self.slot_bytes = 8 * (model.schema.calm_size + self._learned_size)
+        self.streams, self._used, self._free = self._arrays(1), 0, list[int]()
 
-    def _numbers(self) -> "itertools.chain[int]":
-        return itertools.chain(iter(self._freed, -1), itertools.takewhile(self.size.__gt__, self._unused))
+    @property
+    def size(self) -> int:
+        return self._used - len(self._free)
 
-    def _freed(self) -> int:
-        try:
-            return self.free.pop()
-        except IndexError:
-            return -1
+    @property
+    def is_sparse(self) -> bool:
+        return len(self._free) > self.size
+
+    def add(self, stream: Streams) -> int:
+        """Copy one stream in, and give its slot."""
+        if not self._free:
+            if self._used == len(self.streams.states):
+                self._move(np.arange(self._used))
+            self._free.append(self._used)
+            self._used += 1
+        self.write(slot := self._free.pop(), stream)
+        return slot
+
+    def release(self, slot: int) -> None:
+        self._free.append(slot)
+
+    def read(self, slot: int) -> Streams:
+        """One stream, as views."""
+        states, learned = self.streams
+        return Streams(states[slot], None if learned is None else learned[slot])
+
+    def write(self, slot: int, stream: Streams) -> None:
+        (states, learned), used = self.streams, words_in_use(stream.states, self.model.schema.calm_size)
+        states[slot, :used] = stream.states[:used]
+        if learned is not None:
+            learned[slot] = stream.learned
+
+    def packed(self, slot: int) -> tuple[bytes, bytes]:
+        """A stream's state, and what it has learned."""
+        state, learned = self.read(slot)
+        return pack(state[None], self.model.schema)[0], b"" if learned is None else learned.tobytes()
+
+    def compact(self, slots: Ints) -> None:
+        """Give back the memory of free slots. `slots` are all the others, which become 0, 1, 2 and so on."""
+        self._move(slots)
+        self._used, self._free = len(slots), []
+
+    def _move(self, slots: Ints) -> None:
+        (states, learned), self.streams = self.streams, self._arrays(2 * len(slots))
+        for new, old in enumerate(slots.tolist()):
+            self.write(new, Streams(states[old], None if learned is None else learned[old]))
+
+    def _arrays(self, slots: int) -> Streams:
+        schema = self.model.schema
+        states = (_in_small_pages if schema.size > 2 * schema.calm_size else np.zeros)((slots, schema.size))
+        return Streams(states, np.zeros((slots, self._learned_size)) if self._learned_size else None)
 
 
-class Slot:
-    __slots__ = ("number", "table")
-
-    def __init__(self, table: StateTable, number: int) -> None:
-        self.table, self.number = table, number
-
-    def __del__(self) -> None:
-        self.table.free.append(self.number)
-
-    def packed(self) -> tuple[bytes, bytes]:
-        """The state, and what the stream has learned."""
-        (states, learned), at = self.table.streams, self.number
-        return pack(states[at : at + 1], self.table.model.schema)[0], b"" if learned is None else learned[at].tobytes()
-
-
-_tables: WeakValueDictionary[tuple[str, int, bool], StateTable] = WeakValueDictionary()
-
-
-def table_for(model: Model, learns: bool) -> StateTable:
-    key = model.manifest.content_hash, len(model.manifest.features), learns
-    return _tables.get(key) or _tables.setdefault(key, StateTable(model, learns))
-
-
-def _reserved(shape: tuple[int, int]) -> Floats:
-    """numpy would ask for huge pages, of which most of a state, its table of further changes, needs none."""
+def _in_small_pages(shape: tuple[int, int]) -> Floats:
+    """numpy would ask for huge pages. Then the sections that only an incident uses would take memory too."""
     private = {"flags": mmap.MAP_PRIVATE} if hasattr(mmap, "MAP_PRIVATE") else {}
     return np.frombuffer(mmap.mmap(-1, 8 * shape[0] * shape[1], **private)).reshape(shape)

@@ -87,3 +87,7 @@ class Problem(DiffusumError):
         if self.status in (429, 503):
             return {"retry-after": "1"}
         return {"www-authenticate": "Bearer"} if self.status == 401 else {}
+
+
+def damaged(stream: str) -> Problem:
+    return Problem("internal", f"The stored state of stream {stream!r} is damaged.")

@@ -29,6 +29,7 @@ from diffusum.service.api.routes.streams import stream_routes
 from diffusum.service.delivery.dispatcher import Dispatcher
 from diffusum.service.problems import Problem
 from diffusum.service.runtime.batcher import Batcher
+from diffusum.service.runtime.executor import Executor
 from diffusum.service.runtime.feed import Feed
 from diffusum.service.runtime.maintenance import Maintenance
 from diffusum.service.runtime.metrics import Metrics
@@ -44,7 +45,7 @@ async def running_app(
     settings: Settings, store: Store, registry: Registry, keyring: Keyring, metrics: Metrics
 ) -> AsyncIterator[ASGIApp]:
     """The app, with its background work running for as long as the block does."""
-    batcher = Batcher(store, registry, metrics, settings)
+    batcher = Batcher(Executor(store, registry, metrics, settings), metrics, settings)
     feed = Feed(store.events)
     maintenance = Maintenance(store, registry, batcher, metrics, settings.stream_expiry_s)
     http = httpx.AsyncClient(timeout=_DELIVERY_TIMEOUT_S)

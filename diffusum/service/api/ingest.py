@@ -14,6 +14,7 @@ from diffusum.service.api import binary, decoding
 from diffusum.service.api.binary import NPY_MAGIC
 from diffusum.service.api.decoding import Fleet, check_stream_id
 from diffusum.service.api.wire import Observation, Seq, StreamDefaults, StreamObservation
+from diffusum.service.ingest.admission import untimed
 from diffusum.service.problems import Problem
 from diffusum.service.runtime.batcher import Batcher
 from diffusum.service.settings import Settings
@@ -84,7 +85,7 @@ class Ingest:
             refusal: tuple[str | None, Problem] | None = None
             if isinstance(entry, StreamObservation):
                 try:
-                    jobs.append(_job(check_stream_id(entry.stream), entry, defaults))
+                    jobs.append(_job(check_stream_id(entry.stream), entry, defaults, request.partial))
                 except Problem as problem:
                     refusal = (entry.stream, problem)
             else:
@@ -124,9 +125,11 @@ def check_brackets(body: bytes, max_rows: int) -> None:
     check_rows((body.count(b"[") + body.count(b"{")) // 4, max_rows)
 
 
-def _job(stream: str, observation: Observation, defaults: Defaults) -> Observe:
+def _job(stream: str, observation: Observation, defaults: Defaults, partial: bool = False) -> Observe:
     (rows, count), time = as_rows(observation.x), observation.time
     check_times(time, count)
+    if observation.dedupe and count > 1 and type(time) is not list and not partial:
+        raise untimed(0 if time is None else None)
     model = defaults.model if observation.model is None else observation.model
     return Observe(stream, rows, count, model, observation.seq, time, bool(observation.dedupe))
 
@@ -147,10 +150,8 @@ def _fleet_jobs(fleet: Fleet, defaults: Defaults) -> list[Observe]:
 def _linked(jobs: list[Observe]) -> list[Observe]:
     """Tie together the entries that name one stream."""
     if len({job.stream for job in jobs}) < len(jobs):
-        leaders: dict[str, Observe] = {}
+        seen = set()
         for job in jobs:
-            leader = leaders.setdefault(job.stream, job)
-            if leader is not job:
-                leader.followers = leader.followers or []
-                leader.followers.append(job)
+            job.tied = job.stream in seen
+            seen.add(job.stream)
     return jobs

@@ -5,12 +5,11 @@ from typing import NamedTuple
 from urllib.parse import quote
 
 from diffusum.alerts import description
-from diffusum.alerts.description import Recent
 from diffusum.bundle.model import Model
 from diffusum.events import Event, Time
 from diffusum.service.history import entries
-from diffusum.service.history.ring_buffer import RingRows, latest
-from diffusum.service.streams.records import Setup, timestamp
+from diffusum.service.history.ring_buffer import Span
+from diffusum.service.streams.records import timestamp
 
 _LIVE_S = 1.0  # rows without times that came closer together than this were sent from a file
 
@@ -18,21 +17,13 @@ _LIVE_S = 1.0  # rows without times that came closer together than this were sen
 class UndescribedAlarm(NamedTuple):
     alarm: Event
     model: Model
-    setup: Setup
-    earlier: range
-    """The rows to describe that came before this batch."""
-    own: Recent
+    rows: Span
 
 
-def describe_alarm(
-    undescribed: UndescribedAlarm, stored: Sequence[bytes], pending: Sequence[RingRows], now: float
-) -> None:
-    """`stored` are those of its earlier rows that the ring has. Others may be `pending` in this very batch."""
-    alarm, model, setup, earlier, recent = undescribed
-    found, arrivals = latest(setup, earlier, stored, pending), [now] * len(recent.x)
-    if found:
-        before, arrived = entries.recent(found, len(setup.features))
-        recent, arrivals = Recent.joined([before, recent]), arrived + arrivals
+def describe_alarm(undescribed: UndescribedAlarm, found: Sequence[bytes], now: float) -> None:
+    """`found` are the entries of its rows."""
+    alarm, model, rows = undescribed
+    recent, arrivals = entries.recent(found, len(rows.setup.features))
     is_live = now - arrivals[-min(description.rows_described(alarm), len(arrivals))] >= _LIVE_S
     times: list[Time | None] = [
         timestamp(at) if time is None and is_live else time for time, at in zip(recent.times, arrivals, strict=True)

@@ -10,9 +10,9 @@ time        as it was sent, in MessagePack; nothing if it had none
 """
 
 import struct
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import msgspec
 import numpy as np
@@ -26,28 +26,15 @@ from diffusum.preprocess.transforms import unfolded
 from diffusum.service.streams.records import timestamp
 from diffusum.service.streams.views import RecentRows
 
-_SECONDS = struct.Struct("<d")
-_VALUES_AT = 28
+_LENGTH, _ARRIVAL = struct.Struct("<I"), struct.Struct("<16xd")
 _encode_time = msgspec.msgpack.Encoder().encode
 
 
 @lru_cache(maxsize=64)
-def _layout(width: int, time_bytes: int = 0) -> np.dtype[Any]:
+def _layout(width: int) -> np.dtype[Any]:
+    """All but the time."""
     fields = [("index", "<i8"), ("seconds", "<f8"), ("arrived", "<f8"), ("statistic", "<f4")]
-    return np.dtype([*fields, ("x", "<f8", (width,)), ("expected", "<f4", (2, width)), ("time", f"V{time_bytes}")])
-
-
-class Entries(NamedTuple):
-    fixed: NDArray[Any]
-    times: list[bytes] | None = None
-    """Each entry's encoded time, if these differ in length and so can't be in `fixed`."""
-
-    def each(self) -> list[bytes]:
-        fixed: list[bytes] = self.fixed.tolist()
-        return fixed if self.times is None else list(map(bytes.__add__, fixed, self.times))
-
-    def at(self, rows: Ints) -> list[bytes]:
-        return Entries(self.fixed[rows], self.times and [self.times[row] for row in rows.tolist()]).each()
+    return np.dtype([*fields, ("x", "<f8", (width,)), ("expected", "<f4", (2, width))])
 
 
 def entries_of(
@@ -57,19 +44,17 @@ def entries_of(
     labels: Sequence[Time | None],
     outcome: pipeline.Outcome,
     now: float,
-) -> Entries:
+) -> list[bytes]:
     """For `some` of the rows of one pass through the engine, or all. `indices` are their places in their streams."""
-    chosen = slice(None) if some is None else some
-    own, indices = [labels[at] for at in some.tolist()] if labels and some is not None else labels, indices[chosen]
-    times = [b"" if label is None else _encode_time(label) for label in own]
-    alike = len(set(map(len, times))) == 1 and bool(times[0])
-    table = np.empty(len(indices), _layout(rows.values.shape[1], len(times[0]) if alike else 0))
-    if alike:
-        table["time"] = np.frombuffer(b"".join(times), table["time"].dtype)
+    chosen, table = slice(None) if some is None else some, np.empty(len(indices), _layout(rows.values.shape[1]))
     table["index"], table["arrived"], table["x"] = indices, now, rows.values[chosen]
     table["seconds"] = np.nan if rows.times is None else rows.times[chosen]
     table["statistic"], table["expected"] = outcome.path[chosen], outcome.expected[chosen]
-    return Entries(table.view(f"V{table.itemsize}"), None if alike or not any(times) else times)
+    fixed: list[bytes] = table.view(f"V{table.itemsize}").tolist()
+    if not labels:
+        return fixed
+    own = labels if some is None else [labels[at] for at in some.tolist()]
+    return [entry if label is None else entry + _encode_time(label) for entry, label in zip(fixed, own, strict=True)]
 
 
 def table_of(entries: Sequence[bytes], width: int) -> NDArray[Any]:
@@ -78,7 +63,7 @@ def table_of(entries: Sequence[bytes], width: int) -> NDArray[Any]:
     return np.frombuffer(b"".join([entry[:size] for entry in entries]), layout)
 
 
-def with_columns(entries: Sequence[bytes], old: Sequence[str], new: Sequence[str]) -> Entries:
+def with_columns(entries: Sequence[bytes], old: Sequence[str], new: Sequence[str]) -> list[bytes]:
     """The same rows for the `new` features. One that isn't among the `old` had no values."""
     before, table = table_of(entries, len(old)), np.empty(len(entries), _layout(len(new)))
     for name in ("index", "seconds", "arrived", "statistic"):
@@ -86,22 +71,33 @@ def with_columns(entries: Sequence[bytes], old: Sequence[str], new: Sequence[str
     sources = [old.index(name) if name in old else len(old) for name in new]
     for name in ("x", "expected"):
         table[name] = np.insert(before[name], len(old), np.nan, axis=-1)[..., sources]
-    return Entries(table.view(f"V{table.itemsize}"), [entry[before.itemsize :] for entry in entries])
+    fixed = table.view(f"V{table.itemsize}").tolist()
+    return [own + entry[before.itemsize :] for own, entry in zip(fixed, entries, strict=True)]
+
+
+def framed(parts: Iterable[bytes]) -> bytes:
+    """End to end, each after its length as a uint32."""
+    return b"".join([_LENGTH.pack(len(part)) + part for part in parts])
+
+
+def frames(stored: bytes) -> Iterator[bytes]:
+    at = 0
+    while at < len(stored):
+        (length,) = _LENGTH.unpack_from(stored, at)
+        yield stored[at + _LENGTH.size : (at := at + _LENGTH.size + length)]
 
 
 def index_of(entry: bytes) -> int:
     return int.from_bytes(entry[:8], "little")
 
 
-def replayed(entries: Sequence[bytes], width: int) -> tuple[bytes, list[float]]:
-    """Their rows, end to end, and their seconds."""
-    end = _VALUES_AT + 8 * width
-    seconds = [_SECONDS.unpack_from(entry, 8)[0] for entry in entries]
-    return b"".join([entry[_VALUES_AT:end] for entry in entries]), seconds
+def arrival_of(entry: bytes) -> float:
+    return float(_ARRIVAL.unpack_from(entry)[0])
 
 
-def values_of(entry: bytes, width: int) -> bytes:
-    return entry[_VALUES_AT : _VALUES_AT + 8 * width]
+def replayed(entries: Sequence[bytes], width: int) -> pipeline.Rows:
+    table = table_of(entries, width)
+    return pipeline.Rows(table["x"].copy(), table["seconds"].copy())
 
 
 def time_of(entry: bytes, width: int) -> Time | None:

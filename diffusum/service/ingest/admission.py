@@ -1,120 +1,110 @@
-"""Which of a request's rows are new to their stream: by their numbers, and if asked by their times."""
+"""Which rows are new to their stream: by their numbers, and if asked by their times. One compiled pass decides."""
 
-import math
-from contextlib import suppress
+from collections.abc import Sequence
 
-import msgspec
-from msgspec.structs import replace
+import numpy as np
 
-from diffusum.bundle.model import Model
-from diffusum.events import Event, Time
+from diffusum.core.arrays import Flags, Floats, Ints, lean
+from diffusum.service.ingest.batch import Batch, Entry, Results
+from diffusum.service.lifecycle.transaction import Transaction
 from diffusum.service.problems import Problem
-from diffusum.service.streams.jobs import Observe
-from diffusum.service.streams.partial import Completed, completed, is_named
-from diffusum.service.streams.rows import VALUE_BYTES, fitted
+from diffusum.service.streams.records import NEVER
 
+ADMITTED, GAP, UNTIMED = range(3)
 _LONGEST_LEAP_S = 15 * 3600  # more than any zone is ahead, since a local time may be taken for UTC
 
 
-class Tail(msgspec.Struct, gc=False):
-    """Where a stream ends, with the rows of this batch that have been admitted so far."""
-
-    count: int
-    last_time: float
-
-
-class Admitted(msgspec.Struct, gc=False):
-    rows: bytes
-    count: int
-    duplicates: int
-    labels: list[Time | None] | None = None
-    seconds: list[float] | None = None
-    last_time: float = -math.inf
-    events: tuple[Event, ...] = ()
-    """Events caused by the rows' arrival and not by their values, such as the end of a silence."""
-    skipped: int = 0
-    ignored: list[str] = []
-    quiet_rows: int = 0
-    """How many of the first are history, which raises no alarm."""
+def admit(batch: Batch, txn: Transaction, results: Results) -> Batch:
+    """The entries that are admitted, with their new rows only. The others' refusals go into `results`."""
+    entries, keys, heads = batch.entries, batch.sort_keys(), txn.heads.take(batch.owners)
+    last_times = np.where(heads["format"], heads["last_time"], NEVER)  # a stream that doesn't exist has zeros
+    seconds, is_new = keys if batch.rows.times is None else batch.rows.times, np.empty(len(keys), np.bool_)
+    if judge(entries, batch.owners, heads["count"].copy(), last_times, seconds, keys, txn.now, is_new):  # type: ignore[arg-type]
+        return batch
+    problems: dict[int, Problem] = {}
+    for at in entries["verdict"].nonzero()[0].tolist():
+        if (cause := int(entries[at]["cause"])) not in problems:
+            problems[cause] = _refusal(batch, cause, txn)
+        results[entries[at]["result"]] = problems[cause]
+    return batch.only(entries["verdict"] == ADMITTED, is_new)
 
 
-def admit(job: Observe, model: Model, tail: Tail, now: float) -> Admitted:
-    """The job's new rows, by which `tail` grows. A refusal leaves it as it was."""
-    if job.options and job.options.partial and is_named(job.rows):
-        return _admit_partial(job, completed(job.rows, model.manifest), model, tail, now)
-    manifest, rows = model.manifest, job.rows
-    row_bytes = VALUE_BYTES * len(manifest.features)
-    if type(rows) is not bytes or len(rows) != job.count * row_bytes:
-        rows = fitted(rows, job.count, manifest)
-    counted = 0 if job.seq is None else min(_counted(job.seq, tail.count), job.count)
-    admitted = Admitted(rows[counted * row_bytes :], job.count - counted, counted)
-    if job.time is not None or job.by_time:
-        admitted.labels = job.time[counted:] if isinstance(job.time, list) else [job.time] * admitted.count
-        admitted.seconds = list(map(model.preprocessor.clock.second, admitted.labels))
-        keys = list(map(_key, admitted.labels, admitted.seconds))
-        if job.by_time:
-            admitted = _after(tail.last_time, admitted, _checked(keys, job), row_bytes)
-        admitted.last_time = tail.last_time = max([tail.last_time, *keys])  # a NaN is never the larger
-    tail.count += admitted.count
-    return admitted
+def _refusal(batch: Batch, at: int, txn: Transaction) -> Problem:
+    job, verdict, number = batch.jobs[at], batch.entries[at]["verdict"], int(batch.entries[at]["detail"])
+    if verdict == UNTIMED:
+        return untimed(number)
+    detail = f"seq is {job.seq} but the stream has {number} rows; send again from row {number}."
+    txn.gaps.append((job.stream, problem := Problem("sequence_gap", detail, field="seq", expected_seq=number)))
+    return problem
 
 
-def _admit_partial(job: Observe, usable: Completed, model: Model, tail: Tail, now: float) -> Admitted:
-    if not usable.kept:
-        names = ", ".join(model.manifest.features[:8])
-        detail = f"No row has a value of any of the stream's features: {names}."
-        raise Problem("invalid", detail, row=0, field="x")
-    time, count = [job.time[at] for at in usable.kept] if isinstance(job.time, list) else job.time, len(usable.kept)
-    if job.by_time:
-        labels = time if isinstance(time, list) else [time] * count
-        count = _before_a_leap(list(map(model.preprocessor.clock.second, labels)), tail.last_time, now)
-        time = labels[:count]
-    rows = usable.rows[: count * VALUE_BYTES * len(model.manifest.features)]
-    admitted = admit(replace(job, rows=rows, count=count, time=time), model, tail, now)
-    admitted.skipped, admitted.ignored = job.count - count, usable.ignored
-    return admitted
+def untimed(row: int | None) -> Problem:
+    detail = 'With "dedupe": "time", each row needs a time of its own: ISO 8601, or a number such as epoch seconds.'
+    return Problem("invalid", detail, row=row, field="time")
 
 
-def _before_a_leap(seconds: list[float], last_time: float, now: float) -> int:
-    """How many come before one that leaps far into the future, which would make all later rows duplicates."""
-    for count, second in enumerate(seconds):
-        if last_time > 0 and second > max(now, last_time) + _LONGEST_LEAP_S:
-            return count
-        last_time = max(last_time, second)
-    return len(seconds)
+@lean
+def judge(
+    entries: Sequence[Entry],
+    owners: Ints,
+    counts: Ints,
+    last_times: Floats,
+    seconds: Floats,
+    keys: Floats,
+    now: float,
+    is_new: Flags,
+) -> bool:
+    """Give each entry its verdict, and mark the new rows. True if all are new.
+
+    `counts` and `last_times` are those of each entry's stream before the batch. Entries that are tied are admitted or
+    refused together.
+    """
+    at, row, count, last_time, all_new = 0, 0, 0, 0.0, True
+    while at < len(entries):
+        if at == 0 or owners[at] != owners[at - 1]:
+            count, last_time = counts[at], last_times[at]
+        first, first_row, before, fault = at, row, (count, last_time), -1
+        while at == first or (at < len(entries) and entries[at].tied):
+            entry, stop = entries[at], row + entries[at].rows
+            if fault < 0:
+                _judge_entry(entry, count, last_time, seconds[row:stop], keys[row:stop], now, is_new[row:stop])
+                count, last_time, fault = count + entry.rows, entry.last_time, at if entry.verdict else -1
+            all_new &= fault < 0 and entry.rows == stop - row
+            at, row = at + 1, stop
+        if fault >= 0:
+            count, last_time = before
+            is_new[first_row:row] = False
+            for tied in range(first, at):
+                entries[tied].verdict, entries[tied].cause = entries[fault].verdict, fault
+    return all_new
 
 
-def _counted(seq: int, count: int) -> int:
-    if seq > count:
-        detail = f"seq is {seq} but the stream has {count} rows; send again from row {count}."
-        raise Problem("sequence_gap", detail, field="seq", expected_seq=count)
-    return count - seq
-
-
-def _key(label: Time | None, second: float) -> float:
-    """A number that is no date still puts rows in order."""
-    if second != second and label is not None:
-        with suppress(ValueError):
-            return number if math.isfinite(number := float(label)) else math.nan
-    return second
-
-
-def _checked(keys: list[float], job: Observe) -> list[float]:
-    unread = next((row for row, key in enumerate(keys, job.count - len(keys)) if key != key), None)
-    if unread is not None or (job.count > 1 and not isinstance(job.time, list)):
-        detail = 'With "dedupe": "time", each row needs a time of its own: ISO 8601, or a number such as epoch seconds.'
-        raise Problem("invalid", detail, row=unread, field="time")
-    return keys
-
-
-def _after(last_time: float, admitted: Admitted, keys: list[float], row_bytes: int) -> Admitted:
-    kept = []
+@lean
+def _judge_entry(
+    entry: Entry, count: int, last_time: float, seconds: Floats, keys: Floats, now: float, is_new: Flags
+) -> None:
+    if entry.seq > count:
+        entry.verdict, entry.detail = GAP, count
+        return
+    usable = _before_a_leap(seconds, last_time, now) if entry.partial and entry.by_time else len(keys)
+    counted, entry.rows = min(count - int(entry.seq), usable) if entry.seq >= 0 else 0, 0
     for row, key in enumerate(keys):
-        if key > last_time:
-            kept.append(row)
-            last_time = key
-    if len(kept) == admitted.count or admitted.labels is None or admitted.seconds is None:
-        return admitted
-    rows = b"".join([admitted.rows[row * row_bytes : (row + 1) * row_bytes] for row in kept])
-    labels, seconds = [admitted.labels[row] for row in kept], [admitted.seconds[row] for row in kept]
-    return Admitted(rows, len(kept), admitted.duplicates + admitted.count - len(kept), labels, seconds)
+        is_new[row] = counted <= row < usable
+        if is_new[row] and entry.by_time:
+            if np.isnan(key):
+                entry.verdict, entry.detail = UNTIMED, row
+                return
+            is_new[row] = key > last_time
+        if is_new[row]:
+            entry.rows, last_time = entry.rows + 1, key if key > last_time else last_time
+    entry.duplicates, entry.skipped, entry.last_time = usable - entry.rows, len(keys) - usable, last_time
+
+
+@lean
+def _before_a_leap(seconds: Floats, last_time: float, now: float) -> int:
+    """How many come before one that leaps far into the future, which would make all later rows duplicates."""
+    for row, second in enumerate(seconds):
+        if last_time > 0 and second > max(now, last_time) + _LONGEST_LEAP_S:
+            return row
+        last_time = second if second > last_time else last_time
+    return len(seconds)

@@ -1,99 +1,156 @@
-"""One model's batch of rows: as it is gathered, and with the engine's outcome."""
+"""One model's entries and their rows, as arrays. A stream's entries are together, and in order."""
 
-from dataclasses import dataclass, field
-from functools import cached_property
+import math
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from itertools import compress
+from operator import attrgetter
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from diffusum.bundle.model import Model
-from diffusum.core.arrays import Floats, Ints
-from diffusum.core.segments import Segments
-from diffusum.engine import pipeline
-from diffusum.engine.state_table import StateTable
-from diffusum.events import Time
-from diffusum.service.ingest.admission import Admitted
-from diffusum.service.lifecycle.transaction import Transaction
-from diffusum.service.streams.records import Record
+from diffusum.core.arrays import Flags, Floats, Ints
+from diffusum.core.clock import Clock
+from diffusum.core.schema import struct
+from diffusum.engine.pipeline import Rows
+from diffusum.events import Event, Time
+from diffusum.service.streams.jobs import IngestOptions, Observe
 from diffusum.service.streams.rows import as_array
 
-REPLAY = -1  # in place of a job's position
+Results = NDArray[Any]
+"""A `Result` for each job."""
+_COUNT, _SEQ, _TIME, _BY_TIME, _TIED, _OPTIONS = map(attrgetter, ("count", "seq", "time", "by_time", "tied", "options"))
 
 
-@dataclass
+@struct
+class Entry:
+    result: int  # where in the results its own goes
+    rows: int
+    seq: float  # NaN for none
+    by_time: bool
+    tied: bool
+    partial: bool
+    wants_silence: bool
+    # Admission fills in the rest, and leaves `rows` as the number that are new.
+    verdict: int
+    cause: int  # for a refusal, the entry that was at fault
+    detail: int
+    duplicates: int
+    skipped: int
+    last_time: float  # its stream's, after it
+
+
+class Group(NamedTuple):
+    """What a batch is made from. `rows` are packed for the model."""
+
+    name: str
+    model: Model
+    changes_streams: bool
+    """Its streams are new, or are not yet on this model."""
+    jobs: list[Observe]
+    rows: list[bytes]
+    results: Any
+    owners: Any
+
+    def add(self, job: Observe, rows: bytes, result: int, owner: int) -> None:
+        self.jobs.append(job)
+        self.rows.append(rows)
+        self.results.append(result)
+        self.owners.append(owner)
+
+
+@dataclass(slots=True)
 class Batch:
-    """The rows for one pass through the engine, in order."""
+    name: str
+    model: Model
+    jobs: list[Observe]
+    entries: NDArray[Any]
+    owners: Ints
+    """The position of each entry's stream in the transaction."""
+    rows: Rows
+    """Only the sender's times count. With the service's own, a result would depend on when the rows were sent."""
+    labels: list[Time | None]
+    """Each row's time as it was sent. Empty if none has one."""
+    wants_silence: bool
+    events: dict[int, list[Event]]
+    """By an entry's place in the results."""
 
-    paused: bool
-    items: list[tuple[int, str, Record, bytes, int]] = field(default_factory=list)
-    """A job's position, its stream and that one's record, its new rows and their number."""
-    admitted: dict[int, Admitted] = field(default_factory=dict)
-    """By item, for those that didn't take the fast path."""
-    timed: dict[int, tuple[Time | None, float]] = field(default_factory=dict)
-    """By item, for those on the fast path: the time of its one row as sent, and in seconds."""
+    @classmethod
+    def of(cls, group: Group) -> "Batch":
+        name, model, _, jobs, packed, results, owners = group
+        entries = np.zeros(len(jobs), Entry)
+        entries["result"], entries["rows"], entries["seq"] = results, list(map(_COUNT, jobs)), _floats(map(_SEQ, jobs))
+        entries["by_time"], entries["tied"] = _flags(map(_BY_TIME, jobs)), _flags(map(_TIED, jobs))
+        wants_silence = False
+        if any(options := list(map(_OPTIONS, jobs))):
+            given = [one or IngestOptions() for one in options]
+            entries["partial"] = _flags([one.partial for one in given])
+            entries["wants_silence"] = _flags([one.silent_after_s is not None for one in given])
+            wants_silence = bool(entries["wants_silence"].any())
+        values = as_array(packed, len(model.manifest.features))
+        labels = _labels(jobs, len(values))
+        rows = Rows(values, _seconds(labels, model.preprocessor.clock) if labels else None)
+        return cls(name, model, jobs, entries, np.asarray(owners), rows, labels, wants_silence, {})
 
-    def prepared(self) -> list[Record]:
-        return list({id(record): record for record in (self.items[at][2] for at in self.admitted)}.values())
+    @property
+    def bounds(self) -> Ints:
+        """Rows `bounds[i]:bounds[i + 1]` are entry i's."""
+        bounds = np.zeros(len(self.entries) + 1, np.int64)
+        self.entries["rows"].cumsum(out=bounds[1:])
+        return bounds
 
-    def refresh_records(self, txn: Transaction, every: bool = True) -> dict[str, Record]:
-        """A stream's record may have been rewritten since its first item. Each item gets the latest."""
-        records = {}
-        for at in range(len(self.items)) if every else self.admitted:
-            position, stream, record, rows, count = self.items[at]
-            records[stream] = txn.current(stream) or record
-            self.items[at] = position, stream, records[stream], rows, count
-        return records
+    def sort_keys(self) -> Floats:
+        """Each row's seconds. A number that is no date still puts rows in order."""
+        if self.rows.times is None:
+            return np.full(len(self.rows.values), np.nan)
+        keys = self.rows.times.copy()
+        for row in np.isnan(keys).nonzero()[0].tolist():
+            if (label := self.labels[row]) is not None:
+                with suppress(ValueError):
+                    keys[row] = number if math.isfinite(number := float(label)) else math.nan
+        return keys
 
-    def of(self, streams: set[str]) -> "Batch":
-        kept = [at for at, item in enumerate(self.items) if item[1] in streams]
-        admitted = {new: self.admitted[old] for new, old in enumerate(kept) if old in self.admitted}
-        timed = {new: self.timed[old] for new, old in enumerate(kept) if old in self.timed}
-        return Batch(self.paused, [self.items[at] for at in kept], admitted, timed)
+    def only(self, entries: Flags, rows: Flags | None = None) -> "Batch":
+        """By default with all of those entries' rows."""
+        rows = entries.repeat(self.entries["rows"]) if rows is None else rows
+        values, times = self.rows
+        return replace(
+            self,
+            jobs=list(compress(self.jobs, entries.tolist())),
+            entries=self.entries[entries],
+            owners=self.owners[entries],
+            rows=Rows(values[rows], None if times is None else times[rows]),
+            labels=list(compress(self.labels, rows.tolist())),
+        )
 
 
-class ScoredBatch:
-    """Constructing one advances the state table. Its sequences have an entry for each of the batch's items."""
+def _flags(values: Any) -> Flags:
+    return np.frombuffer(bytes(values), np.bool_)
 
-    def __init__(self, model: Model, table: StateTable, batch: Batch) -> None:
-        self.model, self.batch, self.slot_bytes = model, batch, table.slot_bytes
-        self.positions, self.streams, self.records, packed, self.counts = zip(*batch.items, strict=True)
-        self.is_one_row_each = self.counts.count(1) == len(self.counts) and REPLAY not in self.positions
-        self.bounds = np.arange(len(packed) + 1) if self.is_one_row_each else np.cumsum((0, *self.counts))
-        self.rows, self.labels = self._with_times(as_array(packed, len(model.manifest.features)))
-        segments = Segments(self.bounds, np.array([record.slot.number for record in self.records]))
-        step = pipeline.pass_over if batch.paused else pipeline.advance
-        self.outcome = step(model, table.streams, self.rows, segments)
-        self.ends = self.outcome.counts
-        """Each stream's count after the item."""
 
-    @cached_property
-    def items_of(self) -> dict[str, list[int]]:
-        found: dict[str, list[int]] = {}
-        for at, stream in enumerate(self.streams):
-            found.setdefault(stream, []).append(at)
-        return found
+def _floats(values: Any) -> Floats | float:
+    """None becomes NaN."""
+    listed = list(values)
+    return math.nan if listed.count(None) == len(listed) else np.array(listed, np.float64)
 
-    @cached_property
-    def items(self) -> Ints:
-        """For each row, its item."""
-        return np.repeat(np.arange(len(self.counts)), self.counts)
 
-    @cached_property
-    def indices(self) -> Ints:
-        """For each row, its place in its stream."""
-        if self.is_one_row_each:
-            return self.ends - 1
-        return np.asarray(np.arange(len(self.items)) + (self.ends - self.bounds[1:])[self.items])
+def _labels(jobs: list[Observe], rows: int) -> list[Time | None]:
+    times = list(map(_TIME, jobs))
+    kinds = set(map(type, times))
+    if kinds == {type(None)}:
+        return []
+    if rows == len(jobs) and list not in kinds:
+        return times
+    labels: list[Time | None] = []
+    for job, time in zip(jobs, times, strict=True):
+        labels += time if type(time) is list else [time] * job.count
+    return labels
 
-    def _with_times(self, values: Floats) -> tuple[pipeline.Rows, list[Time | None]]:
-        """Only the sender's times count. With the service's own, a result would depend on when the rows were sent."""
-        batch = self.batch
-        if not batch.timed and not any(admitted.seconds for admitted in batch.admitted.values()):
-            return pipeline.Rows(values), []
-        starts, seconds = self.bounds.tolist(), [np.nan] * len(values)
-        labels: list[Time | None] = [None] * len(values)
-        for at, (label, second) in batch.timed.items():
-            labels[starts[at]], seconds[starts[at]] = label, second
-        for at, admitted in batch.admitted.items():
-            own = slice(starts[at], starts[at + 1])
-            labels[own], seconds[own] = admitted.labels or labels[own], admitted.seconds or seconds[own]
-        return pipeline.Rows(values, np.array(seconds)), labels
+
+def _seconds(labels: list[Time | None], clock: Clock) -> Floats:
+    """A fleet's rows mostly share their times, so each is read once."""
+    distinct = set(labels)
+    seconds = dict(zip(distinct, map(clock.second, distinct), strict=True))
+    return np.fromiter(map(seconds.__getitem__, labels), np.float64, len(labels))

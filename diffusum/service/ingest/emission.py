@@ -1,59 +1,87 @@
-"""Turns the engine's findings for one stream into events, applying its suppressions and updating its incidents."""
+"""Turns the engine's findings into events, applying each stream's suppressions and updating its incidents."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import groupby
+from typing import NamedTuple
 
+import numpy as np
 from msgspec.structs import replace
 
-from diffusum.alerts.description import Recent, rows_wanted
+from diffusum.alerts.description import rows_wanted
 from diffusum.alerts.findings import Finding
 from diffusum.alerts.suppression import Suppressor, engine_id, residuals
-from diffusum.events import Event, cleared_id
+from diffusum.bundle.model import Model
+from diffusum.core.arrays import Flags, Ints
+from diffusum.engine.pipeline import Outcome
+from diffusum.events import Event, Time, cleared_id
 from diffusum.preprocess.transforms import unfolded
+from diffusum.service.history import recordings
 from diffusum.service.history.descriptions import UndescribedAlarm
-from diffusum.service.ingest.batch import REPLAY, ScoredBatch
+from diffusum.service.history.ring_buffer import Span
+from diffusum.service.ingest.batch import Batch
 from diffusum.service.lifecycle.transaction import Transaction
-from diffusum.service.streams.records import Record, timestamp
+from diffusum.service.streams.records import Record, Setup, timestamp
 
 
-def raise_events(
-    scored: ScoredBatch, at: int, record: Record, findings: Sequence[Finding], txn: Transaction
+class Scored(NamedTuple):
+    batch: Batch
+    bounds: Ints
+    outcome: Outcome
+
+
+def raise_events(scored: Scored, holds_alarms: Flags, txn: Transaction) -> Iterator[tuple[int, Setup, list[Event]]]:
+    """For each entry of a stream that may have events: its place, the stream's setup after it, and its events."""
+    batch, bounds, outcome = scored
+    found = {at: list(own) for at, own in groupby(outcome.findings, lambda one: one.segment)}
+    eventful = np.zeros(len(txn.streams), np.bool_)
+    eventful[batch.owners[list(found)]] = True
+    for at in (holds_alarms | eventful[batch.owners]).nonzero()[0].tolist():
+        stream, start, stop = batch.jobs[at].stream, int(bounds[at]), int(bounds[at + 1])
+        record, events = txn.current(stream), list[Event]()
+        assert record
+        if at in found or (stop > start and record.setup.held):
+            first = int(outcome.counts[at]) - (stop - start)
+            record, events = _unsuppressed(scored, at, first, record, named(found.get(at, ()), stream, record.setup))
+            times = [batch.labels[start + event.index - first] if batch.labels else None for event in events]
+            record, events = emit_found(txn, txn.rewrite(stream, record), batch.model, events, times)
+        yield at, record.setup, events
+
+
+def named(findings: Sequence[Finding], stream: str, setup: Setup) -> list[Event]:
+    return [one.event(stream, setup.model, setup.generation, None) for one in findings]
+
+
+def _unsuppressed(
+    scored: Scored, at: int, first: int, record: Record, found: list[Event]
 ) -> tuple[Record, list[Event]]:
-    """A replay has findings only if it differs from the rows' first run, so they have not been reported before."""
-    stream, admitted = scored.streams[at], scored.batch.admitted.get(at)
-    first = int(scored.ends[at]) - scored.counts[at]
-    found = [one.event(stream, record.setup.model, record.setup.generation, None) for one in findings]
-    own, quiet = slice(scored.bounds[at], scored.bounds[at + 1]), admitted.quiet_rows if admitted else 0
-    if scored.positions[at] != REPLAY and (record.setup.held or quiet or record.setup.suppressions):
-        x, expected, setup = scored.rows.values[own], scored.outcome.expected[own], record.setup
-        suppressor = Suppressor(setup.suppressions, setup.features, setup.on_alarm, first + quiet)
-        suppressor.resume(setup.held, setup.incidents)
-        found = suppressor.filter(found, residuals(x, *unfolded(x, expected[:, 0], expected[:, 1])), first)
-        record = replace(record, setup=replace(record.setup, held=tuple(suppressor.held)))
-    record, events = txn.rewrite(stream, record), []
-    for event in found:
-        time = scored.labels[own.start + event.index - first] if scored.labels else None
-        event.time = timestamp(txn.now) if time is None else time
+    (batch, bounds, outcome), setup = scored, record.setup
+    own, options, seconds = slice(*bounds[at : at + 2]), batch.jobs[at].options, batch.rows.times
+    quiet = int((seconds[own] < setup.created).sum()) if options and options.warm_up and seconds is not None else 0
+    if not (setup.held or quiet or setup.suppressions):
+        return record, found
+    x, expected = batch.rows.values[own], outcome.expected[own]
+    suppressor = Suppressor(setup.suppressions, setup.features, setup.on_alarm, first + quiet)
+    suppressor.resume(setup.held, setup.incidents)
+    found = suppressor.filter(found, residuals(x, *unfolded(x, expected[:, 0], expected[:, 1])), first)
+    return replace(record, setup=replace(setup, held=tuple(suppressor.held))), found
+
+
+def emit_found(
+    txn: Transaction, record: Record, model: Model, found: Sequence[Event], times: Sequence[Time | None]
+) -> tuple[Record, list[Event]]:
+    events = []
+    for event, time in zip(found, times, strict=True):
+        event.time, setup = timestamp(txn.now) if time is None else time, record.setup
         if event.type == "alarm":
-            txn.undescribed.append(_undescribed(scored, event, record))
-        elif opened := [one for one in record.setup.incidents if engine_id(one) == event.incident]:
+            # No more rows than a ring holds, so that the description is the same however they were batched.
+            first = max(event.index + 1 - min(rows_wanted(event, model.manifest), setup.ring + 1), setup.ring_since)
+            rows = Span(event.stream, setup, range(first, event.index + 1))
+            txn.history.undescribed.append(UndescribedAlarm(event, model, rows))
+            record = replace(record, setup=recordings.recording(setup, event, txn.retention))
+        elif opened := [one for one in setup.incidents if engine_id(one) == event.incident]:
             event.id, event.incident = cleared_id(opened[0].id), opened[0].id
         else:
             continue  # its alarm was held back, or has been accepted
         record = txn.emit(record, event)
         events.append(event)
     return record, events
-
-
-def _undescribed(scored: ScoredBatch, alarm: Event, record: Record) -> UndescribedAlarm:
-    """With no more rows than a ring holds, so that the description is the same however they were batched."""
-    wanted = min(rows_wanted(alarm, scored.model.manifest), record.setup.ring + 1)
-    first, chosen = alarm.index + 1 - wanted, list[int]()
-    for at in scored.items_of[alarm.stream]:
-        start, stop = scored.bounds[at : at + 2].tolist()
-        offset = stop - int(scored.ends[at])
-        if scored.positions[at] != REPLAY or alarm.index < scored.ends[at]:
-            chosen += range(max(start, first + offset), min(stop, alarm.index + 1 + offset))
-    times = [scored.labels[row] for row in chosen] if scored.labels else [None] * len(chosen)
-    own = Recent(scored.rows.values[chosen], scored.outcome.expected[chosen], times)
-    earlier = range(max(first, record.setup.ring_since), alarm.index + 1 - len(chosen))
-    return UndescribedAlarm(alarm, scored.model, record.setup, earlier, own)

@@ -1,13 +1,19 @@
-"""Works out what a batch of jobs does to the streams, with one pass through each model for all their rows."""
+"""Works out what a batch of jobs does to the streams. Every row takes the same path:
+
+    fitting → a batch of arrays → admission → lifecycle → the engine → heads, events and history
+
+Each step handles all of a model's entries at once. Python visits a stream only if its rows need reading, if it is
+refused, if its lifecycle moves on, or if it has an event.
+"""
 
 from collections.abc import Sequence
-from copy import copy
 from itertools import groupby
 
+import numpy as np
+
 from diffusum.bundle.builtin import is_auto
-from diffusum.bundle.model import Model
-from diffusum.service.ingest.admission import Admitted, Tail, admit
-from diffusum.service.ingest.grouping import Batches, in_rounds
+from diffusum.service.ingest import admission, fitting, scoring
+from diffusum.service.ingest.batch import Batch
 from diffusum.service.lifecycle import transitions
 from diffusum.service.lifecycle.commands import apply_command
 from diffusum.service.lifecycle.feedback import resumed_if_due
@@ -15,7 +21,6 @@ from diffusum.service.lifecycle.silence import with_silence_watched
 from diffusum.service.lifecycle.transaction import Transaction
 from diffusum.service.problems import Problem
 from diffusum.service.streams.jobs import Job, Observe, Result
-from diffusum.service.streams.records import NEVER, Record
 
 
 def plan(jobs: Sequence[Job], txn: Transaction) -> list[Result]:
@@ -23,8 +28,7 @@ def plan(jobs: Sequence[Job], txn: Transaction) -> list[Result]:
     results: list[Result] = []
     for kind, run in groupby(jobs, type):
         if kind is Observe:
-            for part in in_rounds(list(run)):  # type: ignore[arg-type]
-                results += _observe(part, txn)
+            results += _observe(list(run), txn)  # type: ignore[arg-type]
             continue
         for job in run:
             assert not isinstance(job, Observe)
@@ -36,79 +40,41 @@ def plan(jobs: Sequence[Job], txn: Transaction) -> list[Result]:
 
 
 def _observe(jobs: list[Observe], txn: Transaction) -> list[Result]:
-    batches, tails, refused = Batches(txn, len(jobs)), dict[str, Tail](), dict[int, Problem]()
-    for position, job in batches.add_fast_path(jobs):
-        record, is_waiting = txn.current(job.stream), job.stream in tails
-        tail = tails.setdefault(job.stream, Tail(record.count, record.last_time) if record else Tail(0, NEVER))
-        try:
-            if id(job) in refused:
-                raise refused[id(job)]
-            name, model = _model_for(job, record, tail, txn)
-            if is_waiting and record and _gains_features(record, model):
-                batches.run()  # its earlier rows have the features that it had
-            batches.add(position, job.stream, *_prepare(job, name, model, tail, txn))
-        except Problem as problem:
-            batches.results[position] = problem
-            txn.gaps += [(job.stream, problem)] * (problem.reason == "sequence_gap")
-            refused.update((id(follower), problem) for follower in job.followers or ())
-    return batches.run()
+    results, waiting = np.full(len(jobs), None), np.arange(len(jobs))
+    while len(waiting):
+        groups, waiting = fitting.by_model(jobs, waiting, txn, results)
+        for group in groups:
+            batch = admission.admit(Batch.of(group), txn, results)
+            if group.changes_streams or batch.wants_silence or not txn.places["is_ready"][batch.owners].all():
+                _prepare(batch, group.changes_streams, txn)
+            scoring.score(batch, txn, results)
+    return results.tolist()  # type: ignore[no-any-return]
 
 
-def _prepare(job: Observe, name: str, model: Model, tail: Tail, txn: Transaction) -> tuple[Record, Model, Admitted]:
-    """Check the job, and only then make its stream ready: created, on this model, not silent."""
-    stream, record, earlier_events = job.stream, txn.current(job.stream), len(txn.events)
-    outdated = record and (
-        record.setup.model_hash != model.manifest.content_hash or (is_auto(model) and not record.setup.features)
-    )
-    if record and outdated:
-        transitions.check_version(txn, record.setup, model)
-    admitted = admit(job, model, tail, txn.now)
+def _prepare(batch: Batch, every: bool, txn: Transaction) -> None:
+    """Make the admitted entries' streams ready: created, on this model, not silent."""
+    places = txn.places.take(batch.owners)
+    unready = every | ~places["is_ready"] | batch.entries["wants_silence"] & ~places["watches_silence"]
+    for at in unready.nonzero()[0].tolist():
+        earlier_events = len(txn.events)
+        _prepare_stream(batch.jobs[at], batch, bool(batch.entries["rows"][at]), txn)
+        if len(txn.events) > earlier_events:
+            batch.events[int(batch.entries["result"][at])] = txn.events[earlier_events:]
+
+
+def _prepare_stream(job: Observe, batch: Batch, has_rows: bool, txn: Transaction) -> None:
+    stream, model, record = job.stream, batch.model, txn.current(job.stream)
     if record is None:
-        record = transitions.start(txn, stream, name, model, None, "latch", "")
-    elif outdated:
+        record = transitions.start(txn, stream, batch.name, model, None, "latch", "")
+    elif transitions.is_outdated(record.setup, model):
         record = transitions.restart(txn, stream, record, model, "model_changed")
-    elif _gains_features(record, model):
+    elif is_auto(model) and len(model.manifest.features) > len(record.setup.features):
         record = transitions.with_features(txn, stream, record, model)
     record = transitions.with_ring(txn, stream, record, model)
     if job.options:
         record = with_silence_watched(txn, stream, record, job.options.silent_after_s)
-        if job.options.warm_up:
-            admitted.quiet_rows = sum(second < record.setup.created for second in admitted.seconds or ())
     record = resumed_if_due(txn, stream, record)
-    if admitted.count and record.setup.paused:  # no replica may replay these rows
+    if has_rows and record.setup.paused:  # no replica may replay these rows
         record = txn.rewrite(stream, record)
-    if admitted.count and record.setup.incidents:
-        record = txn.end_incidents(record, "silent", "recovered")
-    admitted.events = tuple(txn.events[earlier_events:])
-    return record, model, admitted
-
-
-def _gains_features(record: Record, model: Model) -> bool:
-    return is_auto(model) and len(model.manifest.features) > len(record.setup.features)
-
-
-def _model_for(job: Observe, record: Record | None, tail: Tail, txn: Transaction) -> tuple[str, Model]:
-    """The job's model and its name. The jobs that are tied to it are tried out, each with the features so far."""
-    setup, trial = record.setup if record else None, copy(tail)
-    own, features, timezone = (setup.model, setup.features, setup.timezone) if setup else (None, (), None)
-    found = name, model = _chosen(job, own, features, timezone, txn)
-    for tied in (job, *job.followers) if job.followers else ():
-        model = _chosen(tied, name, tuple(model.manifest.features), timezone, txn)[1]
-        admit(tied, model, trial, txn.now)
-    return found
-
-
-def _chosen(
-    job: Observe, own_model: str | None, features: tuple[str, ...], timezone: str | None, txn: Transaction
-) -> tuple[str, Model]:
-    if job.refusal:
-        raise job.refusal
-    wanted, options = own_model if job.model is None else job.model, job.options
-    if wanted is None and options and options.model_if_new:
-        wanted = txn.models.or_auto(options.model_if_new)
-    partial = bool(options and options.partial)
-    name, model = txn.models.for_rows(wanted, features, job.rows, job.count, partial, timezone)
-    if own_model is not None and name != own_model:
-        detail = f"This stream uses model {own_model!r}, not {name!r}; PUT the stream to change its model."
-        raise Problem("model_mismatch", detail, field="model")
-    return name, model
+    if has_rows and record.setup.silent:
+        txn.end_incidents(record, "silent", "recovered")

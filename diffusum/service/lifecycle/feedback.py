@@ -8,7 +8,7 @@ from diffusum.bundle.manifest import AUTO_HASH
 from diffusum.bundle.model import Model
 from diffusum.engine import pipeline
 from diffusum.service.lifecycle.transaction import Transaction
-from diffusum.service.lifecycle.transitions import caught_up, restart, with_features, with_state
+from diffusum.service.lifecycle.transitions import restart, with_features, with_state
 from diffusum.service.problems import Problem
 from diffusum.service.streams.jobs import MarkFault, Pause, Suppress
 from diffusum.service.streams.records import Record
@@ -20,12 +20,10 @@ def accept(txn: Transaction, stream: str, record: Record, model: Model) -> Recor
         raise Problem("invalid", f"Stream {stream!r} has had no rows, so there is nothing to accept.")
     if record.setup.model_hash != model.manifest.content_hash:
         record = restart(txn, stream, record, model, "accepted")
-    record = caught_up(txn, stream, record, model)
     features = still_reporting(record.setup.features, record.setup.incidents)
     record = txn.end_incidents(record, "alarm", "accepted")
     record = replace(record, setup=replace(record.setup, held=()))
-    state, learned = pipeline.accept(model, model.unpack(record.state, record.learned))
-    record = with_state(txn, stream, record, model, state, learned)
+    record = with_state(txn, stream, record, model, pipeline.accept(model, txn.state(stream)))
     if is_auto(model) and features != record.setup.features:
         return with_features(txn, stream, record, auto_model(features, record.setup.timezone))
     return record
@@ -43,9 +41,8 @@ def mark_fault(txn: Transaction, job: MarkFault, record: Record | None) -> None:
         return
     if record.setup.model_hash != model.manifest.content_hash:
         record = restart(txn, stream, record, model, "model_changed")
-    record = caught_up(txn, stream, record, model)
-    pipeline.mark_fault(model, streams := model.unpack(record.state, record.learned), int(index))
-    with_state(txn, stream, record, model, *streams)
+    pipeline.mark_fault(model, state := txn.state(stream), int(index))
+    with_state(txn, stream, record, model, state)
 
 
 def suppress_like(txn: Transaction, job: Suppress, record: Record | None) -> None:
@@ -70,9 +67,8 @@ def pause(txn: Transaction, job: Pause, record: Record, model: Model) -> Record:
         return record
     if not record.setup.paused:
         record = restart(txn, stream, txn.end_incidents(record, "silent", "paused"), model, "paused")
-        if record.baseline is not None:
-            model.shape.break_run(learned := record.baseline.copy())
-            record.learned = learned.tobytes()
+        if (learned := txn.state(stream).learned) is not None:
+            model.shape.break_run(learned)
     txn.deadlines[stream] = ends = txn.now + job.for_s
     return txn.rewrite(stream, replace(record, setup=replace(record.setup, paused=job.for_s > 0, pause_ends=ends)))
 

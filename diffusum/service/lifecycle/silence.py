@@ -23,7 +23,7 @@ def check_silence(txn: Transaction, job: CheckSilence, record: Record | None) ->
     if record and (record := resumed_if_due(txn, job.stream, record)).setup.paused:
         txn.deadlines[job.stream] = record.setup.pause_ends
         return
-    if record is None or record.setup.silent_after_s is None or record.setup.status == "silent":
+    if record is None or record.setup.silent_after_s is None or record.setup.silent:
         return
     due = job.uptime.after(record.active_at, record.setup.silent_after_s)
     if due > job.known_until:

@@ -1,41 +1,72 @@
-"""The changes that one batch wants to commit. Nothing here is true until the store has accepted it.
+"""One batch's working copy of its streams, and all that it wants to commit. Nothing is true until the store takes it.
 
-Rows change a stream's record in place, so one whose commit fails must be read again.
+Ordinary rows update the columns, for many streams at once. Commands and events go through a stream's `Record`.
+States are advanced in place, so a stream whose commit fails must be forgotten.
 """
 
 import random
-from collections import Counter
-from collections.abc import Mapping, Set
+from collections.abc import Sequence, Set
+from itertools import count
+from typing import NamedTuple
 
+import numpy as np
 from msgspec.structs import replace
 
+from diffusum.bundle.model import Model
+from diffusum.core.arrays import Floats, Ints
+from diffusum.core.state import Streams
+from diffusum.engine.state_table import StateTable
 from diffusum.events import Event, ending
-from diffusum.service.history.descriptions import UndescribedAlarm
-from diffusum.service.history.recordings import Copy, Retention
-from diffusum.service.history.ring_buffer import RingRows, Transfer
-from diffusum.service.problems import Problem
+from diffusum.service.history import recordings
+from diffusum.service.history.changes import HistoryChanges
+from diffusum.service.history.recordings import Retention
+from diffusum.service.problems import Problem, damaged
 from diffusum.service.streams.catalogue import Catalogue
-from diffusum.service.streams.records import Record, Setup, timestamp
+from diffusum.service.streams.records import Record, Stored, timestamp
+from diffusum.service.streams.table import StreamTable
+
+
+class Conditions(NamedTuple):
+    models: Catalogue
+    served: Set[str]
+    """Has "name/content hash" for each model that some replica serves."""
+    retention: Retention
+    now: float
+
+
+class Tally(NamedTuple):
+    """What some entries add to a model's metrics, if their streams are committed."""
+
+    model: str
+    owners: Ints
+    amounts: Floats
+    """[4, entries]: rows accepted, duplicates, missing values, and false alarms due."""
 
 
 class Transaction:
-    def __init__(
-        self, stored: Mapping[str, Record | None], models: Catalogue, served: Set[str], retention: Retention, now: float
-    ) -> None:
-        """`served` holds "name/content hash" for each model that some replica serves."""
-        self.stored, self.models, self.served, self.retention, self.now = stored, models, served, retention, now
-        self.written: dict[str, Record | None] = {}
-        self.checkpoints: set[str] = set()
-        """The streams that are written whole. Of the others, a commit writes the head and the new rows."""
-        self.rows: list[RingRows] = []
-        self.copies: list[Copy] = []
-        self.transfers: list[Transfer] = []
-        """The recent rows of streams whose features have changed, which have yet to be read and added to `rows`."""
-        self.purges: list[tuple[str, Setup]] = []
-        """The ring buffers to delete."""
+    """A stream's *position* is its place in `streams`, and in each column."""
+
+    def __init__(self, table: StreamTable, streams: Sequence[str], rows: Ints, conditions: Conditions) -> None:
+        """`rows` are the streams' in the table."""
+        self._table, self._rows, self.streams = table, rows, streams
+        self.positions = dict(zip(streams, count()))
+        self.models, self.served, self.retention, self.now = conditions
+        self._columns = self.heads, self.places, self.setups = table.take(rows)
+        self.state_tables = table.state_tables
+        self._with_new_setups: set[int] = set()
+
+        self.as_stored = self.heads.copy()
+        """The commit checks that each stream still has this version."""
+        self.unloaded: dict[str, Stored] = {}
+        """The streams whose state is not in memory, since this replica lacks their version of their model."""
+        self.written = np.zeros(len(streams), np.bool_)
+        self.rewritten: set[int] = set()
+        """The positions of the streams whose setup is written too."""
+        self.due_a_checkpoint: set[int] = set()
+        self.checkpoints: dict[int, tuple[bytes, bytes]] = {}
+        """By position, a packed state and what the stream has learned. `close` makes them."""
+        self.history = HistoryChanges()
         self.events: list[Event] = []
-        self.undescribed: list[UndescribedAlarm] = []
-        """The alarms, which have yet to get their values and sentences."""
         self.opened: set[str] = set()
         self.ended: dict[str, Event] = {}
         """The ids of the events that open an incident; and by the id of each `cleared`, the event that it ends."""
@@ -43,20 +74,54 @@ class Transaction:
         """When to check whether a stream has fallen silent. A deadline may be early, so rows need not move it."""
         self.gaps: list[tuple[str, Problem]] = []
         """The refusals of rows that lay beyond their stream's count."""
-        self.missing: Counter[str] = Counter()
-        """The missing values in each stream's new rows."""
-        self.failed: set[str] = set()
+        self.tallies: list[Tally] = []
         self.moved: list[tuple[str, str]] = []
         """(stream, model) for each stream that took up another version of its model."""
 
     def current(self, stream: str) -> Record | None:
-        return self.written[stream] if stream in self.written else self.stored[stream]
+        return self._columns.record(self.positions[stream])
+
+    def state_table(self, stream: str) -> StateTable | None:
+        return self.state_tables.get(self.places[self.positions[stream]]["table"])
+
+    def state(self, stream: str) -> Streams:
+        """Changes to it are made in place."""
+        if not (table := self.state_table(stream)):
+            raise damaged(stream)
+        return table.read(self.places[self.positions[stream]]["slot"])
+
+    def set_state(self, stream: str, name: str, model: Model, state: Streams) -> None:
+        number, slot = self._table.allocate(name, model, state)
+        self.drop_state(stream)
+        place = self.places[self.positions[stream]]
+        place["table"], place["slot"] = number, slot
+
+    def drop_state(self, stream: str) -> None:
+        place = self.places[at := self.positions[stream]]
+        if place["table"]:
+            self._table.release(*place.item()[:2])
+        place["table"] = 0
+        self._with_new_setups.add(at)
+        self.unloaded.pop(stream, None)
+
+    def refresh(self, stream: str, record: Record | None) -> None:
+        """Take the record that the store has, in place of the cached one."""
+        self._set(at := self.positions[stream], record)
+        self.as_stored[at] = self.heads[at]
 
     def rewrite(self, stream: str, record: Record) -> Record:
         """For any change that replaying the stream's rows would not bring about."""
-        self.checkpoints.add(stream)
-        record = self.written[stream] = replace(record, lineage=random.getrandbits(63))
+        self._set(at := self.positions[stream], record := replace(record, lineage=random.getrandbits(63)))
+        self.rewritten.add(at)
         return record
+
+    def remove(self, stream: str) -> None:
+        self.drop_state(stream)
+        self._set(at := self.positions[stream], None)
+        self.written[at] = any(self.as_stored[at]["version"].tobytes())
+        self.rewritten.discard(at)
+        self.due_a_checkpoint.discard(at)
+        self.deadlines[stream] = None
 
     def emit(self, record: Record, event: Event) -> Record:
         """Log an event, and keep the stream's open incidents in step. Under `restart` an alarm opens none."""
@@ -79,3 +144,32 @@ class Transaction:
         for opened in [event for event in record.setup.incidents if event.type == kind]:
             record = self.end_incident(record, opened, reason)
         return record
+
+    def close(self, version: bytes) -> None:
+        """Give what was written its new version, and put the streams back in the table, which may then evict them."""
+        for at in self.rewritten | self.due_a_checkpoint:
+            self.written[at] = True
+            if table := self.state_tables.get(self.places[at]["table"]):
+                self.checkpoints[at], self.heads[at]["unsaved"] = table.packed(self.places[at]["slot"]), 0
+            elif stored := self.unloaded.get(self.streams[at]):
+                self.checkpoints[at] = stored.state, stored.learned
+        self.heads["version"][self.written] = version
+        self._table.put(self.streams, self._rows, self._columns, list(self._with_new_setups))
+
+    def _set(self, at: int, record: Record | None) -> None:
+        self._with_new_setups.add(at)
+        if record is None:
+            self.setups[at], self.heads[at] = None, np.zeros((), self.heads.dtype)
+            return
+        self.setups[at], self.heads[at] = (setup := record.setup), record.head
+        self.places[at] = (
+            *self.places[at].item()[:2],
+            setup.ring_tag,
+            setup.block,
+            recordings.next_copy(setup),
+            0 if setup.paused else 1 / setup.arl,
+            bool(setup.features) and setup.ring == self.retention.recent_rows and not setup.paused and not setup.silent,
+            setup.paused,
+            setup.silent_after_s is not None,
+            bool(setup.held),
+        )

@@ -2,29 +2,25 @@
 
 import random
 import secrets
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 from msgspec.structs import replace
 
-from diffusum.alerts.findings import Finding
-from diffusum.alerts.suppression import engine_id
-from diffusum.bundle.builtin import auto_model, is_auto
-from diffusum.bundle.manifest import AUTO_HASH
+from diffusum.bundle.builtin import is_auto
 from diffusum.bundle.model import Model
 from diffusum.core import durations
 from diffusum.core.arrays import Floats
 from diffusum.core.clock import Clock
-from diffusum.core.packing import pack
 from diffusum.core.segments import Segments
 from diffusum.core.state import Streams, header_of
 from diffusum.detectors.learned import header_of as learned_header_of
 from diffusum.engine import pipeline
 from diffusum.errors import InputError
 from diffusum.events import OnAlarm
-from diffusum.service.history.entries import table_of
-from diffusum.service.history.recordings import Copy
-from diffusum.service.history.ring_buffer import Transfer, kept
+from diffusum.service.history import entries, recordings
+from diffusum.service.history.changes import Transfer
+from diffusum.service.history.ring_buffer import Span, block_rows, kept
 from diffusum.service.lifecycle.transaction import Transaction
 from diffusum.service.problems import Problem
 from diffusum.service.streams.jobs import Configure
@@ -41,9 +37,8 @@ def start(
         old = Record(Setup(secrets.token_hex(8), txn.now, name, "", "", 0, 0, False))
     elif old.setup.model_hash != manifest.content_hash:
         txn.moved.append((stream, name))
-    old.release_slot()
     old = txn.end_incidents(old, "alarm", reason)
-    state, learned = model.fresh_state(arl, on_alarm, old.count), _learned(stream, old, model)
+    state, learned = model.fresh_state(arl, on_alarm, old.count), _learned(txn, stream, old, model)
     header_of(state).missing_cells = old.missing
     header_of(state).adapt_after_s = durations.adapt_after(old.setup.adapt_after)
     setup = replace(
@@ -58,13 +53,20 @@ def start(
         on_alarm=on_alarm,
         held=(),
     )
-    return with_ring(txn, stream, with_state(txn, stream, replace(old, setup=setup), model, state, learned), model)
+    return with_ring(
+        txn, stream, with_state(txn, stream, replace(old, setup=setup), model, Streams(state, learned)), model
+    )
 
 
 def restart(txn: Transaction, stream: str, record: Record, model: Model, reason: str) -> Record:
     setup = record.setup
     check_version(txn, setup, model)
     return start(txn, stream, setup.model, model, setup.arl if setup.arl_chosen else None, setup.on_alarm, reason)
+
+
+def is_outdated(setup: Setup, model: Model) -> bool:
+    """The built-in model has no features until a first row comes, and starts afresh then."""
+    return setup.model_hash != model.manifest.content_hash or (is_auto(model) and not setup.features)
 
 
 def check_version(txn: Transaction, setup: Setup, model: Model) -> None:
@@ -88,14 +90,9 @@ def configure(txn: Transaction, job: Configure, record: Record | None) -> Record
         check_version(txn, old, model)
     wanted = (name, model.manifest.content_hash, arl, options.on_alarm, options.timezone)
     if record is None or old is None or wanted != (old.model, old.model_hash, old.arl, old.on_alarm, old.timezone):
-        if record and old and old.model_hash == AUTO_HASH:  # its last rows were in the zone that it had
-            caught_up(txn, stream, record, auto_model(old.features, old.timezone))
         record = start(txn, stream, name, model, options.arl, options.on_alarm, "reconfigured")
     if record.setup.adapt_after != options.adapt_after:
-        record = caught_up(txn, stream, record, model)
-        state, learned = model.unpack(record.state, record.learned)
-        header_of(state).adapt_after_s = durations.adapt_after(options.adapt_after)
-        record = with_state(txn, stream, record, model, state, learned)
+        header_of(txn.state(stream).states).adapt_after_s = durations.adapt_after(options.adapt_after)
     if record.setup.silent_after_s != options.silent_after_s:
         record = txn.end_incidents(record, "silent", "reconfigured")
         due = options.silent_after_s and txn.now + options.silent_after_s
@@ -122,15 +119,10 @@ def _checked(options: StreamOptions) -> StreamOptions:
 
 def with_features(txn: Transaction, stream: str, record: Record, model: Model) -> Record:
     """Move a stream to the built-in model for other features. Those that stay keep all that they have."""
-    old_model = txn.models.of(record.setup)
-    record = caught_up(txn, stream, record, old_model)
-    old, streams = (
-        record.setup,
-        pipeline.with_features(old_model, model, old_model.unpack(record.state, record.learned)),
-    )
-    record = with_ring(txn, stream, with_state(txn, stream, record, model, *streams), model)
+    old, state = record.setup, pipeline.with_features(txn.models.of(record.setup), model, txn.state(stream))
+    record = with_ring(txn, stream, with_state(txn, stream, record, model, state), model)
     setup = replace(record.setup, ring_since=kept(old, record.count).start)
-    txn.transfers.append(Transfer(stream, old, setup, kept(setup, record.count)))
+    txn.history.transfers.append(Transfer(Span(stream, old, kept(setup, record.count)), txn.positions[stream], setup))
     return txn.rewrite(stream, replace(record, setup=setup))
 
 
@@ -138,7 +130,7 @@ def delete(txn: Transaction, stream: str, record: Record) -> None:
     for kind in ("alarm", "silent"):
         record = txn.end_incidents(record, kind, "deleted")
     _drop_ring(txn, stream, record)
-    txn.written[stream] = txn.deadlines[stream] = None
+    txn.remove(stream)
 
 
 def with_ring(txn: Transaction, stream: str, record: Record, model: Model) -> Record:
@@ -146,72 +138,42 @@ def with_ring(txn: Transaction, stream: str, record: Record, model: Model) -> Re
     features, size = tuple(model.manifest.features), txn.retention.recent_rows
     if (record.setup.features, record.setup.ring) == (features, size):
         return record
-    record = caught_up(txn, stream, record, model)
     _drop_ring(txn, stream, record)
-    ring = {"ring": size, "ring_tag": random.getrandbits(63), "ring_since": record.count, "recordings": ()}
-    return txn.rewrite(stream, replace(record, setup=replace(record.setup, features=features, **ring)))
+    ring = {"ring": size, "block": block_rows(size, len(features)), "ring_tag": random.getrandbits(63)}
+    setup = replace(record.setup, features=features, ring_since=record.count, recordings=(), **ring)
+    return txn.rewrite(stream, replace(record, setup=setup))
 
 
 def _drop_ring(txn: Transaction, stream: str, record: Record) -> None:
-    setup = record.setup
-    txn.copies += [
-        Copy(stream, one.incident, setup, range(one.next, record.count), (), not one.begun) for one in setup.recordings
-    ]
-    txn.purges.append((stream, setup))
+    txn.history.copies += recordings.copied(stream, record.setup, record.count, everything=True)[1]
+    txn.history.purges += [(stream, record.setup)] * bool(record.setup.ring)
 
 
-def with_state(
-    txn: Transaction, stream: str, record: Record, model: Model, state: Floats, learned: Floats | None
-) -> Record:
-    setup = replace(record.setup, learned_features=() if learned is None else model.learned_features)
+def with_state(txn: Transaction, stream: str, record: Record, model: Model, new: Streams) -> Record:
+    setup = replace(record.setup, learned_features=() if new.learned is None else model.learned_features)
     # The built-in model has no features until a first row comes, and is learning while it waits.
-    learning = not model.manifest.features if learned is None else bool(learned_header_of(learned).learning)
-    packed, baseline = pack(state[None], model.schema)[0], b"" if learned is None else learned.tobytes()
-    shown = {"statistic": float(header_of(state).statistic), "learning": learning}
-    return txn.rewrite(stream, replace(record, setup=setup, state=packed, learned=baseline, behind=(), **shown))
+    learning = not model.manifest.features if new.learned is None else bool(learned_header_of(new.learned).learning)
+    record = replace(record, setup=setup, statistic=float(header_of(new.states).statistic), learning=learning)
+    txn.set_state(stream, setup.model, model, new)
+    return txn.rewrite(stream, record)
 
 
-def caught_up(txn: Transaction, stream: str, record: Record, model: Model) -> Record:
-    """Replay the rows since the checkpoint. They raised no event, or there would have been a checkpoint.
-
-    But an earlier release may have judged them, and an incident that it kept open may end in them now.
-    """
-    record.release_slot()
-    if not record.behind:
-        return record
-    state, learned = model.unpack(record.state, record.learned)
-    found = _replay(model, state, learned, record.behind, record.setup.features)
-    ends = {f"{record.setup.generation}-{one.incident}": one.reason for one in found}
-    for opened in record.setup.incidents:
-        if reason := ends.get(engine_id(opened)):
-            record = txn.end_incident(record, opened, reason)
-    return with_state(txn, stream, record, model, state, learned)
-
-
-def _replay(
-    model: Model, state: Floats, learned: Floats | None, entries: Sequence[bytes], features: Sequence[str]
-) -> list[Finding]:
-    table = table_of(entries, len(features))
-    rows = table["x"][:, [features.index(name) for name in model.manifest.features]]
-    streams = Streams(state[None], None if learned is None else learned[None])
-    timed = pipeline.Rows(np.ascontiguousarray(rows), table["seconds"].copy())
-    return pipeline.advance(model, streams, timed, Segments.whole(len(rows))).findings
-
-
-def _learned(stream: str, old: Record, model: Model) -> Floats | None:
-    """The stream's baseline under `model`. Its old model may be gone, so its last rows are replayed under this one."""
-    setup, same_model = old.setup, old.setup.model_hash == model.manifest.content_hash
+def _learned(txn: Transaction, stream: str, old: Record, model: Model) -> Floats | None:
+    """The stream's baseline under `model`."""
+    setup, stored = old.setup, txn.unloaded.get(stream)
     if not model.learned_features:
         return None
-    if old.baseline is None or set(setup.learned_features) != set(model.learned_features):
+    if set(setup.learned_features) != set(model.learned_features):
         return model.start(stream)
-    learned = model.carried(stream, old.baseline, setup.learned_features, same_model)
-    if learned is not None and old.behind and set(model.manifest.features) <= set(setup.features):
-        saved = old.count - len(old.behind)
-        state, learned = (
-            model.unpack(old.state, old.learned) if same_model else (model.fresh_state(count=saved), learned)
-        )
-        _replay(model, state, learned, old.behind, setup.features)
+    before = np.frombuffer(stored.learned) if stored else txn.state(stream).learned
+    assert before is not None
+    learned = model.carried(stream, before, setup.learned_features, setup.model_hash == model.manifest.content_hash)
+    if learned is not None and stored and stored.behind and set(model.manifest.features) <= set(setup.features):
+        # Its own model is gone, so the rows since its checkpoint are learned under this one.
+        values, times = entries.replayed(stored.behind, len(setup.features))
+        rows = pipeline.Rows(values.take([setup.features.index(name) for name in model.manifest.features], 1), times)
+        fresh = model.fresh_state(count=old.count - len(values))
+        pipeline.advance(model, Streams(fresh[None], learned[None]), rows, Segments.whole(len(values)))
     return learned
 
 

@@ -2,16 +2,14 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from math import inf
 from typing import get_args
 
+import numpy as np
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 
 from diffusum.service.lifecycle.transaction import Transaction
 from diffusum.service.problems import Problem, Reason
 from diffusum.service.store.commits import CONFLICT
-from diffusum.service.streams.jobs import Result
-from diffusum.service.streams.views import Accepted
 
 _SECONDS = (0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5)
 
@@ -79,31 +77,20 @@ class Metrics:
         return counts
 
     def record_batch(
-        self,
-        txn: Transaction,
-        results: list[Result],
-        refusals: Mapping[str, Problem],
-        rows: int,
-        scoring_s: float,
-        commit_s: float,
+        self, txn: Transaction, refusals: Mapping[str, Problem], rows: int, scoring_s: float, commit_s: float
     ) -> None:
         if rows:
             self.batch_rows.observe(rows)
             self.scoring_seconds.observe(scoring_s)
         self.commit_seconds.observe(commit_s)
-        accepted: dict[tuple[str, float], int] = defaultdict(int)
-        for result in results:
-            if isinstance(result, Accepted) and result.stream not in refusals:
-                accepted[result.model, inf if result.paused_until else result.arl] += result.accepted
-                if result.duplicates:
-                    self.duplicates.labels(result.model).inc(result.duplicates)
-        for (model, arl), count in accepted.items():
-            self.observations.labels(model).inc(count)
-            self._counts[model, "rows"] += count
-            self._counts[model, "due"] += count / arl
-        for stream, added in txn.missing.items():
-            if added and stream not in refusals and (record := txn.written.get(stream)):
-                self.missing.labels(record.setup.model).inc(added)
+        refused = [txn.positions[stream] for stream in refusals]
+        for model, owners, amounts in txn.tallies:
+            *counts, due = (amounts[:, ~np.isin(owners, refused)] if refused else amounts).sum(1).tolist()
+            for counter, count in zip((self.observations, self.duplicates, self.missing), counts, strict=True):
+                if count:
+                    counter.labels(model).inc(count)
+            self._counts[model, "rows"] += counts[0]
+            self._counts[model, "due"] += due
         for event in txn.events:
             if event.stream not in refusals:
                 self.events[event.type].labels(event.model).inc()

@@ -4,7 +4,8 @@ import asyncio
 import logging
 import math
 import time
-from collections.abc import Iterable, Set
+from collections.abc import Container, Iterable, Set
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -80,24 +81,21 @@ class Registry:
                     raise
             self._adopt(found)
 
-    async def versions_for(self, records: Iterable[Record | None]) -> Set[str]:
+    async def versions_for(self, records: Iterable[Record], ours: Catalogue) -> Set[str]:
         """The versions that replicas serve now. The store is asked only if a stream is on another than ours."""
-        others = {
-            f"{record.setup.model}/{record.setup.model_hash}"
-            for record in records
-            if record and self._hashes.get(record.setup.model, record.setup.model_hash) != record.setup.model_hash
-        }
+        setups = [one.setup for one in records if one.setup.model in ours.loaded]
+        others = {f"{setup.model}/{setup.model_hash}" for setup in setups if not ours.version_of(setup)}
         try:
             return await self._leases.live() if others and self._leases else others
         except Problem:
             return others
 
-    def _loading(self) -> list[str]:
+    def _loading(self, loaded: Container[str]) -> list[str]:
         """Bundles that the last scan didn't see. The folder is listed only when a request names an unknown model."""
         if self._folder and time.monotonic() > self._listed[0]:
             expires = time.monotonic() + _LISTING_S
             self._listed = expires, [path.parent.name for path in self._folder.glob(f"[!.]*/{MANIFEST}")]
-        return [name for name in self._listed[1] if name not in self.models and not self._is_refused(name)]
+        return [name for name in self._listed[1] if name not in loaded and not self._is_refused(name)]
 
     def _is_refused(self, name: str) -> bool:
         return bool(
@@ -111,9 +109,8 @@ class Registry:
                 self._metrics.declare_model(name)
         for name in self.models.keys() - models.keys():
             log.info("model removed", extra={"model": name})
-        self.models, self.catalogue = models, Catalogue(models, self._folder is None, self._loading)
+        self.models, self.catalogue = models, Catalogue(models, self._folder is None, partial(self._loading, models))
         self.most_members = max((len(model.members) for model in models.values()), default=1)
-        self._hashes = {name: model.manifest.content_hash for name, model in models.items()}
         self._metrics.models.set(len(models))
         self._metrics.refused_models.set(len(self.refused))
 

@@ -9,9 +9,10 @@
 -- then     the streams' ids
 -- then     their new heads; '' to check only, '-' to delete
 -- then     lists, each after a string of its items' streams as 2-byte positions:
---            copies       incident, its description or '', places in the ring, and further rows
---            rows         place, entry
---            purges       places
+--            copies       incident, its description or '', rows
+--            blocks       field, how many of its first rows are stored singly, its further rows
+--            rows         field, value
+--            purges       fields
 --            setups       id, setup
 --            checkpoints  id, checkpoint
 --
@@ -20,7 +21,7 @@ local states, ids, alerting, deadlines, events, receipt, setups, checkpoints, ro
   faults, open, tombstones = unpack(KEYS)
 local arguments, sub, call = ARGV, string.sub, redis.call
 local batch = arguments[1]
-local PLACE_BYTES, MOST_UNPACKED, MOST_TOMBSTONES = 10, 6000, 100000
+local TAG_BYTES, FIELD_BYTES, MOST_UNPACKED, MOST_TOMBSTONES = 8, 10, 6000, 100000
 
 local last = call('GET', receipt)
 if last then
@@ -86,17 +87,35 @@ local function next_list(width)
 end
 
 local function in_pieces(command, key, list, first, final)
-  local replies = {}
   for start = first, final, MOST_UNPACKED do
-    replies[#replies + 1] = call(command, key, unpack(list, start, math.min(start + MOST_UNPACKED - 1, final)))
+    call(command, key, unpack(list, start, math.min(start + MOST_UNPACKED - 1, final)))
   end
-  return replies
 end
 
-local function cut(places)
+local function cut(fields)
   local list = {}
-  for start = 1, #places, PLACE_BYTES do list[#list + 1] = sub(places, start, start + PLACE_BYTES - 1) end
+  for start = 1, #fields, FIELD_BYTES do list[#list + 1] = sub(fields, start, start + FIELD_BYTES - 1) end
   return list, 1, #list
+end
+
+local function remembering(format)
+  return setmetatable({}, {__index = function(known, n) known[n] = struct.pack(format, n) return known[n] end})
+end
+
+-- Each block that has become full is joined from the rows that came singly. See history/ring_buffer.py.
+local function join_blocks(list, first, final)
+  local offsets, lengths, singles, frames, joined = remembering('<I2'), remembering('<I4'), {}, {}, {}
+  for item = first, final, 3 do
+    local tag, earlier, size = sub(list[item], 1, TAG_BYTES), tonumber(list[item + 1]), 0
+    for offset = 1, earlier do singles[offset] = tag .. offsets[offset - 1] end
+    for _, entry in ipairs(call('HMGET', rows, unpack(singles, 1, earlier))) do
+      if entry then frames[size + 1], frames[size + 2], size = lengths[#entry], entry, size + 2 end
+    end
+    frames[size + 1] = list[item + 2]
+    joined[#joined + 1] = list[item]
+    joined[#joined + 1] = table.concat(frames, '', 1, size + 1)
+  end
+  in_pieces('HSET', rows, joined, 1, #joined)
 end
 
 local kept_bytes = 0
@@ -106,17 +125,10 @@ local function keep(field, value, grown)
   kept_bytes = kept_bytes + grown
 end
 
-local function copy(incident, description, places, fresh)
+local function copy(incident, description, entries)
   local old = description == '' and call('HGET', incidents, incident)
   if description == '' and not old then return end
-  local frames = {old or description}
-  for _, found in ipairs(in_pieces('HMGET', rows, cut(places))) do
-    for _, entry in ipairs(found) do
-      if entry then frames[#frames + 1] = struct.pack('<I4', #entry) .. entry end
-    end
-  end
-  local value = table.concat(frames) .. fresh
-  keep(incident, value, #value - (old and #old or 0))
+  keep(incident, (old or description) .. entries, #description + #entries)
 end
 
 -- The field '' counts the bytes of all incidents. Past their bound the oldest go, unless they were named as faults.
@@ -134,8 +146,9 @@ local function make_room()
   end
 end
 
-local list, first, final = next_list(4)
-for item = first, final, 4 do copy(unpack(list, item, item + 3)) end
+local list, first, final = next_list(3)
+for item = first, final, 3 do copy(unpack(list, item, item + 2)) end
+join_blocks(next_list(3))
 in_pieces('HSET', rows, next_list(2))
 list, first, final = next_list(1)
 for item = first, final do in_pieces('HDEL', rows, cut(list[item])) end

@@ -2,41 +2,74 @@
 
 import asyncio
 import itertools
-from array import array
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from importlib import resources
-from typing import Any
+from itertools import compress
+from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
 
+from diffusum.core.arrays import Flags, Ints
 from diffusum.events import Event
 from diffusum.service.history import ring_buffer
-from diffusum.service.history.entries import index_of
+from diffusum.service.history.entries import framed
 from diffusum.service.history.recordings import Copy
-from diffusum.service.history.ring_buffer import RingRows
 from diffusum.service.lifecycle.transaction import Transaction
 from diffusum.service.problems import Problem
 from diffusum.service.settings import Settings
-from diffusum.service.store.arguments import Packed
 from diffusum.service.store.connection import Connection, Script, together
 from diffusum.service.store.durability import Durability
 from diffusum.service.store.events import EVENT_FORMAT, Cursor, Mark
-from diffusum.service.store.formats import checkpoint_of, head_of, setup_of
-from diffusum.service.store.incidents import Description, field_of, framed
+from diffusum.service.store.formats import checkpoint_of, setup_of
+from diffusum.service.store.incidents import Description, field_of
 from diffusum.service.store.keys import Keys
 from diffusum.service.store.open_incidents import Member
-from diffusum.service.streams.records import ABSENT
+from diffusum.service.streams.records import HEAD
 
 CONFLICT = Problem("overloaded", "Another replica wrote to this stream first.")
 _STREAMS_A_CALL = 2000  # Lua's unpack stops at 8,000 values, and Redis does nothing else meanwhile
 _CHECK_ONLY, _DELETE = b"", b"-"
-_EMPTY_LIST = [Packed.of([b""])]
 _BYTES_A_CALL = 8 * 2**20
 _SOURCE = resources.files(__package__).joinpath("commit.lua").read_text()
 # The first line makes a full Redis refuse the script before it starts. Deleting must work then too.
 _COMMIT = Script(f"#!lua\n{_SOURCE}")
 _COMMIT_DELETIONS = Script(f"#!lua flags=allow-oom\n{_SOURCE}")
+
+
+class _Items(NamedTuple):
+    """One of the script's lists."""
+
+    owners: Ints
+    """The position of each item's stream in the transaction."""
+    columns: Sequence[Sequence[Any]]
+
+    @classmethod
+    def of(cls, items: Sequence[tuple[Any, ...]]) -> "_Items":
+        """Each begins with its stream's position."""
+        if not items:
+            return _NO_ITEMS
+        owners, *columns = zip(*items, strict=True)
+        return cls(np.array(owners), columns)
+
+    def only(self, chosen: Flags) -> "_Items":
+        if chosen.all():
+            return self
+        flags = chosen.tolist()
+        return _Items(self.owners[chosen], [list(compress(column, flags)) for column in self.columns])
+
+    def arguments(self, numbers: Ints) -> list[Any]:
+        """`numbers` has each stream's 1-based place in the call, or 0."""
+        if not len(self.owners):
+            return [b""]
+        owners, columns = self.only(numbers[self.owners] != 0)
+        flat = [numbers[owners].astype("<u2").tobytes()] * (1 + len(owners) * len(columns))
+        for at, column in enumerate(columns, 1):
+            flat[at :: len(columns)] = column
+        return flat
+
+
+_NO_ITEMS = _Items(np.empty(0, np.int64), ())
 
 
 class Commits:
@@ -45,6 +78,7 @@ class Commits:
         self._writer = bytes.fromhex(keys.writer)
         self._committing = asyncio.Lock()
         self._batches = itertools.count(1)
+        self._versions = itertools.count(1)
         self._max_streams = settings.max_streams
         self._limits = {
             "max_streams": -(-settings.max_streams // len(keys.shards)),
@@ -53,46 +87,46 @@ class Commits:
             "event_format": EVENT_FORMAT,
         }
 
-    async def commit(self, txn: Transaction) -> dict[str, Problem]:
-        """Write the transaction, and check that the streams it only read are unchanged. Returns those refused.
+    def new_version(self) -> bytes:
+        return self._writer + next(self._versions).to_bytes(8)
 
-        Written records get their new version, and events their cursor.
+    async def commit(self, txn: Transaction, refusals: dict[str, Problem]) -> None:
+        """Write the transaction, and check that the streams it only read are unchanged. Events get their cursor.
+
+        Streams that are among the `refusals` are left out, and those that the store refuses are added.
         """
-        refusals: dict[str, Problem] = {}
+        lists = _lists(txn)
 
         async def commit_shard(shard: int, ids: Sequence[str]) -> None:
-            start = 0
-            while start < len(ids):
-                part = _fitting(ids[start : start + _STREAMS_A_CALL], txn)
-                try:
-                    await self._commit(shard, part, txn, refusals)
-                except Problem as problem:
-                    refusals.update(dict.fromkeys(ids[start:], problem))
-                    return
-                start += len(part)
+            done = 0
+            try:
+                for part in _calls(ids, txn):
+                    await self._commit(shard, part, txn, lists, refusals)
+                    done += len(part)
+            except Problem as problem:
+                refusals.update(dict.fromkeys(ids[done:], problem))
 
         async with self._committing:  # a receipt remembers one commit
-            for streams in _deletions_first(txn):
+            for streams in _deletions_first(txn, refusals):
                 await together(commit_shard(*group) for group in self._keys.by_shard(streams).items())
-        return refusals
 
-    async def _commit(self, shard: int, ids: Sequence[str], txn: Transaction, refusals: dict[str, Problem]) -> None:
-        keys, batch = self._keys.shards[shard], next(self._batches)
-        version, positions = self._writer + batch.to_bytes(8), dict(zip(ids, itertools.count(1)))
-        stored, written = txn.stored, txn.written
-        lists = _lists(txn, positions)
-        expected = b"".join([old.version if old else ABSENT for old in map(stored.__getitem__, ids)])
-        heads = []
-        for stream in ids:
-            if record := written.get(stream):
-                record.version = version
-                heads.append(head_of(record))
-            else:
-                heads.append(_DELETE if stream in written else _CHECK_ONLY)
-        extras, events = self._extras(positions, txn)
-        script = _COMMIT_DELETIONS if _DELETE in heads and not set(heads) - {_DELETE, _CHECK_ONLY} else _COMMIT
+    async def _commit(
+        self, shard: int, ids: Sequence[str], txn: Transaction, lists: list[_Items], refusals: dict[str, Problem]
+    ) -> None:
+        keys, batch, numbers = self._keys.shards[shard], next(self._batches), np.zeros(len(txn.streams), np.int64)
+        is_all = ids is txn.streams
+        own = np.arange(len(ids)) if is_all else np.fromiter(map(txn.positions.__getitem__, ids), np.int64, len(ids))
+        numbers[own] = np.arange(1, len(own) + 1)
+        heads = txn.heads.view(f"V{HEAD.itemsize}")[own].tolist()
+        stored = (written := txn.written[own]) & (txn.heads["format"][own] != 0)
+        for at in (~stored).nonzero()[0].tolist():
+            heads[at] = _DELETE if written[at] else _CHECK_ONLY
+        script = _COMMIT if stored.any() or not written.any() else _COMMIT_DELETIONS
+        extras, events = self._extras(numbers, txn)
         # An argument for each value: Lua hashes every string that it is given or cuts out, byte by byte.
-        arguments = (batch, extras, expected, *ids, *heads, *lists)
+        arguments = [batch, extras, txn.as_stored["version"][own].tobytes(), *ids, *heads]
+        for items in lists:
+            arguments += items.arguments(numbers)
 
         async def call() -> bytes:
             result: bytes = await self._connection.evaluate(script, keys[:-2], *arguments)
@@ -110,16 +144,15 @@ class Commits:
         for position, event in enumerate(kept, int(first[2:])):
             event.cursor = Cursor.unknown(len(self._keys.shards)).moved(shard, Mark.of(position, event)).encode()
 
-    def _extras(self, positions: Mapping[str, int], txn: Transaction) -> tuple[bytes, list[Event]]:
-        events = [event for event in txn.events if event.stream in positions]
-        alerting = []
-        for stream in {event.stream for event in events}:
-            record = txn.written[stream]
-            alerting.append((positions[stream], 0 if record and record.setup.incidents else None))
+    def _extras(self, numbers: Ints, txn: Transaction) -> tuple[bytes, list[Event]]:
+        named = txn.deadlines.keys() | {event.stream for event in txn.events}
+        places = {stream: number for stream in named if (number := int(numbers[txn.positions[stream]]))}
+        events = [event for event in txn.events if event.stream in places]
+        setups = {places[event.stream]: txn.setups[txn.positions[event.stream]] for event in events}
         extras = self._limits | {
-            "events": [(positions[event.stream], *_logged(event, txn)) for event in events],
-            "deadlines": [(positions[stream], due) for stream, due in txn.deadlines.items() if stream in positions],
-            "alerting": alerting,
+            "events": [(places[event.stream], *_logged(event, txn)) for event in events],
+            "deadlines": [(places[stream], due) for stream, due in txn.deadlines.items() if stream in places],
+            "alerting": [(place, 0 if setup and setup.incidents else None) for place, setup in setups.items()],
         }
         return msgspec.json.encode(extras), events
 
@@ -131,74 +164,48 @@ def _logged(event: Event, txn: Transaction) -> tuple[str, str, str, str]:
     return msgspec.json.encode(event).decode(), field_of(event), command, member
 
 
-def _deletions_first(txn: Transaction) -> list[list[str]]:
+def _deletions_first(txn: Transaction, refusals: Mapping[str, Problem]) -> list[Sequence[str]]:
     """They go by themselves, since a full Redis takes nothing else."""
-    deleted = [stream for stream in txn.deadlines if stream in txn.written and txn.written[stream] is None]
-    if not deleted:
-        return [list(txn.stored)]
-    return [deleted, list(txn.stored.keys() - deleted)]
+    deleted = [stream for stream in txn.deadlines if txn.written[at := txn.positions[stream]] and not txn.setups[at]]
+    if not (deleted or refusals):
+        return [txn.streams]
+    gone = {*deleted, *refusals}
+    return [[one for one in deleted if one not in refusals], [one for one in txn.streams if one not in gone]]
 
 
-def _fitting(ids: Sequence[str], txn: Transaction) -> Sequence[str]:
-    """As many of `ids` as make one call, going by their checkpoints."""
-    size_bytes = 0
-    for count, stream in enumerate(ids if len(txn.checkpoints) > 1 else (), 1):
-        if stream in txn.checkpoints and (record := txn.written[stream]):
-            size_bytes += record.state_bytes
-            if size_bytes > _BYTES_A_CALL:
-                return ids[:count]
-    return ids
+def _calls(ids: Sequence[str], txn: Transaction) -> Iterator[Sequence[str]]:
+    """The streams of each call, going by their number and by the size of their checkpoints."""
+    sizes = {txn.streams[at]: len(state) + len(learned) for at, (state, learned) in txn.checkpoints.items()}
+    start = size_bytes = 0
+    if len(ids) > _STREAMS_A_CALL or sum(sizes.values()) > _BYTES_A_CALL:
+        for stop, stream in enumerate(ids):
+            if stop - start == _STREAMS_A_CALL or size_bytes > _BYTES_A_CALL:
+                yield ids[start:stop]
+                start, size_bytes = stop, 0
+            size_bytes += sizes.get(stream, 0)
+    if ids:
+        yield ids[start:] if start else ids
 
 
-def _lists(txn: Transaction, positions: Mapping[str, int]) -> list[Any]:
-    """The script's lists, for these streams. Those that get a checkpoint are marked as saved."""
-    saved = [(stream, record) for stream in txn.checkpoints if stream in positions and (record := txn.written[stream])]
-    for _, record in saved:
-        record.saved = record.count - len(record.behind)
-    # A setup changes only with its lineage.
-    changed = [
-        (stream, record) for stream, record in saved if not (old := txn.stored[stream]) or old.lineage != record.lineage
-    ]
-    rings = [(stream, ring_buffer.places_of(setup, range(setup.ring))) for stream, setup in txn.purges]
-    purges = [(stream, b"".join(places)) for stream, places in rings if places]
-    return [
-        *_listed([_copy(copy, txn) for copy in txn.copies if copy.stream in positions], positions),
-        *_ring_rows(txn.rows, positions),
-        *_listed(purges, positions),
-        *_listed([(stream, stream, setup_of(record)) for stream, record in changed], positions),
-        *_listed([(stream, stream, checkpoint_of(record)) for stream, record in saved], positions),
-    ]
+def _lists(txn: Transaction) -> list[_Items]:
+    history, positions, blocks, rows = txn.history, txn.positions, _NO_ITEMS, _NO_ITEMS
+    if history.rows and txn.retention.recent_rows:
+        owners, fields, values, earlier = ring_buffer.writes(history.rows, txn.retention.recent_rows)
+        rows = _Items(owners, (fields, values))
+        if earlier.any():
+            blocks, rows = _Items(owners, (fields, earlier.tolist(), values)).only(earlier > 0), rows.only(earlier == 0)
+    setups, checkpoints = [], []
+    for at, (state, learned) in txn.checkpoints.items():
+        record = txn.current(stream := txn.streams[at])
+        assert record
+        checkpoints.append((at, stream, checkpoint_of(state, learned, record.lineage, record.count - record.unsaved)))
+        if at in txn.rewritten:
+            setups.append((at, stream, setup_of(record.setup, record.lineage)))
+    copies = [(positions[copy.rows.stream], *_copy(copy)) for copy in history.copies]
+    purges = [(positions[stream], b"".join(ring_buffer.all_fields(setup))) for stream, setup in history.purges]
+    return [_Items.of(copies), blocks, rows, _Items.of(purges), _Items.of(setups), _Items.of(checkpoints)]
 
 
-def _ring_rows(parts: list[RingRows], positions: Mapping[str, int]) -> list[Packed]:
-    owners, packed = [], []
-    for part in parts:
-        own = np.fromiter(map(positions.get, part.streams, itertools.repeat(0)), "<u2", len(part.streams))[part.owners]
-        chosen = slice(None) if own.all() else own.nonzero()[0]
-        owners.append(own[chosen].tobytes())
-        if part.entries.times is None:
-            packed.append(Packed.of_columns(part.places()[chosen], part.entries.fixed[chosen]))
-        else:
-            pairs = itertools.compress(zip(part.places().tolist(), part.entries.each(), strict=True), own.tolist())
-            packed.append(Packed.of(list(itertools.chain.from_iterable(pairs))))
-    return [Packed.of([b"".join(owners)]), *packed]
-
-
-def _listed(items: Iterable[tuple[Any, ...]], positions: Mapping[str, int]) -> list[Packed]:
-    """Each item begins with its stream."""
-    own = [item for item in items if item[0] in positions]
-    if not own:
-        return _EMPTY_LIST
-    flat = list(itertools.chain.from_iterable(own))
-    owners = array("H", map(positions.__getitem__, flat[:: len(own[0])]))
-    del flat[:: len(own[0])]
-    return [Packed.of([owners.tobytes(), *flat])]
-
-
-def _copy(copy: Copy, txn: Transaction) -> tuple[str, str, bytes, bytes, bytes]:
-    """Rows that came earlier in this same batch are not in the ring yet."""
-    if earlier := [entry for part in txn.rows if copy.from_ring for entry in part.of(copy.setup, copy.from_ring)]:
-        copy = copy._replace(from_ring=range(copy.from_ring.start, index_of(earlier[0])), fresh=[*earlier, *copy.fresh])
-    description = framed([msgspec.msgpack.encode(Description(copy.stream, copy.setup.features))]) if copy.opens else b""
-    places = b"".join(ring_buffer.places_of(copy.setup, copy.from_ring))
-    return copy.stream, copy.incident, description, places, framed(copy.fresh)
+def _copy(copy: Copy) -> tuple[str, bytes, bytes]:
+    description = msgspec.msgpack.encode(Description(copy.rows.stream, copy.rows.setup.features))
+    return copy.incident, framed([description]) if copy.opens else b"", framed(copy.entries)

@@ -8,6 +8,7 @@ from contextlib import suppress
 from typing import Any, TypeVar
 from urllib.parse import urlsplit
 
+import hiredis
 from redis import exceptions
 from redis.asyncio import BlockingConnectionPool, ConnectionPool, Redis, RedisCluster, Sentinel
 from redis.asyncio.connection import AbstractConnection, parse_url
@@ -16,7 +17,6 @@ from redis.backoff import NoBackoff
 
 from diffusum.errors import InputError
 from diffusum.service.problems import Problem
-from diffusum.service.store.arguments import as_command, unpacked
 
 _Result = TypeVar("_Result")
 
@@ -32,6 +32,7 @@ _OPTIONS: dict[str, Any] = {
     "protocol": 2,
 }
 _MOST_CONNECTIONS = 1024
+_pack: Callable[[tuple[Any, ...]], bytes] = hiredis.pack_command
 
 
 class Script:
@@ -131,7 +132,7 @@ class Connection:
     async def raw(self, key: str, *command: Any) -> Any:
         """A command whose reply needs no parsing. A cluster's client is kept for its redirections."""
         if self.clustered:
-            return await self.client.execute_command(*unpacked(command))
+            return await self.client.execute_command(*command)
         return (await self.exchange(key, command))[0]
 
     async def exchange(self, key: str, *commands: tuple[Any, ...]) -> list[Any]:
@@ -145,7 +146,7 @@ class Connection:
         line.socket_timeout, keep = None, False
         try:
             async with asyncio.timeout(pool.connection_kwargs["socket_timeout"]):
-                await line.send_packed_command(b"".join(map(as_command, commands)))
+                await line.send_packed_command(b"".join(map(_pack, commands)))
                 replies = [await line.read_response() for _ in commands]
             keep = not (self.clustered or self._sentinel)
             return replies

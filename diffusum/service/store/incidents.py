@@ -9,18 +9,15 @@
 The oldest go first, but for those that were named as faults.
 """
 
-import struct
-from collections.abc import Iterable, Iterator
-
 import msgspec
 
 from diffusum.events import Event
+from diffusum.service.history.entries import frames
 from diffusum.service.problems import Problem
 from diffusum.service.store.connection import Connection, Script, together
 from diffusum.service.store.keys import Keys
 from diffusum.service.streams.views import Feedback, Incident, Signature
 
-_LENGTH = struct.Struct("<I")
 _PARTS = {"alarm": Event, "cleared": Event, "feedback": Feedback, "accepted": Signature}
 # An incident from before its alarm was kept here gets that now. A verdict of '' withdraws the last. Gives 0 if full.
 _ANNOTATE = Script("""#!lua
@@ -50,17 +47,6 @@ class Description(msgspec.Struct):
     features: tuple[str, ...]
 
 
-def framed(parts: Iterable[bytes]) -> bytes:
-    return b"".join([_LENGTH.pack(len(part)) + part for part in parts])
-
-
-def _frames(stored: bytes) -> Iterator[bytes]:
-    at = 0
-    while at < len(stored):
-        (length,) = _LENGTH.unpack_from(stored, at)
-        yield stored[at + _LENGTH.size : (at := at + _LENGTH.size + length)]
-
-
 def field_of(event: Event) -> str:
     return f"{event.incident}/{'cleared' if event.type == 'cleared' else 'alarm'}"
 
@@ -74,7 +60,7 @@ class Incidents:
         stored = is_an_id and await self._connection.command("HGET", self._keys.of(stream).incidents, incident)
         if not stored:
             return None
-        first, *entries = _frames(stored)
+        first, *entries = frames(stored)
         description = msgspec.msgpack.decode(first, type=Description)
         return (description, entries) if description.stream == stream else None
 

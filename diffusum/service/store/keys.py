@@ -27,7 +27,7 @@ class ShardKeys(NamedTuple):
     checkpoints: str
     """Hashes by stream id."""
     rows: str
-    """Hash: place in a stream's ring → entry."""
+    """Hash: the streams' ring buffers; see `history.ring_buffer`."""
     incidents: str
     """Hash: what is kept of each incident."""
     incident_order: str

@@ -1,140 +1,164 @@
-"""Reads streams' records: first their heads, and then only what the reader lacks."""
+"""Reads streams: first their heads, and then only what the reader lacks."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
-from zlib import crc32
+from itertools import islice
+from typing import Any, NamedTuple
 
-from diffusum.service.history import entries, ring_buffer
-from diffusum.service.problems import Problem
+from msgspec.structs import replace
+
+from diffusum.service.history import ring_buffer
+from diffusum.service.history.entries import arrival_of
+from diffusum.service.history.ring_buffer import Span
+from diffusum.service.problems import Problem, damaged
 from diffusum.service.store import formats
 from diffusum.service.store.connection import Connection, together
 from diffusum.service.store.keys import Keys, ShardKeys
-from diffusum.service.streams.records import Record, Setup
+from diffusum.service.streams.records import Record, Stored
 
-Found = tuple[dict[str, Record | None], dict[str, Problem]]
+Failures = dict[str, Problem]
 _FIELDS_A_CALL = 20_000
 _CHECKPOINTS_A_CALL = 500
 _MOST_READS = 20
+
+
+class Cached(NamedTuple):
+    """What the reader already has."""
+
+    versions: Mapping[str, bytes]
+    record: Callable[[str], Record | None]
+
+
+NOTHING = Cached({}, lambda _: None)
 
 
 class Records:
     def __init__(self, connection: Connection, keys: Keys) -> None:
         self._connection, self._keys = connection, keys
 
-    async def load(self, streams: Sequence[str], known: Mapping[str, Record | None] | None = None) -> Found:
-        """Each stream's record or None, and a refusal for each that can't be read.
+    async def load(self, streams: Sequence[str]) -> tuple[dict[str, Record | None], Failures]:
+        """Each stream's record or None, and a refusal for each that can't be read."""
+        found, failures = await self.read(streams, None)
+        return {stream: stored and stored.record for stream, stored in found.items()}, failures
 
-        The engine's state is read only if `known` is given: the records that the caller already has.
-        """
-        found: Found = {}, {}
+    async def get(self, stream: str) -> Record | None:
+        return (stored := await self.one(stream, None)) and stored.record
 
-        async def load_shard(shard: int, ids: Sequence[str]) -> None:
-            try:
-                await self._load(self._keys.shards[shard], ids, known, found)
-            except Problem as problem:
-                found[1].update({stream: problem for stream in ids if stream not in found[0]})
-
-        await together(load_shard(*group) for group in self._keys.by_shard(streams).items())
-        return found
-
-    async def get(self, stream: str, with_state: bool = False) -> Record | None:
-        records, failures = await self.load([stream], {} if with_state else None)
+    async def one(self, stream: str, cached: Cached | None = NOTHING) -> Stored | None:
+        found, failures = await self.read([stream], cached)
         if failures:
             raise failures[stream]
-        return records[stream]
+        return found[stream]
 
-    async def recent(self, stream: str, record: Record, wanted: range) -> list[bytes]:
-        """The entries of those rows, from the first that the ring still has."""
-        if not wanted:
-            return []
-        found = await self._fields(self._keys.of(stream).rows, ring_buffer.places_of(record.setup, wanted))
-        lost = [at for at, index in enumerate(wanted) if not found[at] or entries.index_of(found[at]) != index]
-        return found[lost[-1] + 1 :] if lost else found
+    async def read(self, streams: Sequence[str], cached: Cached | None) -> tuple[dict[str, Stored | None], Failures]:
+        """Those that the store has otherwise than `cached`. If that is None, their states are not read."""
+        found: dict[str, Stored | None] = {}
+        failures: Failures = {}
 
-    async def entries(self, wanted: Sequence[tuple[str, Setup, range]]) -> list[list[bytes]]:
-        """What lies in the places of those rows of each stream, in one read a shard."""
-        places = [ring_buffer.places_of(setup, indices) for _, setup, indices in wanted]
-        by_key: dict[str, dict[bytes, None]] = {}
-        for (stream, _, _), own in zip(wanted, places, strict=True):
-            by_key.setdefault(self._keys.of(stream).rows, {}).update(dict.fromkeys(own))
-        found: dict[bytes, bytes | None] = {}
-        for key, fields in by_key.items():
-            found.update(zip(fields, await self._fields(key, list(fields)), strict=True))
-        return [[entry for place in own if (entry := found[place])] for own in places]
+        async def read_shard(shard: int, ids: Sequence[str]) -> None:
+            try:
+                await self._read(self._keys.shards[shard], ids, cached, found, failures)
+            except Problem as problem:
+                failures.update({stream: problem for stream in ids if stream not in found})
 
-    async def _load(
-        self, keys: ShardKeys, ids: Sequence[str], known: Mapping[str, Record | None] | None, found: Found
+        await together(read_shard(*group) for group in self._keys.by_shard(streams).items())
+        return found, failures
+
+    async def recent(self, span: Span) -> list[bytes]:
+        """The entries of those rows, from the first that the ring buffer still has."""
+        return (await self._entries(self._keys.of(span.stream), [span]))[0]
+
+    async def spans(self, spans: Sequence[Span], failures: Failures) -> list[list[bytes]]:
+        """The same for many, in one read a shard."""
+        found: list[list[bytes]] = [[]] * len(spans)
+        by_shard: dict[ShardKeys, list[int]] = {}
+        for at, span in enumerate(spans):
+            by_shard.setdefault(self._keys.of(span.stream), []).append(at)
+        for keys, own in by_shard.items():
+            try:
+                for at, entries in zip(own, await self._entries(keys, [spans[at] for at in own]), strict=True):
+                    found[at] = entries
+            except Problem as problem:
+                failures.update({spans[at].stream: problem for at in own})
+        return found
+
+    async def _read(
+        self,
+        keys: ShardKeys,
+        ids: Sequence[str],
+        cached: Cached | None,
+        found: dict[str, Stored | None],
+        failures: Failures,
     ) -> None:
         """The parts are read one after another, so a commit may come between them. That stream is then read again."""
-        records, failures = found
-        for attempt in range(_MOST_READS):
-            heads, partial_ones = await self._fields(keys.states, ids), {}
-            for stream, head in zip(ids, heads, strict=True):
-                old = known.get(stream) if known and not attempt else None
-                if not head or (old and head.startswith(old.version)):
-                    records[stream] = head and old
-                    continue
-                try:
-                    record = formats.from_head(stream, head)
-                except Problem as problem:
-                    failures[stream] = problem
-                except formats.DAMAGE:
-                    failures[stream] = _damaged(stream)
-                else:
-                    if record.lineage:
-                        partial_ones[stream] = record, old
-                    else:
-                        records[stream] = record
-            ids = await self._complete(keys, partial_ones, known is not None, records) if partial_ones else ()
+        for _ in range(_MOST_READS):
+            begun, versions = {}, cached.versions if cached else {}
+            for stream, head in zip(ids, await self._fields(keys.states, ids), strict=True):
+                if not head:
+                    found[stream] = None
+                elif stream not in versions or not head.startswith(versions[stream]):
+                    try:
+                        begun[stream] = formats.from_head(stream, head)
+                    except Problem as problem:
+                        failures[stream] = problem
+                    except formats.DAMAGE:
+                        failures[stream] = damaged(stream)
+            whole = await self._completed(keys, begun, cached) if begun else {}
+            found |= whole
+            ids, cached = [stream for stream in begun if stream not in whole], cached and NOTHING
             if not ids:
                 return
         for stream, head in zip(ids, await self._fields(keys.states, ids), strict=True):
             busy = Problem("overloaded", "Other replicas keep writing to this stream; retry.")
-            failures[stream] = _damaged(stream) if head and head.startswith(partial_ones[stream][0].version) else busy
+            failures[stream] = damaged(stream) if head and head.startswith(begun[stream].record.version) else busy
 
-    async def _complete(
-        self,
-        keys: ShardKeys,
-        heads: dict[str, tuple[Record, Record | None]],
-        with_state: bool,
-        records: dict[str, Record | None],
-    ) -> list[str]:
-        """Add to each head what belongs to it. Gives the streams for which that has changed meanwhile."""
-        torn, cold, lacking = set[str](), [], {}
-        for stream, (record, old) in heads.items():
-            ahead = record.count - old.count if old else 0
-            if old and old.lineage == record.lineage and 0 < ahead <= old.setup.ring - len(old.behind):
-                record.setup, record.behind = old.setup, old.behind
-                record.state, record.learned, record.slot = old.state, old.learned, old.slot
-                lacking[stream] = range(old.count, record.count)
+    async def _completed(self, keys: ShardKeys, begun: dict[str, Stored], cached: Cached | None) -> dict[str, Stored]:
+        """Add to each head what belongs to it. Streams for which that has changed meanwhile are left out."""
+        whole, cold, warm = {}, dict[str, Stored](), dict[str, Record]()
+        for stream, own in begun.items():
+            record, old = own.record, cached and cached.record(stream)
+            if not record.lineage:
+                whole[stream] = own
+            elif old and old.lineage == record.lineage and old.count - 1 in ring_buffer.kept(old.setup, record.count):
+                whole[stream], warm[stream] = own._replace(record=replace(record, setup=old.setup)), old
             else:
-                cold.append(stream)
-        parts = [(keys.setups, formats.add_setup), *[(keys.checkpoints, formats.add_checkpoint)] * with_state]
-        for key, add in parts if cold else ():
-            for stream, stored in zip(cold, await self._fields(key, cold, _CHECKPOINTS_A_CALL), strict=True):
-                try:
-                    torn.update(() if add(heads[stream][0], stored) else [stream])
-                except formats.DAMAGE:
-                    torn.add(stream)
-        for stream in cold if with_state else ():
-            if stream not in torn and (record := heads[stream][0]).saved < record.count:
-                lacking[stream] = range(record.saved, record.count)
+                cold[stream] = own
+        cold = await self._with_part(keys.setups, cold, formats.with_setup)
+        if not cached:
+            return whole | cold
+        whole |= await self._with_part(keys.checkpoints, cold, formats.with_checkpoint)
 
-        places = []
-        for stream, wanted in lacking.items():
-            places += ring_buffer.places_of(heads[stream][0].setup, wanted)
-        found, at, was_cold = await self._fields(keys.rows, places), 0, set(cold)
-        for stream, wanted in lacking.items():
-            (record, old), own = heads[stream], found[at : (at := at + len(wanted))]
-            if None in own or entries.index_of(own[0]) != wanted.start or entries.index_of(own[-1]) != wanted[-1]:
-                torn.add(stream)
-            elif stream not in was_cold and old and _digest(old, own) != record.digest:
-                torn.add(stream)  # the store lost rows that we had, and has others in their place
+        spans = []
+        for stream, (record, *_) in whole.items():
+            first = warm[stream].count - 1 if stream in warm else record.count - record.unsaved
+            spans.append(Span(stream, record.setup, range(first, record.count)))
+        for (stream, _, indices), entries in zip(spans, await self._entries(keys, spans), strict=True):
+            # The last row that the reader has must be the store's too. A failover may have put others in its place.
+            if len(entries) < len(indices) or (stream in warm and arrival_of(entries[0]) != warm[stream].last_seen):
+                del whole[stream]
             else:
-                record.behind += tuple(own)
-        records.update({stream: record for stream, (record, _) in heads.items() if stream not in torn})
-        return list(torn)
+                whole[stream].behind.extend(entries[stream in warm :])
+        return whole
+
+    async def _with_part(
+        self, key: str, streams: dict[str, Stored], add: Callable[[Stored, bytes | None], Stored | None]
+    ) -> dict[str, Stored]:
+        found = {}
+        for stream, stored in zip(streams, await self._fields(key, list(streams), _CHECKPOINTS_A_CALL), strict=True):
+            try:
+                if own := add(streams[stream], stored):
+                    found[stream] = own
+            except formats.DAMAGE:
+                pass
+        return found
+
+    async def _entries(self, keys: ShardKeys, spans: Sequence[Span]) -> list[list[bytes]]:
+        fields = list(map(ring_buffer.fields_of, spans))
+        values = iter(await self._fields(keys.rows, [field for own in fields for field in own]))
+        return [
+            ring_buffer.entries_in(span, zip(own, islice(values, len(own)), strict=True))
+            for span, own in zip(spans, fields, strict=True)
+        ]
 
     async def _fields(self, key: str, fields: Sequence[str | bytes], size: int = _FIELDS_A_CALL) -> list[Any]:
         values = []
@@ -142,14 +166,3 @@ class Records:
             read = partial(self._connection.raw, key, "HMGET", key, *fields[start : start + size])
             values += await self._connection.attempt(read, key)
         return values
-
-
-def _digest(old: Record, later: list[bytes]) -> int:
-    digest, width = old.digest, len(old.setup.features)
-    for entry in later:
-        digest = crc32(entries.values_of(entry, width), digest)
-    return digest
-
-
-def _damaged(stream: str) -> Problem:
-    return Problem("internal", f"The stored state of stream {stream!r} is damaged.")

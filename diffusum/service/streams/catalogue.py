@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from diffusum.bundle.builtin import MOST_FEATURES, auto_model, is_auto
-from diffusum.bundle.manifest import AUTO
+from diffusum.bundle.manifest import AUTO, AUTO_HASH
 from diffusum.bundle.model import Model
 from diffusum.errors import InputError
 from diffusum.service.problems import Problem
@@ -45,6 +45,16 @@ class Catalogue:
     def of(self, setup: Setup) -> Model:
         """A stream's model, in the version that this replica has."""
         return self.named(setup.model, setup.features, setup.timezone)[1]
+
+    def version_of(self, setup: Setup) -> Model | None:
+        """A stream's model in the very version that it is on, if this replica serves that."""
+        if setup.model_hash == AUTO_HASH and setup.model not in self.loaded:
+            return auto_model(setup.features, setup.timezone)
+        model = self.loaded.get(setup.model)
+        return model if model and model.manifest.content_hash == setup.model_hash else None
+
+    def serves(self, name: str, model: Model) -> bool:
+        return self.loaded[name] is model if name in self.loaded else is_auto(model)
 
     @cached_property
     def _choices(self) -> str:

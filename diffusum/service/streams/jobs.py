@@ -28,10 +28,13 @@ class Observe(msgspec.Struct, gc=False):
     time: Time | list[Time | None] | None = None
     by_time: bool = False
     """Whether rows at or before the stream's last time are duplicates."""
-    followers: "list[Observe] | None" = None
-    """The request's later entries for this stream, which are accepted or refused along with this one."""
+    tied: bool = False
+    """The request has an earlier entry for this stream, which is accepted or refused along with this one."""
     refusal: Problem | None = None
     options: IngestOptions | None = None
+    skipped: int = 0
+    ignored: list[str] | None = None
+    """Under `partial`, once the rows have been fitted to a model: how many were left out, and which names."""
 
 
 class Configure(msgspec.Struct):

@@ -30,10 +30,10 @@ def merged(rows: list[dict[str, Any]]) -> dict[str, Any]:
 
 def completed(rows: list[dict[str, Any]], manifest: Manifest) -> Completed:
     """What a row lacks, or has no number for, is missing. A row with no feature at all is left out."""
-    features, pack = manifest.features, packer(len(manifest.features))
+    features, pack = tuple(manifest.features), packer(len(manifest.features))
     packed, kept, ignored, keys = [], [], set[str](), dict[str, int]()
     for position, row in enumerate(rows):
-        if plain := packed_if_plain(row, features):
+        if plain := packed_if_plain([row], features):
             packed.append(plain)
             kept.append(position)
             continue

@@ -2,19 +2,34 @@
 
 from datetime import UTC, datetime
 from functools import lru_cache
+from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
 
 from diffusum.alerts.suppression import HeldAlarm, Suppression
-from diffusum.core.arrays import Floats
-from diffusum.engine.state_table import Slot
 from diffusum.events import Event, OnAlarm
-from diffusum.service.streams.views import Accepted, Status, StreamState
+from diffusum.service.streams.views import Accepted, StreamState
 
+FORMAT = 3
 VERSION_BYTES = 16
 ABSENT = bytes(VERSION_BYTES)
 NEVER = -float("inf")
+# The fields of a Record after its setup. Every commit stores these bytes, and the table of streams holds them.
+HEAD = np.dtype(
+    [
+        ("version", f"V{VERSION_BYTES}"),
+        ("format", "u1"),
+        ("count", "<i8"),
+        ("statistic", "<f8"),
+        ("missing", "<i8"),
+        ("learning", "?"),
+        ("last_seen", "<f8"),
+        ("last_time", "<f8"),
+        ("unsaved", "<u4"),
+        ("lineage", "<i8"),
+    ]
+)
 
 
 class Recording(msgspec.Struct, array_like=True, frozen=True, gc=False):
@@ -62,16 +77,19 @@ class Setup(msgspec.Struct, array_like=True, frozen=True, gc=False):
     timezone: str | None = None
     has_old_bounds: bool = False
     """Its suppressions are as format 2 left them, until a checkpoint shows what kind of baseline they were for."""
+    block: int = 0
+    """How many rows share a field of its ring buffer; 0 if none do."""
 
     @property
-    def status(self) -> Status:
-        if not self.incidents:
-            return "ok"
-        return "silent" if any(event.type == "silent" for event in self.incidents) else "alarm"
+    def silent(self) -> bool:
+        return any(event.type == "silent" for event in self.incidents)
 
 
-class Record(msgspec.Struct, gc=False):
+class Record(msgspec.Struct, frozen=True, gc=False):
     setup: Setup
+    version: bytes = ABSENT
+    """That of the commit that last wrote it."""
+    format: int = FORMAT
     count: int = 0
     statistic: float = 0.0
     missing: int = 0
@@ -80,72 +98,72 @@ class Record(msgspec.Struct, gc=False):
     """Seconds since 1970; 0 before the first row."""
     last_time: float = NEVER
     """The latest time that its rows have had."""
-    digest: int = 0
-    """A running checksum of its rows."""
-    saved: int = 0
-    """Its count at the last checkpoint."""
+    unsaved: int = 0
+    """The rows since its checkpoint."""
     lineage: int = 0
     """Two records of one lineage differ by nothing but rows that raised no event."""
-    state: bytes = b""
-    """The engine's state, packed. Empty where only the stream's head was read."""
-    learned: bytes = b""
-    behind: tuple[bytes, ...] = ()
-    """The history entries since the checkpoint, which have yet to be replayed into `words` and `learned`."""
-    version: bytes = ABSENT
-    slot: Slot | None = None
-    """While the stream is busy, its state is in this slot of a state table, and not in `words` and `learned`."""
-
-    def release_slot(self) -> None:
-        if self.slot:
-            (self.state, self.learned), self.slot = self.slot.packed(), None
 
     @property
-    def state_bytes(self) -> int:
-        return self.slot.table.slot_bytes if self.slot else len(self.state) + len(self.learned)
+    def head(self) -> tuple[Any, ...]:
+        return msgspec.structs.astuple(self)[1:]
 
     @property
     def active_at(self) -> float:
         return max(self.last_seen or self.setup.created, self.setup.pause_ends)
 
-    @property
-    def baseline(self) -> Floats | None:
-        return np.frombuffer(self.learned) if self.learned else None
-
-    @property
-    def seen(self) -> str | None:
-        return timestamp(self.last_seen) if self.last_seen else None
-
     def view(self, stream: str) -> StreamState:
-        result = msgspec.structs.astuple(self.result(stream, self.seen, 0, 0, ()))
+        shown = self.count, self.statistic, self.missing, self.learning, self.last_seen, self.last_time
+        result = msgspec.structs.astuple(result_of(stream, self.setup, *shown, 0, 0, ()))
         return StreamState(*result[: len(StreamState.__struct_fields__)])
 
-    def result(
-        self, stream: str, seen: str | None, accepted: int, duplicates: int, events: tuple[Event, ...]
-    ) -> Accepted:
-        setup = self.setup
-        return Accepted(
-            stream,
-            setup.model,
-            self.count,
-            self.statistic,
-            setup.threshold,
-            setup.status if setup.incidents else "ok",
-            seen,
-            self.missing,
-            setup.arl,
-            setup.on_alarm,
-            setup.silent_after_s,
-            setup.model_hash[:12],
-            setup.model_since,
-            self.learning,
-            timestamp(setup.pause_ends) if setup.paused else None,
-            self.last_time if self.last_time > NEVER else None,
-            setup.adapt_after,
-            setup.timezone,
-            accepted,
-            duplicates,
-            events,
-        )
+
+class Stored(NamedTuple):
+    """A stream as it was read from the store."""
+
+    record: Record
+    state: bytes
+    """Its checkpoint's, packed. Empty if the reader's own copy will do."""
+    learned: bytes
+    behind: list[bytes]
+    """The history entries that have come since."""
+
+
+def result_of(
+    stream: str,
+    setup: Setup,
+    count: int,
+    statistic: float,
+    missing: int,
+    learning: bool,
+    last_seen: float,
+    last_time: float,
+    accepted: int,
+    duplicates: int,
+    events: tuple[Event, ...],
+) -> Accepted:
+    return Accepted(
+        stream,
+        setup.model,
+        count,
+        statistic,
+        setup.threshold,
+        "ok" if not setup.incidents else "silent" if setup.silent else "alarm",
+        timestamp(last_seen) if last_seen else None,
+        missing,
+        setup.arl,
+        setup.on_alarm,
+        setup.silent_after_s,
+        setup.model_hash[:12],
+        setup.model_since,
+        learning,
+        timestamp(setup.pause_ends) if setup.paused else None,
+        last_time if last_time > NEVER else None,
+        setup.adapt_after,
+        setup.timezone,
+        accepted,
+        duplicates,
+        events,
+    )
 
 
 @lru_cache(maxsize=4)  # a whole batch shares one time

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import lru_cache
-from itertools import starmap
+from itertools import pairwise, starmap
 from operator import itemgetter
 from typing import Any
 
@@ -13,7 +13,7 @@ import numpy as np
 
 from diffusum.bundle.builtin import by_position
 from diffusum.bundle.manifest import AUTO_HASH, Manifest, Reading
-from diffusum.core.arrays import Floats
+from diffusum.core.arrays import Floats, Ints
 from diffusum.engine.columns import with_sparse_columns
 from diffusum.service.problems import Problem
 from diffusum.tables import units
@@ -66,12 +66,21 @@ def fitted(rows: Rows, count: int, manifest: Manifest) -> bytes:
     return np.array([_fitted_row(row, position, manifest) for position, row in enumerate(rows)], np.float64).tobytes()
 
 
-def packed_if_plain(row: Any, features: Sequence[str]) -> bytes | None:
-    """A named row that has a number for each feature, and nothing else."""
+def packed_if_plain(rows: list[Any], features: tuple[str, ...]) -> bytes | None:
+    """Named rows that each have a number for every feature, and nothing else."""
     try:
-        return packer(len(row))(*map(row.__getitem__, features)) if type(row) is dict else None
-    except (KeyError, struct.error):
+        if len(rows) == 1:
+            return packer(len(rows[0]))(*map(rows[0].__getitem__, features))
+        return b"".join([packer(len(row))(*map(row.__getitem__, features)) for row in rows])
+    except (KeyError, TypeError, AttributeError, struct.error):
         return None
+
+
+def runs(values: Ints) -> list[slice]:
+    """Each stretch of equal values, in an array that is sorted and not empty."""
+    if values[0] == values[-1]:
+        return [slice(0, len(values))]
+    return list(starmap(slice, pairwise([0, *(np.diff(values).nonzero()[0] + 1).tolist(), len(values)])))
 
 
 def features_of(rows: Rows, count: int) -> tuple[str, ...]:

@@ -151,7 +151,9 @@ def test_with_rows_turned_off_none_is_kept_and_nothing_else_changes(tmp_path, mo
         assert decisions(events) == offline(models / "plant", x)
         assert rows_of(http, stream)["x"] == []
         assert rows_of(http, stream, incident=events[0]["id"])["reason"] == "unknown_incident"
-    assert sum(map(store.client.hlen, store.client.keys("*:rows"))) == kept - 40
+    assert (
+        sum(map(store.client.hlen, store.client.keys("*:rows"))) == kept - 12
+    )  # the fields of a ring of 40: 5 blocks, and 7 single rows
 
 
 def test_a_cache_is_not_caught_up_from_rows_that_replaced_lost_ones(tmp_path, models, small, store, stream):

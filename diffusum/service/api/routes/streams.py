@@ -11,13 +11,14 @@ from diffusum.service.api.decoding import check_stream_id, decode
 from diffusum.service.api.responses import json_response, read_body
 from diffusum.service.api.routes.openapi import STREAM_ID_SCHEMA, bodies
 from diffusum.service.history import entries, ring_buffer
+from diffusum.service.history.ring_buffer import Span
 from diffusum.service.lifecycle.transitions import unknown_stream
 from diffusum.service.problems import Problem
 from diffusum.service.runtime.batcher import Batcher
 from diffusum.service.store.opening import Store
 from diffusum.service.streams import views
 from diffusum.service.streams.jobs import Configure, Delete, Job, Reset
-from diffusum.service.streams.records import Record
+from diffusum.service.streams.records import Record, Stored
 
 MOST_OPTIONS_BYTES = 2**16
 
@@ -40,8 +41,8 @@ async def run_job(batcher: Batcher, job: Job) -> Response:
 def stream_routes(store: Store, batcher: Batcher) -> APIRouter:
     router = APIRouter(prefix="/v1/streams", tags=["streams"])
 
-    async def stored(stream: str, with_state: bool = False) -> Record:
-        record = await store.records.get(stream, with_state)
+    async def stored(stream: str) -> Record:
+        record = await store.records.get(stream)
         if record is None:
             raise unknown_stream(stream)
         return record
@@ -68,8 +69,10 @@ def stream_routes(store: Store, batcher: Batcher) -> APIRouter:
     @router.get("/{stream}/history", **bodies(wire.History))
     async def get_history(stream: StreamId) -> Response:
         """The recent statistic, for plotting: good to 1/64 of the threshold, and cut off at four times it."""
-        record = await stored(stream, with_state=True)
-        rows, spans = (recent_statistic(_traced(record), coarse) for coarse in (False, True))
+        if not (whole := await store.records.one(stream)):
+            raise unknown_stream(stream)
+        record, header = whole.record, _traced(whole)
+        rows, spans = (recent_statistic(header, coarse) for coarse in (False, True))
         incidents, prefix = list(record.setup.incidents), record.setup.generation
         state, features = (record.view(stream), list(record.setup.features))
         suppressed = [one.alarm for one in record.setup.suppressions]
@@ -86,7 +89,7 @@ def stream_routes(store: Store, batcher: Batcher) -> APIRouter:
             return json_response(await incident_rows(store, stream, incident, last))
         record = await stored(stream)
         wanted = ring_buffer.kept(record.setup, record.count)[-last if last else 0 :]
-        found = await store.records.recent(stream, record, wanted)
+        found = await store.records.recent(Span(stream, record.setup, wanted))
         return json_response(entries.shown(found, record.setup.features, record.count))
 
     @router.put("/{stream}", **bodies(views.StreamState, views.StreamOptions))
@@ -115,7 +118,7 @@ async def incident_rows(store: Store, stream: str, incident: str, last: int | No
     for one in record.setup.recordings if record else ():
         if record and one.incident == incident and (found or not one.begun):
             wanted = range(entries.index_of(found[-1]) + 1 if found else one.next, min(record.count, one.until))
-            later, features = await store.records.recent(stream, record, wanted), record.setup.features
+            later, features = await store.records.recent(Span(stream, record.setup, wanted)), record.setup.features
             found += later if len(later) == len(wanted) or not found else []
     if not found:
         detail = f"No rows are kept of an incident {incident!r} of {stream!r}; the oldest go first."
@@ -123,9 +126,9 @@ async def incident_rows(store: Store, stream: str, incident: str, last: int | No
     return entries.shown(found[-last if last else 0 :], features, 0)
 
 
-def _traced(record: Record) -> Header:
+def _traced(stored: Stored) -> Header:
     """The state's header, brought up to date from the rows since, which needs no model."""
-    header = upgrade.header(record.state)
-    for statistic in entries.table_of(record.behind, len(record.setup.features))["statistic"].tolist():
+    header = upgrade.header(stored.state)
+    for statistic in entries.table_of(stored.behind, len(stored.record.setup.features))["statistic"].tolist():
         count_row(header, statistic)
     return header
