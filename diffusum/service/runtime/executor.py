@@ -120,7 +120,9 @@ class Executor:
             txn.history.complete(await self._store.records.spans(stored, failures), txn.now)
         for event in txn.events:
             if event.type == "cleared":
-                describe_end(event, txn.ended[event.id])
+                describe_end(event, opened := txn.ended[event.id])
+                if event.reason not in ("recovered", "adapted"):  # it repeats an alarm that may only now be complete
+                    event.features = opened.features
             if self._public_url:
                 event.url = descriptions.link(self._public_url, event)
 

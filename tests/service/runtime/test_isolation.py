@@ -1,8 +1,11 @@
 """What one user does wrong costs no other."""
 
+import resource
 import shutil
+from pathlib import Path
 
 import numpy as np
+import pytest
 import torch
 
 from benchmarks.support.processes import Replica
@@ -45,6 +48,29 @@ def test_a_module_that_raises_fails_only_the_stream_whose_rows_did_it(tmp_path, 
         again = http.post("/v1/streams/t2/observations", json={"x": x[20:].tolist(), "seq": 20}).json()
         assert decisions(again["events"]) == offline(folder / "touchy", x)
         assert http.get("/v1/models").json()["refused"] == {}
+
+
+@pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="needs Linux")
+def test_streams_of_many_widths_take_little_address_space(tmp_path):
+    with Replica(tmp_path, "") as replica, client(replica) as http:
+        used = int(Path(f"/proc/{replica.child.pid}/statm").read_text().split()[0]) * resource.getpagesize()
+        resource.prlimit(replica.child.pid, resource.RLIMIT_AS, (used + 2**29,) * 2)
+        entries = [{"stream": f"w{width}", "x": [1] * width} for width in range(1, 41)]
+        results = http.post("/v1/observations", json={"observations": entries}).json()["results"]
+        assert [result.get("count") for result in results] == [1] * 40
+
+
+def test_a_damaged_stream_fails_alone_and_can_be_deleted(tmp_path, models, redis_server):
+    entries = {"observations": [{"stream": name, "model": "plant", "x": [10, 20, 30]} for name in "ab"]}
+    with Replica(tmp_path, models, redis_url=redis_server.url, cache_bytes=1) as replica, client(replica) as http:
+        http.post("/v1/observations", json=entries)
+        (key,) = (store := redis_server.client).keys("*:checkpoints")
+        store.hset(key, "a", store.hget(key, "a")[:-8])
+        first, second = http.post("/v1/observations", json=entries).json()["results"]
+        assert "damaged" in first["detail"]
+        assert second["count"] == 2
+        assert http.delete("/v1/streams/a").status_code == 204
+        assert [one["count"] for one in http.post("/v1/observations", json=entries).json()["results"]] == [1, 3]
 
 
 def test_the_variable_that_kubernetes_sets_is_no_port(monkeypatch):

@@ -1,0 +1,75 @@
+"""The service's compiled passes, against slow and obvious twins."""
+
+import math
+
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+from diffusum.service.history import ring_buffer
+from diffusum.service.history.entries import framed
+from diffusum.service.history.ring_buffer import RingRows, Span
+from diffusum.service.ingest.admission import GAP, UNTIMED, judge
+from diffusum.service.ingest.batch import Entry
+from diffusum.service.streams.records import Setup
+from tests.naive.admission import admitted
+
+NOW = 1000.0
+TIMES = st.sampled_from([math.nan, 1e6, *map(float, range(1, 12))])
+ENTRIES = st.fixed_dictionaries(
+    {
+        "times": st.lists(TIMES, min_size=1, max_size=4),
+        "seq": st.none() | st.integers(0, 8),
+        "by_time": st.booleans(),
+        "partial": st.booleans(),
+    }
+)
+REQUESTS = st.lists(st.lists(ENTRIES, min_size=1, max_size=3), min_size=1, max_size=3)
+
+
+@given(st.lists(st.tuples(REQUESTS, st.integers(0, 5), st.sampled_from([-math.inf, 3.0])), min_size=1, max_size=3))
+def test_admission(streams):
+    flat = [
+        (owner, count, last_time, at > 0, entry)
+        for owner, (requests, count, last_time) in enumerate(streams)
+        for request in requests
+        for at, entry in enumerate(request)
+    ]
+    owners, counts, last_times, tied, own = zip(*flat, strict=True)
+    entries, times = np.zeros(len(own), Entry), np.concatenate([entry["times"] for entry in own])
+    entries["tied"], entries["rows"] = tied, (sizes := [len(entry["times"]) for entry in own])
+    for name in ("seq", "by_time", "partial"):
+        entries[name] = [entry[name] for entry in own]
+    is_new = np.empty(len(times), bool)
+    all_new = judge(entries, *map(np.array, (owners, counts, last_times)), times, times, NOW, is_new)
+
+    new = [part.nonzero()[0].tolist() for part in np.split(is_new, np.cumsum(sizes)[:-1])]
+    found = [{GAP: "gap", UNTIMED: "untimed"}.get(one, rows) for one, rows in zip(entries["verdict"], new, strict=True)]
+    assert found == [answer for stream in streams for answer in admitted(*stream, NOW)]
+    assert all_new == is_new.all()
+    assert entries["rows"][entries["verdict"] == 0].sum() == is_new.sum()
+
+
+@given(
+    st.sampled_from([(5, 0), (16, 8), (21, 8), (128, 8)]),
+    st.integers(0, 20),
+    st.lists(st.lists(st.sampled_from([1, 1, 2, 7, 8, 30, 300]), min_size=1, max_size=3), max_size=30),
+)
+def test_a_ring_buffer_holds_its_last_rows_however_they_came(shape, since, commits):
+    """A dict stands for the hash, and joins blocks as the commit script does."""
+    (ring, block), count, stored = shape, since, {}
+    setup = Setup("", 0, "", "", "", 0, 0, False, ring=ring, block=block, ring_tag=7, ring_since=since)
+    for sizes in commits:
+        parts = []
+        for size in sizes:
+            indices, count = np.arange(count, count + size), count + size
+            same = (np.full(size, value) for value in (0, setup.ring_tag, block))
+            parts.append(RingRows([index.tobytes() for index in indices], indices, *same))
+        _, fields, values, earlier = ring_buffer.writes(parts, ring)
+        singles = [stored.get(field) for field in ring_buffer.all_fields(setup)[:block]]
+        for field, value, joined in zip(fields, values, earlier, strict=True):
+            stored[field] = framed(filter(None, singles[:joined])) + value
+        span = Span("", setup, ring_buffer.kept(setup, count))
+        found = ring_buffer.entries_in(span, [(field, stored.get(field)) for field in ring_buffer.fields_of(span)])
+        assert found == [np.int64(index).tobytes() for index in span.indices]
+        assert set(stored) <= set(ring_buffer.all_fields(setup))
