@@ -12,7 +12,8 @@ def stream_id(name: str) -> str:
     >>> stream_id("disk,path=/var/log")
     'disk,path=|var|log'
     """
-    name = FORBIDDEN.sub("|", name)
+    if not (name.isascii() and name.isprintable()) or "/" in name:
+        name = FORBIDDEN.sub("|", name)
     if len(name) > LONGEST:
         return f"{name[: LONGEST - 13]}~{hashlib.sha256(name.encode()).hexdigest()[:12]}"
     return name or "-"

@@ -17,7 +17,7 @@ from diffusum.service.streams.jobs import IngestOptions, Observe
 
 TICKS_A_SECOND = {"ns": 10**9, "n": 10**9, "us": 10**6, "u": 10**6, "ms": 1000, "s": 1, "m": 1 / 60, "h": 1 / 3600}
 _MOST_LINES_A_STRING = 20
-_Row = dict[str, Any]
+_Point = dict[str, Any]
 
 
 def inflated(body: bytes, limit_bytes: int) -> bytes:
@@ -33,37 +33,39 @@ def inflated(body: bytes, limit_bytes: int) -> bytes:
 def jobs_of(body: bytes, precision: str, now: float) -> tuple[list[Observe], list[str]]:
     """And what is wrong with each line that was passed over."""
     ticks, faults = TICKS_A_SECOND[precision], list[str]()
-    timed: dict[str, tuple[str, dict[int, _Row]]] = {}
-    untimed: dict[str, tuple[str, list[_Row]]] = {}
+    latest, series = (now + MOST_AHEAD_S) * ticks, dict[tuple[str, bool], list[_Point]]()
     for number, point in _points(body, faults):
-        measurement, tick = point["measurement"], point["time"]
-        stream = _id(measurement, tuple(point["tags"].items()))
-        row = dict(reversed(point["fields"].items()))  # the parser gives the last field first
-        if tick is None:
-            untimed.setdefault(stream, (measurement, []))[1].append(row)
-        elif tick > (now + MOST_AHEAD_S) * ticks:
+        if (tick := point["time"]) is not None and tick > latest:
             faults.append(f"line {number}: its time is over a year ahead; is the precision {precision}?")
-        elif (same := timed.setdefault(stream, (measurement, {}))[1].setdefault(tick, row)) is not row:
-            same.update(row)
-    jobs = []
-    for stream, (measurement, by_tick) in timed.items():
-        order = sorted(by_tick)
-        times: list[Time | None] = [
-            round(tick / ticks) if ticks < 1 or not tick % ticks else tick / ticks for tick in order
-        ]
-        rows, time = [by_tick[tick] for tick in order], times if times[1:] else times[0]
-        jobs.append(Observe(stream, rows, len(rows), None, None, time, True, options=_options(measurement)))
-    jobs += [Observe(stream, rows, len(rows), options=_options(name)) for stream, (name, rows) in untimed.items()]
-    return jobs, faults
+        else:
+            name = ",".join([point["measurement"], *map("=".join, sorted(point["tags"].items()))])
+            series.setdefault((stream_id(name), tick is None), []).append(point)
+    jobs = [_job(stream, points, ticks) for (stream, _), points in series.items()]
+    return sorted(jobs, key=lambda job: job.time is None), faults
+
+
+def _job(stream: str, points: list[_Point], ticks: float) -> Observe:
+    # The parser gives the last field first.
+    rows, options = [dict(reversed(point["fields"].items())) for point in points], _options(points[0]["measurement"])
+    if (tick := points[0]["time"]) is None:
+        return Observe(stream, rows, len(rows), options=options)
+    if len(rows) == 1:
+        return Observe(stream, rows, 1, None, None, _seconds(tick, ticks), True, False, None, options)
+    by_tick: dict[int, dict[str, Any]] = {}
+    for point, row in zip(points, rows, strict=True):
+        by_tick.setdefault(point["time"], row).update(row)
+    times: list[Time | None] = [_seconds(tick, ticks) for tick in sorted(by_tick)]
+    rows = [by_tick[tick] for tick in sorted(by_tick)]
+    return Observe(stream, rows, len(rows), None, None, times if times[1:] else times[0], True, options=options)
+
+
+def _seconds(tick: int, ticks: float) -> Time:
+    return round(tick / ticks) if ticks < 1 or not tick % ticks else tick / ticks
 
 
 @lru_cache(maxsize=1024)
 def _options(measurement: str) -> IngestOptions:
     return IngestOptions(partial=True, model_if_new=measurement)
-
-
-def _id(measurement: str, tags: tuple[tuple[str, str], ...]) -> str:
-    return stream_id(",".join([measurement, *map("=".join, sorted(tags))]))
 
 
 def _points(body: bytes, faults: list[str]) -> Iterator[tuple[int, dict[str, Any]]]:

@@ -4,7 +4,6 @@ import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import compress
-from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +20,6 @@ from diffusum.service.streams.rows import as_array
 
 Results = NDArray[Any]
 """A `Result` for each job."""
-_COUNT, _SEQ, _TIME, _BY_TIME, _TIED, _OPTIONS = map(attrgetter, ("count", "seq", "time", "by_time", "tied", "options"))
 
 
 @struct
@@ -80,16 +78,16 @@ class Batch:
     @classmethod
     def of(cls, group: Group) -> "Batch":
         name, model, _, jobs, packed, results, owners = group
-        entries = np.zeros(len(jobs), Entry)
-        entries["result"], entries["rows"], entries["seq"] = results, list(map(_COUNT, jobs)), _floats(map(_SEQ, jobs))
-        entries["by_time"], entries["tied"] = _flags(map(_BY_TIME, jobs)), _flags(map(_TIED, jobs))
+        entries, values = np.zeros(len(jobs), Entry), as_array(packed, len(model.manifest.features))
+        entries["result"], entries["seq"] = results, _floats([job.seq for job in jobs])
+        entries["rows"] = 1 if len(values) == len(jobs) else [job.count for job in jobs]
+        entries["by_time"], entries["tied"] = _flags([job.by_time for job in jobs]), _flags([job.tied for job in jobs])
         wants_silence = False
-        if any(options := list(map(_OPTIONS, jobs))):
+        if any(options := [job.options for job in jobs]):
             given = [one or IngestOptions() for one in options]
             entries["partial"] = _flags([one.partial for one in given])
             entries["wants_silence"] = _flags([one.silent_after_s is not None for one in given])
             wants_silence = bool(entries["wants_silence"].any())
-        values = as_array(packed, len(model.manifest.features))
         labels = _labels(jobs, len(values))
         rows = Rows(values, _seconds(labels, model.preprocessor.clock) if labels else None)
         return cls(name, model, jobs, entries, np.asarray(owners), rows, labels, wants_silence, {})
@@ -126,18 +124,17 @@ class Batch:
         )
 
 
-def _flags(values: Any) -> Flags:
+def _flags(values: list[bool]) -> Flags:
     return np.frombuffer(bytes(values), np.bool_)
 
 
-def _floats(values: Any) -> Floats | float:
+def _floats(values: list[int | None]) -> Floats | float:
     """None becomes NaN."""
-    listed = list(values)
-    return math.nan if listed.count(None) == len(listed) else np.array(listed, np.float64)
+    return math.nan if values.count(None) == len(values) else np.array(values, np.float64)
 
 
 def _labels(jobs: list[Observe], rows: int) -> list[Time | None]:
-    times = list(map(_TIME, jobs))
+    times: list[Any] = [job.time for job in jobs]
     kinds = set(map(type, times))
     if kinds == {type(None)}:
         return []
@@ -151,6 +148,7 @@ def _labels(jobs: list[Observe], rows: int) -> list[Time | None]:
 
 def _seconds(labels: list[Time | None], clock: Clock) -> Floats:
     """A fleet's rows mostly share their times, so each is read once."""
-    distinct = set(labels)
+    if len(distinct := set(labels)) == 1:
+        return np.full(len(labels), clock.second(labels[0]))
     seconds = dict(zip(distinct, map(clock.second, distinct), strict=True))
     return np.fromiter(map(seconds.__getitem__, labels), np.float64, len(labels))

@@ -29,8 +29,8 @@ class Scored(NamedTuple):
     outcome: Outcome
 
 
-def raise_events(scored: Scored, holds_alarms: Flags, txn: Transaction) -> Iterator[tuple[int, Setup, list[Event]]]:
-    """For each entry of a stream that may have events: its place, the stream's setup after it, and its events."""
+def raise_events(scored: Scored, holds_alarms: Flags, txn: Transaction) -> Iterator[tuple[int, list[Event]]]:
+    """For each entry of a stream that may have events: its place, and its events."""
     batch, bounds, outcome = scored
     found = {at: list(own) for at, own in groupby(outcome.findings, lambda one: one.segment)}
     eventful = np.zeros(len(txn.streams), np.bool_)
@@ -44,7 +44,7 @@ def raise_events(scored: Scored, holds_alarms: Flags, txn: Transaction) -> Itera
             record, events = _unsuppressed(scored, at, first, record, named(found.get(at, ()), stream, record.setup))
             times = [batch.labels[start + event.index - first] if batch.labels else None for event in events]
             record, events = emit_found(txn, txn.rewrite(stream, record), batch.model, events, times)
-        yield at, record.setup, events
+        yield at, events
 
 
 def named(findings: Sequence[Finding], stream: str, setup: Setup) -> list[Event]:

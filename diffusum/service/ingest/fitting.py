@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from itertools import compress
-from operator import attrgetter
 
 import numpy as np
 from msgspec.structs import replace
@@ -17,23 +16,22 @@ from diffusum.service.problems import Problem, damaged
 from diffusum.service.streams.jobs import Observe
 from diffusum.service.streams.partial import completed, is_named
 from diffusum.service.streams.records import Setup
-from diffusum.service.streams.rows import VALUE_BYTES, fitted, packed_if_plain, runs
+from diffusum.service.streams.rows import VALUE_BYTES, fitted, plain_packer, runs
 
-_STREAM = attrgetter("stream")
 _Fitted = tuple[Observe, bytes]
 
 
 def by_model(jobs: list[Observe], chosen: Ints, txn: Transaction, results: Results) -> tuple[list[Group], Ints]:
     """The groups of the `chosen` jobs, and those that must wait until an earlier job has changed their stream."""
     own = jobs if len(chosen) == len(jobs) else [jobs[at] for at in chosen.tolist()]
-    owners = np.fromiter(map(txn.positions.__getitem__, map(_STREAM, own)), np.int64, len(own))
+    owners = np.fromiter(map(txn.positions.__getitem__, [job.stream for job in own]), np.int64, len(own))
     tables = txn.places["table"][owners]
     order = (tables * len(txn.streams) + owners).argsort(kind="stable")
     chosen, owners, tables = chosen[order], owners[order], tables[order]
     groups, reader = [], _Reader(jobs, txn, results)
     for part in runs(tables):
         table, own = txn.state_tables.get(tables[part.start]), [jobs[at] for at in chosen[part].tolist()]
-        rows = _as_they_are(own, table) if table else [None] * len(own)
+        rows = _as_they_are(own, table) if table and table.model.manifest.features else [None] * len(own)
         numbers, streams = chosen[part], owners[part]
         if None in rows:
             plain = ~np.isin(streams, streams[[one is None for one in rows]])
@@ -51,12 +49,15 @@ def _as_they_are(jobs: list[Observe], table: StateTable) -> list[bytes | None]:
     """Each job's packed rows, if they have a number for each of its stream's features and nothing else."""
     features, names = tuple(table.model.manifest.features), (None, table.name)
     row_bytes = VALUE_BYTES * len(features)
+    pack = plain_packer(features)
     return [
         None
-        if job.refusal or job.model not in names or not features
-        else (job.rows if len(job.rows) == job.count * row_bytes else None)
-        if isinstance(job.rows, bytes)
-        else packed_if_plain(job.rows, features)
+        if job.refusal or job.model not in names
+        else pack(rows)
+        if type(rows := job.rows) is list
+        else rows  # type: ignore[misc]
+        if len(rows) == job.count * row_bytes
+        else None
         for job in jobs
     ]
 

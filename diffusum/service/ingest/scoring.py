@@ -4,8 +4,8 @@ import logging
 from itertools import repeat
 from typing import Any
 
+import msgspec
 import numpy as np
-from msgspec.structs import astuple
 from numpy.typing import NDArray
 
 from diffusum.core.segments import Segments
@@ -17,12 +17,9 @@ from diffusum.service.ingest.emission import Scored, raise_events
 from diffusum.service.ingest.retention import retain
 from diffusum.service.lifecycle.transaction import Tally, Transaction
 from diffusum.service.problems import Problem
-from diffusum.service.streams.records import Setup, result_of
-from diffusum.service.streams.views import Accepted, PartlyAccepted
+from diffusum.service.streams.answers import Answer, PartialAnswer, answers
 
 log = logging.getLogger(__name__)
-
-_SHOWN = "count", "statistic", "missing", "learning", "last_seen", "last_time"
 
 
 def score(batch: Batch, txn: Transaction, results: Results) -> None:
@@ -85,22 +82,22 @@ def _finish(scored: Scored, places: NDArray[Any], table: StateTable, txn: Transa
     amounts = entries["rows"], entries["duplicates"], missing, entries["rows"] * places["due"]
     txn.tallies.append(Tally(batch.name, owners, np.array(amounts)))
 
-    setups: list[Setup] = list(map(txn.setups.__getitem__, owners.tolist()))  # type: ignore[arg-type]
+    shown = txn.shown.take(owners).tolist()
     if outcome.findings or places["holds_alarms"].any():
-        for at, setup, events in raise_events(scored, places["holds_alarms"], txn):
-            setups[at] = setup
+        for at, events in raise_events(scored, places["holds_alarms"], txn):
+            shown[at] = txn.shown[owners[at]]
             batch.events.setdefault(int(entries["result"][at]), []).extend(events)
     retain(scored, places, table.slot_bytes, txn)
-    results[entries["result"]] = np.fromiter(_answers(batch, setups, heads), object, len(setups))
+    results[entries["result"]] = np.fromiter(_answers(batch, shown, heads), object, len(shown))
 
 
-def _answers(batch: Batch, setups: list[Setup], heads: NDArray[Any]) -> list[Accepted]:
-    entries, jobs = batch.entries, batch.jobs
-    shown = [heads[name].tolist() for name in _SHOWN] + [entries[name].tolist() for name in ("rows", "duplicates")]
+def _answers(batch: Batch, shown: list[msgspec.Raw], heads: NDArray[Any]) -> list[Answer]:
+    entries = batch.entries
     events = [tuple(batch.events.get(at, ())) for at in entries["result"].tolist()] if batch.events else repeat(())
-    answers = list(map(result_of, [job.stream for job in jobs], setups, *shown, events))
+    found = answers(shown, heads, entries["rows"].tolist(), entries["duplicates"].tolist(), events)
     if entries["partial"].any():
-        for at, (job, leaps) in enumerate(zip(jobs, entries["skipped"].tolist(), strict=True)):
+        for at, (job, leaps) in enumerate(zip(batch.jobs, entries["skipped"].tolist(), strict=True)):
             if leaps or job.skipped or job.ignored:
-                answers[at] = PartlyAccepted(*astuple(answers[at]), job.skipped + leaps, job.ignored or [])  # type: ignore[call-arg]
-    return answers
+                fields: tuple[Any, ...] = *msgspec.structs.astuple(found[at]), job.skipped + leaps, job.ignored or []
+                found[at] = PartialAnswer(*fields)
+    return found

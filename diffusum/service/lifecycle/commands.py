@@ -4,6 +4,7 @@ from diffusum.service.lifecycle.feedback import accept, mark_fault, pause, suppr
 from diffusum.service.lifecycle.silence import check_silence
 from diffusum.service.lifecycle.transaction import Transaction
 from diffusum.service.lifecycle.transitions import configure, delete, restart, unknown_stream
+from diffusum.service.streams.answers import state_of
 from diffusum.service.streams.jobs import CheckSilence, Command, Configure, Delete, MarkFault, Pause, Reset, Suppress
 from diffusum.service.streams.views import StreamState
 
@@ -11,7 +12,7 @@ from diffusum.service.streams.views import StreamState
 def apply_command(txn: Transaction, job: Command) -> StreamState | None:
     stream, record = job.stream, txn.current(job.stream)
     if isinstance(job, Configure):
-        return configure(txn, job, record).view(stream)
+        return state_of(stream, configure(txn, job, record))
     if isinstance(job, CheckSilence):
         check_silence(txn, job, record)
         return None
@@ -29,7 +30,7 @@ def apply_command(txn: Transaction, job: Command) -> StreamState | None:
         return None
     model = txn.models.of(record.setup)
     if isinstance(job, Pause):
-        return pause(txn, job, record, model).view(stream)
+        return state_of(stream, pause(txn, job, record, model))
     if isinstance(job, Reset):
-        return restart(txn, stream, record, model, "reset").view(stream)
-    return accept(txn, stream, record, model).view(stream)
+        return state_of(stream, restart(txn, stream, record, model, "reset"))
+    return state_of(stream, accept(txn, stream, record, model))

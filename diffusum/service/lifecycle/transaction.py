@@ -21,6 +21,7 @@ from diffusum.service.history import recordings
 from diffusum.service.history.changes import HistoryChanges
 from diffusum.service.history.recordings import Retention
 from diffusum.service.problems import Problem, damaged
+from diffusum.service.streams.answers import settled
 from diffusum.service.streams.catalogue import Catalogue
 from diffusum.service.streams.records import Record, Stored, timestamp
 from diffusum.service.streams.table import StreamTable
@@ -51,7 +52,7 @@ class Transaction:
         self._table, self._rows, self.streams = table, rows, streams
         self.positions = dict(zip(streams, count()))
         self.models, self.served, self.retention, self.now = conditions
-        self._columns = self.heads, self.places, self.setups = table.take(rows)
+        self._columns = self.heads, self.places, self.setups, self.shown = table.take(rows)
         self.state_tables = table.state_tables
         self._with_new_setups: set[int] = set()
 
@@ -162,6 +163,7 @@ class Transaction:
             self.setups[at], self.heads[at] = None, np.zeros((), self.heads.dtype)
             return
         self.setups[at], self.heads[at] = (setup := record.setup), record.head
+        self.shown[at] = settled(self.streams[at], setup)
         self.places[at] = (
             *self.places[at].item()[:2],
             setup.ring_tag,

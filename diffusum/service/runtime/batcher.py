@@ -5,7 +5,6 @@ import logging
 import random
 from collections import deque
 from collections.abc import Sequence
-from operator import attrgetter
 from typing import NamedTuple
 
 from diffusum.service.problems import Problem
@@ -22,7 +21,6 @@ _MOST_JOBS = 8000
 _OVERLAP_JOBS, _OVERLAP_BYTES = 500, 2**19
 _MOST_BYTES = 4 * 2**20
 _MOST_ATTEMPTS = 40
-_STREAM = attrgetter("stream")
 
 
 class _Request(NamedTuple):
@@ -65,7 +63,7 @@ class Batcher:
                 requests = self._take()
                 jobs = [job for request in requests for job in request.jobs]
                 is_large = len(jobs) >= _OVERLAP_JOBS or sum([one.size_bytes for one in requests]) >= _OVERLAP_BYTES
-                streams = set(map(_STREAM, jobs)) if earlier or is_large else set()
+                streams = {job.stream for job in jobs} if earlier or is_large else set()
                 if earlier and not busy.isdisjoint(streams):
                     await earlier
                 if not is_large:

@@ -3,7 +3,6 @@
 import asyncio
 import time
 from itertools import compress, count
-from operator import attrgetter
 
 from diffusum.alerts.description import describe_end
 from diffusum.core.arrays import Ints
@@ -27,7 +26,6 @@ from diffusum.service.streams.table import StreamTable
 _INLINE_WORK = 2_000_000
 _INLINE_ROWS = 8192
 _VERIFYING_READS = 50  # that find nothing changed, before the cache is trusted again: a conflict costs many reads
-_STREAM = attrgetter("stream")
 _Found = dict[str, Stored | None]
 
 
@@ -40,7 +38,7 @@ class Executor:
 
     async def attempt(self, jobs: list[Job]) -> tuple[list[Result], Failures]:
         """A result for each job, and the streams for which those don't hold. No other attempt may share a stream."""
-        streams = list(dict.fromkeys(map(_STREAM, jobs)))
+        streams = list(dict.fromkeys([job.stream for job in jobs]))
         stale = streams
         try:
             results, failures = await self._attempt(jobs, streams)

@@ -10,7 +10,7 @@
 -- then     their new heads; '' to check only, '-' to delete
 -- then     lists, each after a string of its items' streams as 2-byte positions:
 --            copies       incident, its description or '', rows
---            blocks       field, how many of its first rows are stored singly, its further rows
+--            blocks       field, how many of its first rows are stored singly (a byte), its further rows
 --            rows         field, value
 --            purges       fields
 --            setups       id, setup
@@ -106,7 +106,7 @@ end
 local function join_blocks(list, first, final)
   local offsets, lengths, singles, frames, joined = remembering('<I2'), remembering('<I4'), {}, {}, {}
   for item = first, final, 3 do
-    local tag, earlier, size = sub(list[item], 1, TAG_BYTES), tonumber(list[item + 1]), 0
+    local tag, earlier, size = sub(list[item], 1, TAG_BYTES), string.byte(list[item + 1]), 0
     for offset = 1, earlier do singles[offset] = tag .. offsets[offset - 1] end
     for _, entry in ipairs(call('HMGET', rows, unpack(singles, 1, earlier))) do
       if entry then frames[size + 1], frames[size + 2], size = lengths[#entry], entry, size + 2 end

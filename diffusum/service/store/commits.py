@@ -42,7 +42,7 @@ class _Items(NamedTuple):
 
     owners: Ints
     """The position of each item's stream in the transaction."""
-    columns: Sequence[Sequence[Any]]
+    columns: Sequence[Sequence[bytes]]
 
     @classmethod
     def of(cls, items: Sequence[tuple[Any, ...]]) -> "_Items":
@@ -124,7 +124,13 @@ class Commits:
         script = _COMMIT if stored.any() or not written.any() else _COMMIT_DELETIONS
         extras, events = self._extras(numbers, txn)
         # An argument for each value: Lua hashes every string that it is given or cuts out, byte by byte.
-        arguments = [batch, extras, txn.as_stored["version"][own].tobytes(), *ids, *heads]
+        arguments = [
+            batch,
+            extras,
+            txn.as_stored["version"][own].tobytes(),
+            *"\n".join(ids).encode().split(b"\n"),
+            *heads,
+        ]
         for items in lists:
             arguments += items.arguments(numbers)
 
@@ -193,19 +199,24 @@ def _lists(txn: Transaction) -> list[_Items]:
         owners, fields, values, earlier = ring_buffer.writes(history.rows, txn.retention.recent_rows)
         rows = _Items(owners, (fields, values))
         if earlier.any():
-            blocks, rows = _Items(owners, (fields, earlier.tolist(), values)).only(earlier > 0), rows.only(earlier == 0)
+            blocks, rows = (
+                _Items(owners, (fields, earlier.astype("u1").view("V1").tolist(), values)).only(earlier > 0),
+                rows.only(earlier == 0),
+            )
     setups, checkpoints = [], []
     for at, (state, learned) in txn.checkpoints.items():
         record = txn.current(stream := txn.streams[at])
         assert record
-        checkpoints.append((at, stream, checkpoint_of(state, learned, record.lineage, record.count - record.unsaved)))
+        checkpoints.append(
+            (at, stream.encode(), checkpoint_of(state, learned, record.lineage, record.count - record.unsaved))
+        )
         if at in txn.rewritten:
-            setups.append((at, stream, setup_of(record.setup, record.lineage)))
+            setups.append((at, stream.encode(), setup_of(record.setup, record.lineage)))
     copies = [(positions[copy.rows.stream], *_copy(copy)) for copy in history.copies]
     purges = [(positions[stream], b"".join(ring_buffer.all_fields(setup))) for stream, setup in history.purges]
     return [_Items.of(copies), blocks, rows, _Items.of(purges), _Items.of(setups), _Items.of(checkpoints)]
 
 
-def _copy(copy: Copy) -> tuple[str, bytes, bytes]:
+def _copy(copy: Copy) -> tuple[bytes, bytes, bytes]:
     description = msgspec.msgpack.encode(Description(copy.rows.stream, copy.rows.setup.features))
-    return copy.incident, framed([description]) if copy.opens else b"", framed(copy.entries)
+    return copy.incident.encode(), framed([description]) if copy.opens else b"", framed(copy.entries)

@@ -8,7 +8,6 @@ from contextlib import suppress
 from typing import Any, TypeVar
 from urllib.parse import urlsplit
 
-import hiredis
 from redis import exceptions
 from redis.asyncio import BlockingConnectionPool, ConnectionPool, Redis, RedisCluster, Sentinel
 from redis.asyncio.connection import AbstractConnection, parse_url
@@ -17,6 +16,7 @@ from redis.backoff import NoBackoff
 
 from diffusum.errors import InputError
 from diffusum.service.problems import Problem
+from diffusum.service.store.arguments import packed
 
 _Result = TypeVar("_Result")
 
@@ -32,7 +32,6 @@ _OPTIONS: dict[str, Any] = {
     "protocol": 2,
 }
 _MOST_CONNECTIONS = 1024
-_pack: Callable[[tuple[Any, ...]], bytes] = hiredis.pack_command
 
 
 class Script:
@@ -146,7 +145,7 @@ class Connection:
         line.socket_timeout, keep = None, False
         try:
             async with asyncio.timeout(pool.connection_kwargs["socket_timeout"]):
-                await line.send_packed_command(b"".join(map(_pack, commands)))
+                await line.send_packed_command(b"".join(map(packed, commands)))
                 replies = [await line.read_response() for _ in commands]
             keep = not (self.clustered or self._sentinel)
             return replies

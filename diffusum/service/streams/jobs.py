@@ -5,6 +5,7 @@ import msgspec
 from diffusum.alerts.suppression import Suppression
 from diffusum.events import Event, Time
 from diffusum.service.problems import Problem
+from diffusum.service.streams.answers import Answer
 from diffusum.service.streams.rows import Rows
 from diffusum.service.streams.uptime import Uptime
 from diffusum.service.streams.views import StreamOptions, StreamState
@@ -82,4 +83,4 @@ class CheckSilence(msgspec.Struct):
 
 Command = Configure | Reset | Accept | Pause | Suppress | MarkFault | Delete | CheckSilence
 Job = Observe | Command
-Result = StreamState | Problem | None
+Result = Answer | StreamState | Problem | None

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, TypeGuard
 
 from diffusum.bundle.manifest import AUTO_HASH, Manifest
 from diffusum.service.problems import Problem
-from diffusum.service.streams.rows import Rows, is_feature, packed_if_plain, packer, read_value
+from diffusum.service.streams.rows import Rows, is_feature, packer, plain_packer, read_value
 from diffusum.tables.cells import name_key
 
 _MOST_NAMED = 8
@@ -33,7 +33,7 @@ def completed(rows: list[dict[str, Any]], manifest: Manifest) -> Completed:
     features, pack = tuple(manifest.features), packer(len(manifest.features))
     packed, kept, ignored, keys = [], [], set[str](), dict[str, int]()
     for position, row in enumerate(rows):
-        if plain := packed_if_plain([row], features):
+        if plain := plain_packer(features)([row]):
             packed.append(plain)
             kept.append(position)
             continue

@@ -9,7 +9,6 @@ import numpy as np
 
 from diffusum.alerts.suppression import HeldAlarm, Suppression
 from diffusum.events import Event, OnAlarm
-from diffusum.service.streams.views import Accepted, StreamState
 
 FORMAT = 3
 VERSION_BYTES = 16
@@ -111,11 +110,6 @@ class Record(msgspec.Struct, frozen=True, gc=False):
     def active_at(self) -> float:
         return max(self.last_seen or self.setup.created, self.setup.pause_ends)
 
-    def view(self, stream: str) -> StreamState:
-        shown = self.count, self.statistic, self.missing, self.learning, self.last_seen, self.last_time
-        result = msgspec.structs.astuple(result_of(stream, self.setup, *shown, 0, 0, ()))
-        return StreamState(*result[: len(StreamState.__struct_fields__)])
-
 
 class Stored(NamedTuple):
     """A stream as it was read from the store."""
@@ -126,44 +120,6 @@ class Stored(NamedTuple):
     learned: bytes
     behind: list[bytes]
     """The history entries that have come since."""
-
-
-def result_of(
-    stream: str,
-    setup: Setup,
-    count: int,
-    statistic: float,
-    missing: int,
-    learning: bool,
-    last_seen: float,
-    last_time: float,
-    accepted: int,
-    duplicates: int,
-    events: tuple[Event, ...],
-) -> Accepted:
-    return Accepted(
-        stream,
-        setup.model,
-        count,
-        statistic,
-        setup.threshold,
-        "ok" if not setup.incidents else "silent" if setup.silent else "alarm",
-        timestamp(last_seen) if last_seen else None,
-        missing,
-        setup.arl,
-        setup.on_alarm,
-        setup.silent_after_s,
-        setup.model_hash[:12],
-        setup.model_since,
-        learning,
-        timestamp(setup.pause_ends) if setup.paused else None,
-        last_time if last_time > NEVER else None,
-        setup.adapt_after,
-        setup.timezone,
-        accepted,
-        duplicates,
-        events,
-    )
 
 
 @lru_cache(maxsize=4)  # a whole batch shares one time

@@ -66,14 +66,21 @@ def fitted(rows: Rows, count: int, manifest: Manifest) -> bytes:
     return np.array([_fitted_row(row, position, manifest) for position, row in enumerate(rows)], np.float64).tobytes()
 
 
-def packed_if_plain(rows: list[Any], features: tuple[str, ...]) -> bytes | None:
-    """Named rows that each have a number for every feature, and nothing else."""
-    try:
-        if len(rows) == 1:
-            return packer(len(rows[0]))(*map(rows[0].__getitem__, features))
-        return b"".join([packer(len(row))(*map(row.__getitem__, features)) for row in rows])
-    except (KeyError, TypeError, AttributeError, struct.error):
-        return None
+@lru_cache(maxsize=1024)
+def plain_packer(features: tuple[str, ...]) -> Callable[[list[Any]], bytes | None]:
+    """Packs named rows that each have a number for every feature, and nothing else. For others it gives None."""
+    pack, width = packer(len(features)), len(features)
+    values: Callable[[Any], Any] = itemgetter(*features) if width > 1 else lambda row: (row[features[0]],)
+
+    def packed(rows: list[Any]) -> bytes | None:
+        try:
+            if len(rows) == 1:
+                return pack(*values(rows[0])) if len(rows[0]) == width else None
+            return b"".join(starmap(pack, map(values, rows))) if set(map(len, rows)) == {width} else None
+        except (KeyError, TypeError, struct.error):
+            return None
+
+    return packed
 
 
 def runs(values: Ints) -> list[slice]:

@@ -30,7 +30,7 @@ PLACE = np.dtype(
     ],
     align=True,
 )
-_OVERHEAD_BYTES = 700  # a stream's row here, its id and its setup
+_OVERHEAD_BYTES = 1000  # a stream's row here, its id and its setup
 _AFTER_EVICTION = 0.9  # of the limit, so that few batches have to look for streams to evict
 
 
@@ -40,6 +40,8 @@ class Columns(NamedTuple):
     heads: NDArray[Any]
     places: NDArray[Any]
     setups: list[Setup | None]
+    shown: NDArray[Any]
+    """What answers say of each one's setup; see `answers.settled`."""
 
     def record(self, at: int) -> Record | None:
         return Record(setup, *self.heads[at].item()) if (setup := self.setups[at]) else None
@@ -54,7 +56,7 @@ class StreamTable:
         self._catalogue: Catalogue | None = None
         self._rows: dict[str, int] = {}  # row 0 stays blank, for any other stream
         self._free: list[int] = []
-        self._ids, self._setups = np.full(1, None), np.full(1, None)
+        self._ids, self._setups, self._shown = (np.full(1, None) for _ in range(3))
         self._heads: NDArray[Any] = np.zeros(1, HEAD)
         self._places: NDArray[Any] = np.zeros(1, PLACE)
         self._last_used: NDArray[Any] = np.zeros(1, np.int64)
@@ -64,7 +66,8 @@ class StreamTable:
 
     def take(self, rows: Ints) -> Columns:
         """A copy, which must be `put` back."""
-        return Columns(self._heads.take(rows), self._places.take(rows), self._setups.take(rows).tolist())
+        heads, places = self._heads.take(rows), self._places.take(rows)
+        return Columns(heads, places, self._setups.take(rows).tolist(), self._shown.take(rows))
 
     def put(self, streams: Sequence[str], rows: Ints, columns: Columns, with_new_setups: Sequence[int]) -> None:
         """Only streams that have a slot are kept."""
@@ -72,7 +75,7 @@ class StreamTable:
         for at in with_new_setups:
             if held[at]:
                 rows[at] = rows[at] or self._add_row(streams[at])
-                self._setups[rows[at]] = columns.setups[at]
+                self._setups[rows[at]], self._shown[rows[at]] = columns.setups[at], columns.shown[at]
             elif rows[at]:
                 self._remove_row(int(rows[at]))
         chosen = slice(None) if held.all() else held
@@ -139,9 +142,9 @@ class StreamTable:
     def _add_row(self, stream: str) -> int:
         if not self._free:
             size = len(self._ids)
-            self._ids, self._setups, self._heads, self._places, self._last_used = (
+            self._ids, self._setups, self._shown, self._heads, self._places, self._last_used = (
                 np.concatenate([column, column[:1].repeat(size)])
-                for column in (self._ids, self._setups, self._heads, self._places, self._last_used)
+                for column in (self._ids, self._setups, self._shown, self._heads, self._places, self._last_used)
             )
             self._free = list(reversed(range(size, 2 * size)))
         row = self._rows[stream] = self._free.pop()
@@ -150,7 +153,8 @@ class StreamTable:
 
     def _remove_row(self, row: int) -> None:
         del self._rows[self._ids[row]]
-        self._ids[row], self._setups[row], self._places["table"][row] = None, None, 0
+        self._ids[row] = self._setups[row] = self._shown[row] = None
+        self._places["table"][row] = 0
         self._free.append(row)
 
 

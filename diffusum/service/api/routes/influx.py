@@ -17,8 +17,8 @@ from diffusum.service.runtime.batcher import Batcher
 from diffusum.service.runtime.metrics import Metrics
 from diffusum.service.settings import Settings
 from diffusum.service.store.clock import SharedClock
+from diffusum.service.streams.answers import Answer, PartialAnswer
 from diffusum.service.streams.jobs import Observe, Result
-from diffusum.service.streams.views import Accepted, PartlyAccepted
 
 _IN_A_THREAD_BYTES = 2**20
 _TEXT = {"requestBody": {"content": {"text/plain": {"schema": {"type": "string"}}}}}
@@ -40,18 +40,20 @@ def influx_routes(batcher: Batcher, clock: SharedClock, metrics: Metrics, settin
         """How many rows, and why. What a retry would fix is raised."""
         faults = []
         for job, result in zip(jobs, results, strict=True):
+            if type(result) is Answer and not result.duplicates:
+                continue
             if isinstance(result, Problem):
                 if result.status == 429 or (result.status >= 500 and result.field is None):
                     raise result.with_traceback(None)
                 if _has_a_number(job):
                     faults.append((job.count, f"{job.stream}: {result}"))
                 continue
-            assert isinstance(result, Accepted)
+            assert isinstance(result, Answer)
             if result.duplicates:
                 warn("lines were no later than their stream's last", stream=job.stream, lines=result.duplicates)
-            if isinstance(result, PartlyAccepted) and result.skipped and _has_a_number(job):
+            if isinstance(result, PartialAnswer) and result.skipped and _has_a_number(job):
                 faults.append((result.skipped, f"{job.stream}: no value of any feature, or a time far ahead"))
-            if isinstance(result, PartlyAccepted) and result.ignored:
+            if isinstance(result, PartialAnswer) and result.ignored:
                 warn("fields are not watched: too many, or a bad name", stream=job.stream, fields=result.ignored)
         return faults
 

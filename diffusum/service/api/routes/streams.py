@@ -17,6 +17,7 @@ from diffusum.service.problems import Problem
 from diffusum.service.runtime.batcher import Batcher
 from diffusum.service.store.opening import Store
 from diffusum.service.streams import views
+from diffusum.service.streams.answers import state_of, states_of
 from diffusum.service.streams.jobs import Configure, Delete, Job, Reset
 from diffusum.service.streams.records import Record, Stored
 
@@ -58,13 +59,13 @@ def stream_routes(store: Store, batcher: Batcher) -> APIRouter:
         records, failures = await store.records.load(ids[:limit])
         if failures:
             raise next(iter(failures.values()))
-        states = [record.view(stream) for stream in ids[:limit] if (record := records[stream])]
+        states = states_of([(stream, record) for stream in ids[:limit] if (record := records[stream])])
         cursor = ids[limit - 1] if len(ids) > limit else None
         return json_response(wire.StreamPage(states, cursor, *await store.streams.counts()))
 
     @router.get("/{stream}", **bodies(views.StreamState))
     async def get_stream(stream: StreamId) -> Response:
-        return json_response((await stored(stream)).view(stream))
+        return json_response(state_of(stream, await stored(stream)))
 
     @router.get("/{stream}/history", **bodies(wire.History))
     async def get_history(stream: StreamId) -> Response:
@@ -74,7 +75,7 @@ def stream_routes(store: Store, batcher: Batcher) -> APIRouter:
         record, header = whole.record, _traced(whole)
         rows, spans = (recent_statistic(header, coarse) for coarse in (False, True))
         incidents, prefix = list(record.setup.incidents), record.setup.generation
-        state, features = (record.view(stream), list(record.setup.features))
+        state, features = state_of(stream, record), list(record.setup.features)
         suppressed = [one.alarm for one in record.setup.suppressions]
         return json_response(wire.History(state, rows, spans, TRACE_SPAN_ROWS, incidents, prefix, features, suppressed))
 
