@@ -3,6 +3,7 @@
 import gzip
 import io
 import zlib
+from collections import defaultdict
 from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any
@@ -17,7 +18,7 @@ from diffusum.service.streams.jobs import IngestOptions, Observe
 
 TICKS_A_SECOND = {"ns": 10**9, "n": 10**9, "us": 10**6, "u": 10**6, "ms": 1000, "s": 1, "m": 1 / 60, "h": 1 / 3600}
 _MOST_LINES_A_STRING = 20
-_Point = dict[str, Any]
+_Row = dict[str, Any]
 
 
 def inflated(body: bytes, limit_bytes: int) -> bytes:
@@ -33,32 +34,37 @@ def inflated(body: bytes, limit_bytes: int) -> bytes:
 def jobs_of(body: bytes, precision: str, now: float) -> tuple[list[Observe], list[str]]:
     """And what is wrong with each line that was passed over."""
     ticks, faults = TICKS_A_SECOND[precision], list[str]()
-    latest, series = (now + MOST_AHEAD_S) * ticks, dict[tuple[str, bool], list[_Point]]()
+    latest, timed, untimed = (now + MOST_AHEAD_S) * ticks, dict[str, Observe](), dict[str, Observe]()
+    later: dict[str, list[tuple[Time, _Row]]] = defaultdict(list)
     for number, point in _points(body, faults):
-        if (tick := point["time"]) is not None and tick > latest:
+        name, tick = point["measurement"], point["time"]
+        stream = stream_id(",".join([name, *map("=".join, sorted(point["tags"].items()))]))
+        row = dict(reversed(point["fields"].items()))  # the parser gives the last field first
+        if tick is None:
+            job = untimed.setdefault(stream, Observe(stream, [], 0, options=_options(name)))
+            job.rows.append(row)  # type: ignore[union-attr]
+            job.count += 1
+        elif tick > latest:
             faults.append(f"line {number}: its time is over a year ahead; is the precision {precision}?")
+        elif stream in timed:
+            later[stream].append((_seconds(tick, ticks), row))
         else:
-            name = ",".join([point["measurement"], *map("=".join, sorted(point["tags"].items()))])
-            series.setdefault((stream_id(name), tick is None), []).append(point)
-    jobs = [_job(stream, points, ticks) for (stream, _), points in series.items()]
-    return sorted(jobs, key=lambda job: job.time is None), faults
+            timed[stream] = Observe(stream, [row], 1, None, None, _seconds(tick, ticks), True, options=_options(name))
+    for stream, rows in later.items():
+        _add_rows(timed[stream], rows)
+    return [*timed.values(), *untimed.values()], faults
 
 
-def _job(stream: str, points: list[_Point], ticks: float) -> Observe:
-    # The parser gives the last field first.
-    rows, options = [dict(reversed(point["fields"].items())) for point in points], _options(points[0]["measurement"])
-    if (tick := points[0]["time"]) is None:
-        return Observe(stream, rows, len(rows), options=options)
-    if len(rows) == 1:
-        return Observe(stream, rows, 1, None, None, _seconds(tick, ticks), True, False, None, options)
-    by_tick: dict[int, dict[str, Any]] = {}
-    for point, row in zip(points, rows, strict=True):
-        by_tick.setdefault(point["time"], row).update(row)
-    times: list[Time | None] = [_seconds(tick, ticks) for tick in sorted(by_tick)]
-    rows = [by_tick[tick] for tick in sorted(by_tick)]
-    return Observe(stream, rows, len(rows), None, None, times if times[1:] else times[0], True, options=options)
+def _add_rows(job: Observe, rows: list[tuple[Time, _Row]]) -> None:
+    """Lines of one time make one row, and rows go in the order of their times."""
+    by_time: dict[Any, Any] = {job.time: job.rows[0]}
+    for time, row in rows:
+        by_time.setdefault(time, row).update(row)
+    times = sorted(by_time)
+    job.rows, job.count, job.time = [by_time[time] for time in times], len(times), times
 
 
+@lru_cache(maxsize=16)  # a request's lines share a few
 def _seconds(tick: int, ticks: float) -> Time:
     return round(tick / ticks) if ticks < 1 or not tick % ticks else tick / ticks
 
