@@ -29,6 +29,7 @@ PARTS = {
     "peers": ("peers.detection", "river and alibi-detect on the same protocols, in their own environments"),
     "speed": ("speed.suite", "Throughput and latency, offline and through one replica"),
     "engine": ("speed.engine", "The engine's time for a row and a stream's state, beside an earlier release"),
+    "interactive": ("speed.interactive", "Detector.update and the start of `detect auto`, beside an earlier release"),
     "store": ("speed.store", "Throughput beside an earlier release, and what a stream costs Redis"),
     "connectors": ("speed.connectors", "Whether a Prometheus connector keeps up with 10,000 series"),
     "training": ("speed.training", "The time and memory of training on up to a million rows"),

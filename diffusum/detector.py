@@ -4,12 +4,10 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
-from torch import nn
 
-from diffusum.bundle import storage
 from diffusum.bundle.builtin import auto_model, still_reporting
 from diffusum.bundle.manifest import AUTO_MANIFEST, ModelCard, means_auto
 from diffusum.bundle.model import Model
@@ -20,10 +18,13 @@ from diffusum.detectors.batch_test import TestResult
 from diffusum.detectors.thresholds import DEFAULT_ARL, threshold_for
 from diffusum.engine.columns import Columns, with_trained
 from diffusum.engine.offline import Fleet, OfflineStream, run_tests
+from diffusum.engine.single_rows import RowReader
 from diffusum.errors import InputError
 from diffusum.events import Event, OnAlarm, Time, plain_time
-from diffusum.models.devices import resolve_device
 from diffusum.tables import Chunk, Hints, Table, from_memory
+
+if TYPE_CHECKING:  # torch takes seconds to import, and the built-in model needs none of it
+    from torch import nn
 
 _LOCAL = "local"
 
@@ -61,6 +62,7 @@ class Detector:
         self.only_known, self.min_rows, self.network = only_known, min_rows, network
         self.false_alarm_every, self.keep_outliers = false_alarm_every, keep_outliers
         self._fleet: Fleet | None = None
+        self._reader: RowReader | None = None
         self._name, self._stream_name = "model", _LOCAL
         self._is_auto, self.adapt_after = False, adapt_after
         self._timezone: str | None = None
@@ -70,7 +72,7 @@ class Detector:
         normal: Any,
         changed: Any = None,
         *,
-        statistic: nn.Module | Mapping[str, nn.Module] | None = None,
+        statistic: "nn.Module | Mapping[str, nn.Module] | None" = None,
         changed_from: str | None = None,
         ignore: Sequence[str] = (),
         by: str | None = None,
@@ -124,8 +126,13 @@ class Detector:
         If training knew a source called `stream`, this one starts from its baseline. `timezone` is that of the
         calendar, and of times that name none. TorchScript can run code, so open only bundles that you trust.
         """
-        path, resolved = Path(folder), resolve_device(device)
-        model = None if means_auto(path) else storage.load(path, resolved)
+        path, model = Path(folder), None
+        if device != "cpu" or not means_auto(path):
+            from diffusum.bundle import storage
+            from diffusum.models.devices import resolve_device
+
+            resolved = resolve_device(device)
+            model = None if means_auto(path) else storage.load(path, resolved)
         manifest = model.manifest if model else AUTO_MANIFEST
         detector = cls(
             arl=manifest.calibration.arl if arl is None else arl,
@@ -144,11 +151,17 @@ class Detector:
         """Write the model, without this stream's state, as a bundle that `diffusum serve` loads."""
         if self._is_auto:
             raise InputError("The model auto is built in, so there is nothing to save; `fit` makes one that can be.")
+        from diffusum.bundle import storage
+
         storage.save(self._stream.model, Path(folder))
 
     def update(self, row: Any, *, time: Any = None) -> list[Event]:
         """Take one row, a sequence or a mapping by feature name. None and NaN are missing values."""
-        rows = [dict(row)] if hasattr(row, "keys") else np.atleast_1d(np.asarray(row))[None]
+        row = dict(row) if type(row) is not dict and hasattr(row, "keys") else row
+        if self._reader and self._fleet and (single := self._reader.read(row)):
+            values, own_time, source = single
+            return self._fleet.stream(source).feed_one(values, own_time if time is None else plain_time(time))
+        rows = [row] if isinstance(row, dict) else np.atleast_1d(np.asarray(row))[None]
         return self.update_many(rows, time=None if time is None else [time])
 
     def update_many(self, rows: Any, *, time: Sequence[Any] | None = None, by: str | None = None) -> list[Event]:
@@ -159,12 +172,16 @@ class Detector:
         """
         if _is_empty(rows) and self._fleet is None and self._is_auto:
             return []
-        model, chunk = self._read(rows, time, by)
+        model, chunk, columns = self._read(rows, time, by)
+        # A first row has settled the built-in model's features, which is not how the later ones are read.
+        is_one_mapping = self._fleet is not None and type(rows) is list and len(rows) == 1 and type(rows[0]) is dict
         if self._fleet is None:
             self._start(model)
         assert self._fleet is not None
         if model.shape.width > self._stream.model.shape.width:
-            self._fleet.change_features(model.with_settings(self._timezone, self.adapt_after))
+            self._change_features(model)
+        elif self._reader and columns and by is None and is_one_mapping:
+            self._reader.learn(rows[0], columns)
         return self._fleet.feed(chunk)
 
     def accept(self, stream: str | None = None) -> list[Event]:
@@ -182,7 +199,7 @@ class Detector:
             chosen = self._fleet.named[stream]
         features, endings = still_reporting(tuple(self.features), chosen.open_alarms), chosen.accept()
         if self._is_auto and self._fleet and len(self._fleet.streams) == 1 and list(features) != self.features:
-            self._fleet.change_features(auto_model(features).with_settings(self._timezone, self.adapt_after))
+            self._change_features(auto_model(features))
         return endings
 
     def reset(self, stream: str | None = None) -> None:
@@ -193,13 +210,13 @@ class Detector:
 
     def score_samples(self, rows: Any) -> Floats:
         """Z [n, K] for one run of rows. This stream's state is neither used nor changed."""
-        model, chunk = self._read(rows)
+        model, chunk, _ = self._read(rows)
         scores = OfflineStream(model, "", self._stream_name, None, "latch").scores(chunk)
         return np.concatenate([np.empty((0, len(model.members))), *scores])
 
     def test(self, rows: Any, *, alpha: float = 0.05, batch_size: int | None = None) -> list[TestResult]:
         """The hypothesis test on each batch of `batch_size` rows, or on all the rows as one."""
-        model, chunk = self._read(rows)
+        model, chunk, _ = self._read(rows)
         return list(run_tests(model, [chunk], alpha, batch_size, self._stream_name))
 
     @property
@@ -243,12 +260,20 @@ class Detector:
     def _start(self, model: Model | None) -> Self:
         model = model and model.with_settings(self._timezone, self.adapt_after)
         self._fleet = Fleet(model, self._name, self._stream_name, self.arl, self.on_alarm) if model else None
+        self._reader = RowReader(model.manifest) if model else None
         return self
 
-    def _read(self, data: Any, time: Sequence[Any] | None = None, by: str | None = None) -> tuple[Model, Chunk]:
-        model = None if self._is_unstarted else self._stream.model
+    def _change_features(self, model: Model) -> None:
+        assert self._fleet is not None
+        self._fleet.change_features(model.with_settings(self._timezone, self.adapt_after))
+        self._reader = RowReader(model.manifest)
+
+    def _read(
+        self, data: Any, time: Sequence[Any] | None = None, by: str | None = None
+    ) -> tuple[Model, Chunk, Columns | None]:
+        model, columns = None if self._is_unstarted else self._stream.model, None
         if model and _is_empty(data):
-            return model, Chunk(np.empty((0, len(model.manifest.features))))
+            return model, Chunk(np.empty((0, len(model.manifest.features)))), None
         if model and by is None and _is_plain(data, len(model.manifest.features)):
             chunk = Chunk(np.ascontiguousarray(data, dtype=np.float64))
         else:
@@ -262,11 +287,11 @@ class Detector:
             chunk = Chunk.joined(list(columns.table.chunks(columns.features, columns.by)))
             model = model or auto_model(columns.names)
         if time is None:
-            return model, chunk
+            return model, chunk, columns
         times: list[Time] = [plain_time(moment) for moment in time]
         if len(times) != len(chunk.rows):
             raise InputError(f"There are {len(times)} times for {len(chunk.rows)} rows.")
-        return model, chunk._replace(times=times)
+        return model, chunk._replace(times=times), columns
 
 
 def _is_empty(data: Any) -> bool:

@@ -2,7 +2,7 @@
 
 from datetime import date
 from numbers import Integral, Real
-from typing import Literal
+from typing import Literal, cast
 
 import msgspec
 
@@ -60,6 +60,8 @@ class Event(msgspec.Struct, kw_only=True):
 
 def plain_time(moment: object) -> Time:
     """A date, or numpy's or pandas's kind of time or number, as JSON can carry it."""
+    if type(moment) in (int, float, str):  # far quicker to test for than the abstract types
+        return cast(Time, moment)
     if isinstance(moment, date):
         return moment.isoformat()
     if isinstance(moment, Real):

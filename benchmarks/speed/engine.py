@@ -16,7 +16,7 @@ from benchmarks.speed.report import compare, reporting_cpu_steal
 from benchmarks.speed.store import RELEASE
 from benchmarks.support.processes import released
 
-_ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[2]
 _WIDTHS = (8, 38)
 _MEASURES = {
     "one_stream": ("one long stream, a row", "µs"),
@@ -26,14 +26,14 @@ _MEASURES = {
 
 
 @contextmanager
-def worker(source):
-    """Gives ask(measure, width), which the package in `source` answers."""
-    command = [sys.executable, "-P", "-m", "benchmarks.speed.engine_worker"]
-    env = os.environ | {"PYTHONPATH": f"{source}{os.pathsep}{_ROOT}"}
+def worker(source, module):
+    """Gives ask(word, ...), which that module of this folder answers with the package in `source`."""
+    command = [sys.executable, "-P", "-m", f"benchmarks.speed.{module}"]
+    env = os.environ | {"PYTHONPATH": f"{source}{os.pathsep}{ROOT}"}
     with subprocess.Popen(command, env=env, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as child:
 
-        def ask(measure, width):
-            print(measure, width, file=child.stdin, flush=True)
+        def ask(*words):
+            print(*words, file=child.stdin, flush=True)
             if not (answer := child.stdout.readline()):
                 raise SystemExit(f"The worker for {source} has failed.")
             return float(answer)
@@ -41,18 +41,24 @@ def worker(source):
         yield ask
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+def add_release_options(parser):
     parser.add_argument("--release", default=RELEASE, help="the commit to compare with; by default %(default)s")
     parser.add_argument("--repeats", type=int, default=7)
     parser.add_argument("--keep", type=Path, help="keep the release and its compiled kernels here between runs")
+
+
+def release_in(folder, commit):
+    source = folder.resolve() / f"release-{commit}"
+    return source if (source / "diffusum").exists() else released(source, commit)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    add_release_options(parser)
     options = parser.parse_args()
     with ExitStack() as stack, reporting_cpu_steal("engine"):
-        source = (options.keep or Path(stack.enter_context(tempfile.TemporaryDirectory()))).resolve()
-        source /= f"release-{options.release}"
-        if not (source / "diffusum").exists():
-            released(source, options.release)
-        new, old = (stack.enter_context(worker(folder)) for folder in (_ROOT, source))
+        source = release_in(options.keep or Path(stack.enter_context(tempfile.TemporaryDirectory())), options.release)
+        new, old = (stack.enter_context(worker(folder, "engine_worker")) for folder in (ROOT, source))
         for width in _WIDTHS:
             for measure, (what, unit) in _MEASURES.items():
                 ours, theirs = partial(new, measure, width), partial(old, measure, width)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from diffusum.bundle.model import Model
-from diffusum.core.arrays import Floats, Ints
+from diffusum.core.arrays import Floats
 from diffusum.core.segments import Segments
 from diffusum.core.state import header_of
 from diffusum.detectors.incidents import ALARM, Scan
@@ -61,10 +61,22 @@ class Finding(NamedTuple):
         )
 
 
-def find(model: Model, states: Floats, segments: Segments, scan: Scan, noticed: Ints) -> Iterator[Finding]:
-    """The findings of one scan, with `row` counted from its start. Open incidents are noted in `states`."""
-    marked = [(row, -1, 0, 0, 0) for row in scan.marks.nonzero()[0].tolist()]
-    for row, column, kind, age, ended in sorted(marked + list(map(tuple, noticed.tolist()))):
+def find(model: Model, states: Floats, segments: Segments, scan: Scan, noticed: notices.Notices) -> list[Finding]:
+    """The findings of one scan, with `row` counted within its segment. Open incidents are noted in `states`."""
+    marked = scan.marks.nonzero()[0].tolist()
+    if not (marked or noticed):
+        return []
+    entries = sorted([(row, -1, 0, 0, 0) for row in marked] + notices.each(noticed))
+    return [
+        found._replace(row=found.row - int(segments.bounds[found.segment]))
+        for found in _findings(model, states, segments, scan, entries)
+    ]
+
+
+def _findings(
+    model: Model, states: Floats, segments: Segments, scan: Scan, entries: list[tuple[int, ...]]
+) -> Iterator[Finding]:
+    for row, column, kind, age, ended in entries:
         segment = int(np.searchsorted(segments.bounds, row, side="right")) - 1
         state = states[segments.owners[segment]]
         index, header = int(scan.counts[segment] - (segments.bounds[segment + 1] - row)), header_of(state)

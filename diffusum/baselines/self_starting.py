@@ -17,6 +17,7 @@ import numpy as np
 from diffusum.baselines import seasonal_regression
 from diffusum.baselines.seasonal_regression import Regression, Regressors
 from diffusum.core.arrays import Flags, Floats, compiled, lean
+from diffusum.core.replay import Run, assign, directly
 from diffusum.core.schema import Section, Span, Spans, floats, record, records, struct
 from diffusum.core.segments import Segments
 
@@ -124,16 +125,24 @@ class Standardised(NamedTuple):
 
 
 def standardise(
-    rows: Floats, given: Given, learned: Floats, at: Spans, segments: Segments, typical: Typical, moves: bool
+    rows: Floats,
+    given: Given,
+    learned: Floats,
+    at: Spans,
+    segments: Segments,
+    typical: Typical,
+    moves: bool,
+    run: Run = directly,
 ) -> Standardised:
     """Advance the baselines and regressions in `learned`."""
-    unexplained, learning = (
-        rows.copy() if given.regressors.terms.size else rows,
-        np.zeros(len(segments.owners), np.bool_),
+    unexplained = np.empty(rows.shape) if given.regressors.terms.size else rows
+    trust, learning = np.empty(len(rows)), np.empty(len(segments.owners), np.bool_)
+    result = Standardised(
+        np.empty(rows.shape), unexplained, trust, learning, np.empty(rows.shape), np.empty(rows.shape)
     )
-    result = Standardised(rows.copy(), unexplained, np.ones(len(rows)), learning, *np.full((2, *rows.shape), np.nan))
+    assign(run, result.rows, rows)
     spans = at["baseline"], at["baseline.features"], at["regression.covariance"], at["regression.weights"]
-    _standardise(learned, spans, segments, given, typical, moves, result)
+    run(_standardise, learned, spans, segments, given, typical, moves, result)
     return result
 
 
@@ -147,6 +156,8 @@ def _size(feature: Feature, j: int, typical: Typical, moves: bool) -> float:
     seen, usual = (feature.deviation, typical.deviation[j]) if moves else (feature.step, typical.step[j])
     if seen <= 0 or usual <= 0:
         return 1.0
+    if not typical.prior_rows[j]:  # the power is 1, and slow
+        return float(seen / usual)
     return float((seen / usual) ** (feature.rows / (feature.rows + typical.prior_rows[j])))
 
 
@@ -300,6 +311,9 @@ def _standardise(
         covariance = floats(learned[owner], covariance_at).reshape(terms, terms)
         regression = Regression(covariance, floats(learned[owner], weights_at).reshape(width, terms), gains, forecast)
         for t in range(segments.bounds[segment], segments.bounds[segment + 1]):
+            result.trust[t] = 1.0
+            for j in range(width):
+                result.means[t, j] = result.spreads[t, j] = np.nan
             if terms and regressors.anew[t]:
                 seasonal_regression.forget(covariance, regression.weights, tuning.prior_variance)
                 floats(learned[owner], features_at)[:] = 0.0

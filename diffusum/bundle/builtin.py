@@ -15,8 +15,7 @@ from diffusum.detectors.learned import Baseline, Shape
 from diffusum.detectors.members import Members
 from diffusum.errors import InputError
 from diffusum.events import Event
-from diffusum.models.conditioner import Conditioner
-from diffusum.models.statistic import Statistic
+from diffusum.preprocess.conditioner import Conditioner
 from diffusum.preprocess.missing_values import MissingValues
 from diffusum.preprocess.preprocessor import Preprocessor
 
@@ -55,13 +54,13 @@ def auto_model(features: tuple[str, ...], timezone: str | None = None) -> Model:
 
 
 @lru_cache(maxsize=MOST_FEATURES)
-def _parts(width: int) -> tuple[Preprocessor, Baseline, Conditioner, Statistic, Members, NullTable]:
+def _parts(width: int) -> tuple[Preprocessor, Baseline, Conditioner, None, Members, NullTable]:
     zero, one, eye, nothing = np.zeros(width), np.ones(width), np.eye(width), np.empty(0)
     return (
         dataclasses.replace(Preprocessor.plain(width), missing_values=MissingValues.learned(width)),
         Baseline("moving", Typical.gaussian(zero, one, zero), {}, Shape("moving", width).blank()[None]),
         Conditioner(zero, one, zero, np.empty((0, width)), one, eye, eye),
-        Statistic([], zero, one),
+        None,
         Members.for_known([], nothing, nothing, nothing),
         NullTable.empty(),
     )

@@ -4,10 +4,9 @@ import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
-import torch
-from torch import nn
 
 from diffusum.bundle.manifest import Manifest
 from diffusum.compat import upgrade
@@ -25,11 +24,15 @@ from diffusum.detectors.rules import RULES
 from diffusum.detectors.thresholds import threshold_for
 from diffusum.errors import InputError
 from diffusum.events import OnAlarm
-from diffusum.models.architecture import Weights
-from diffusum.models.conditioner import Conditioner
-from diffusum.models.devices import Score, Scorer, by_batch_size, host_scorer
+from diffusum.preprocess.conditioner import Conditioner
 from diffusum.preprocess.preprocessor import Preprocessor
 from diffusum.preprocess.transforms import DESPIKED, IS, SINE
+
+if TYPE_CHECKING:  # the built-in model needs no torch, which takes seconds to import
+    import torch
+
+    from diffusum.models.architecture import Weights
+    from diffusum.models.devices import Score
 
 
 @dataclass(frozen=True)
@@ -38,18 +41,22 @@ class Model:
     preprocessor: Preprocessor
     baseline: Baseline
     conditioner: Conditioner
-    statistic: nn.Module
+    statistic: "torch.nn.Module | None"
+    """None for the built-in model, which has no members."""
     members: Members
     null_table: NullTable
-    device: torch.device | None = None
-    weights: Weights = field(default_factory=dict)
+    device: "torch.device | None" = None
+    weights: "Weights" = field(default_factory=dict)
     """The tensors as they are stored, which the content hash covers."""
     adapt_after_s: float = 0.0
     """For streams that choose none; see `durations.adapt_after`."""
     sensitivities: Sensitivities = field(default_factory=Sensitivities.none)
 
     @cached_property
-    def scorer(self) -> Score:
+    def scorer(self) -> "Score":
+        from diffusum.models.devices import Scorer, by_batch_size, host_scorer
+
+        assert self.statistic is not None
         host = host_scorer(self.statistic, self.manifest.architecture, self.manifest.needs_autograd)
         if self.device is None or not self.accelerated:
             return host

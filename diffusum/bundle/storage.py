@@ -26,7 +26,7 @@ from diffusum.detectors.members import Members
 from diffusum.errors import BundleError
 from diffusum.models import architecture, torchscript
 from diffusum.models.architecture import Weights
-from diffusum.models.conditioner import Conditioner
+from diffusum.preprocess.conditioner import Conditioner
 from diffusum.preprocess.preprocessor import Preprocessor
 
 STATISTIC = "statistic.pt"
@@ -46,6 +46,7 @@ _Part = TypeVar("_Part", Conditioner, Members, NullTable, Sensitivities)
 
 def sealed(model: Model) -> Model:
     """The model with its architecture and content hash in its manifest."""
+    assert model.statistic is not None
     weights: Weights = {}
     manifest = msgspec.structs.replace(
         model.manifest,
@@ -59,6 +60,7 @@ def sealed(model: Model) -> Model:
 
 def save(model: Model, folder: Path) -> None:
     """Write a sealed model. The manifest goes last and names the others' checksums, so half a bundle never loads."""
+    assert model.statistic is not None
     contents = {STATISTIC: torchscript.to_bytes(model.statistic), WEIGHTS: safetensors.numpy.save(model.weights)}
     manifest = msgspec.structs.replace(
         model.manifest, files={name: hashlib.sha256(content).hexdigest() for name, content in contents.items()}

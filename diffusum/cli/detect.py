@@ -95,13 +95,16 @@ def opened(
     adapt_after: str | None = None,
 ) -> "Iterator[tuple[Model, Columns]]":
     """A model, and a file as it reads it. The built-in one is made for the file's columns."""
-    from diffusum.bundle import storage
     from diffusum.bundle.builtin import auto_model
     from diffusum.bundle.manifest import means_auto
     from diffusum.engine.columns import Columns, with_trained
     from diffusum.tables import open_table
 
-    model = None if means_auto(folder) else storage.load(folder)
+    model = None
+    if not means_auto(folder):
+        from diffusum.bundle import storage  # and with it torch
+
+        model = storage.load(folder)
     manifest = model.manifest if model else None
     with open_table(file, with_trained(hints, manifest)) as table:
         columns = Columns.of(table, manifest, by, ignore, named)

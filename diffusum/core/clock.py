@@ -70,12 +70,20 @@ class Clock:
 
     def on_the_wall(self, seconds: NDArray[np.float64]) -> NDArray[np.float64]:
         """The same moments as this zone's clocks show them, so that 86,400 divides every midnight."""
-        timed = (seconds > 0) & (seconds < _LATEST_EPOCH_S)
-        if self.zone is None or not timed.any():
+        if self.zone is None:
             return seconds
+        if len(seconds) == 1:  # for which numpy's search costs more than all the pipeline
+            moment = float(seconds[0])
+            return np.array(
+                [moment + self._offset(moment // _OFFSET_HOLDS_S) if 0 < moment < _LATEST_EPOCH_S else moment]
+            )
+        timed = (seconds > 0) & (seconds < _LATEST_EPOCH_S)
         spans, which = np.unique(np.where(timed, seconds, 0) // _OFFSET_HOLDS_S, return_inverse=True)
-        offsets = [datetime.fromtimestamp(span * _OFFSET_HOLDS_S, self.rules).utcoffset() for span in spans.tolist()]
-        return np.asarray(seconds + np.array([offset.total_seconds() if offset else 0 for offset in offsets])[which])
+        return np.where(timed, seconds + np.array(list(map(self._offset, spans.tolist())))[which], seconds)
+
+    def _offset(self, span: float) -> float:
+        offset = datetime.fromtimestamp(span * _OFFSET_HOLDS_S, self.rules).utcoffset()
+        return offset.total_seconds() if offset else 0.0
 
     def _spelled_otherwise(self, label: str) -> float:
         clock = _TIME_OF_DAY.search(label)

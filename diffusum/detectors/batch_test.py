@@ -5,10 +5,10 @@ p-value, and so a test of any level, at any n.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import msgspec
 import numpy as np
-from scipy import special
 
 from diffusum.core.arrays import Floats, Floats32, Ints, compiled
 from diffusum.errors import InputError
@@ -60,7 +60,7 @@ class NullTable:
             # The held-out mean is itself an estimate from N rows, and long blocks of N rows vary too little.
             stretch = np.sqrt((1 + size / rows) / (1 - length / rows)) if rows > 1 else 1.0
             statistics = _resample(prefix, mean, rng.integers(rows, size=(draws, blocks)), size, length, stretch)
-            quantiles.append(np.quantile(statistics, special.ndtr(_SCORES)))
+            quantiles.append(np.quantile(statistics, _normal_cdf(_SCORES)))
         return cls(sizes, np.array(quantiles))
 
     def p_value(self, statistic: float, size: int) -> float:
@@ -76,7 +76,7 @@ class NullTable:
         statistic -= 1e-5 * (1 + abs(statistic))
         if statistic <= quantiles[0]:
             return 1.0
-        return max(float(special.ndtr(-np.interp(statistic, quantiles, _SCORES))), _FINEST_P)
+        return max(float(_normal_cdf(-np.interp(statistic, quantiles, _SCORES))), _FINEST_P)
 
     def test(self, totals: Floats, start: int, size: int, alpha: float) -> TestResult:
         """`totals` [K] holds each member's sum of Z over the batch."""
@@ -126,3 +126,9 @@ def _resample(prefix: Floats32, mean: Floats, starts: Ints, size: int, length: i
             top = max(top, size * mean[k] + stretch * totals[k])
         statistics[draw] = top
     return statistics
+
+
+def _normal_cdf(x: Any) -> Any:
+    from scipy import special  # slow to import, and detection needs none of it
+
+    return special.ndtr(x)

@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 
 from diffusum.core.arrays import Floats, compiled
+from diffusum.core.replay import Run, directly
 from diffusum.core.schema import Schema, Section, Span, Spans, floats, record, records, struct
 from diffusum.core.segments import Segments
 from diffusum.core.state import Header, Streams, count_row, header_in, header_of
@@ -73,18 +74,17 @@ class Cusum(StoppingRule):
     def _traits(self) -> Any:
         return further_changes.traits_of(self.members)
 
-    def weigh(self, z: Floats, trust: Floats) -> None:
-        z *= trust[:, None]
+    def weigh(self, z: Floats, trust: Floats, run: Run = directly) -> None:
+        run(np.multiply, z, trust[:, None], z)
 
-    def scan(self, scored: Scored, streams: Streams, at: Spans, segments: Segments) -> Scan:
-        return self.scan_scores(scored.z, streams.states, at, segments)
+    def scan(self, scored: Scored, streams: Streams, at: Spans, segments: Segments, run: Run = directly) -> Scan:
+        return self.scan_scores(scored.z, streams.states, at, segments, run)
 
-    def scan_scores(self, z: Floats, states: Floats, at: Spans, segments: Segments) -> Scan:
-        scan, spans = (
-            Scan.empty(np.ascontiguousarray(z), len(segments.owners)),
-            tuple(at[name] for name in self.sections),
-        )
-        _scan(
+    def scan_scores(self, z: Floats, states: Floats, at: Spans, segments: Segments, run: Run = directly) -> Scan:
+        scan = Scan.empty(z if z.flags.c_contiguous else run(z.copy), len(segments.owners), run)
+        spans = tuple([at[name] for name in self.sections])
+        run(
+            _scan,
             states,
             spans,
             segments,

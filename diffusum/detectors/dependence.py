@@ -2,7 +2,6 @@
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft
 
 from diffusum.core.arrays import Floats
 
@@ -23,6 +22,8 @@ def dependence(series: NDArray[np.floating]) -> tuple[Floats, Floats]:
 
 
 def _dependence(series: NDArray[np.floating]) -> tuple[Floats, Floats]:
+    from scipy import fft  # slow to import, and only training needs it
+
     rows = len(series)
     lags = max(rows // 8, 1) * 2
     centred = np.ascontiguousarray((series - series.mean(0, dtype=np.float64)).T, dtype=np.float32)

@@ -12,7 +12,7 @@ import numpy as np
 
 from diffusum.core.arrays import Floats, Ints
 from diffusum.detectors.members import FIRST_KNOWN, NO_FEATURE, Members
-from diffusum.preprocess.sampling import USUAL
+from diffusum.preprocess.sampling import USUAL, Intervals
 
 _NEGLIGIBLE = 0.1  # of e
 
@@ -42,7 +42,8 @@ def for_rounding(z: Floats, steps: Floats, members: Members, sensitivities: Sens
     )
 
 
-def for_sampling(z: Floats, intervals: Floats, members: Members) -> None:
+def for_sampling(z: Floats, intervals: Intervals, members: Members) -> None:
     """In place. Each feature's innovations can be rescaled for a longer interval, but not their relations."""
-    joint = ((members.feature == NO_FEATURE) | (members.partner != NO_FEATURE)) & (members.change < FIRST_KNOWN)
-    z[np.ix_(intervals > USUAL, joint)] = np.nan
+    if intervals.any_longer[0]:
+        joint = ((members.feature == NO_FEATURE) | (members.partner != NO_FEATURE)) & (members.change < FIRST_KNOWN)
+        z[np.ix_(intervals.lengths > USUAL, joint)] = np.nan

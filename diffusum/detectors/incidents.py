@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from diffusum.core.arrays import Floats, Ints, compiled
+from diffusum.core.replay import Run, assign, directly
 from diffusum.core.schema import struct
 from diffusum.core.state import Header
 
@@ -38,10 +39,12 @@ class Scan(NamedTuple):
     statistics: Floats  # [segments] and its statistic
 
     @classmethod
-    def empty(cls, evidence: Floats, segments: int) -> "Scan":
-        rows, (slots, adapted, onsets) = len(evidence), np.empty((3, len(evidence)), np.int64)
+    def empty(cls, evidence: Floats, segments: int, run: Run = directly) -> "Scan":
+        rows = len(evidence)
+        assign(run, marks := np.empty(rows, np.int8), 0)
+        slots, adapted, onsets = np.empty(rows, np.int64), np.empty(rows, np.int64), np.empty(rows, np.int64)
         ends = np.empty(segments, np.int64), np.empty(segments)
-        return cls(np.empty(rows), np.zeros(rows, np.int8), slots, adapted, onsets, evidence, *ends)
+        return cls(np.empty(rows), marks, slots, adapted, onsets, evidence, *ends)
 
 
 @compiled

@@ -7,6 +7,7 @@ from typing import ClassVar, NamedTuple
 
 from diffusum.baselines.self_starting import Standardised
 from diffusum.core.arrays import Floats
+from diffusum.core.replay import Run, directly
 from diffusum.core.schema import Schema, Section, Spans
 from diffusum.core.segments import Segments
 from diffusum.core.state import Streams
@@ -50,6 +51,11 @@ class StoppingRule(ABC):
     def sections(self) -> dict[str, Section]:
         """Its part of a stream's state, which starts afresh at a reset."""
 
+    @property
+    def reads_scores(self) -> bool:
+        """Whether `scan` has any use for Z."""
+        return True
+
     @staticmethod
     def learned_sections(width: int, known: int) -> dict[str, Section]:
         """Its part of what a stream has learned, which outlives a reset."""
@@ -60,11 +66,11 @@ class StoppingRule(ABC):
         """The features' shares of `learned` have been put in a new order. Mend whatever refers to their places."""
 
     @abstractmethod
-    def weigh(self, z: Floats, trust: Floats) -> None:
+    def weigh(self, z: Floats, trust: Floats, run: Run = directly) -> None:
         """Discount, in place, the Z of rows whose baseline had seen little."""
 
     @abstractmethod
-    def scan(self, scored: Scored, streams: Streams, at: Spans, segments: Segments) -> Scan:
+    def scan(self, scored: Scored, streams: Streams, at: Spans, segments: Segments, run: Run = directly) -> Scan:
         """Advance the streams over the rows, and tell `incidents` of each alarm and its end. Z is used up."""
 
     @abstractmethod

@@ -1,12 +1,14 @@
 """Streams whose state is kept in memory, as `detect`, `evaluate` and `Detector` run them."""
 
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
 from diffusum.alerts import description
 from diffusum.alerts.description import Recent
+from diffusum.alerts.findings import Finding
 from diffusum.bundle.model import Model
 from diffusum.core.arrays import Floats
 from diffusum.core.segments import Segments
@@ -15,7 +17,7 @@ from diffusum.detectors import learned
 from diffusum.detectors.batch_test import TestResult, check_alpha, judge_peak
 from diffusum.engine import pipeline
 from diffusum.errors import InputError
-from diffusum.events import Event, OnAlarm, ending
+from diffusum.events import Event, OnAlarm, Time, ending
 from diffusum.tables import Chunk
 
 
@@ -36,6 +38,13 @@ class OfflineStream:
         self._open: dict[str, Event] = {}
         self._recent: deque[Recent] = deque()
         self._recent_rows = 0
+        self._row_by_row: pipeline.RowByRow | None = None
+        self._singles: deque[tuple[bytes, bytes, Time | None]] = deque(maxlen=description.MOST_ROWS)
+        """The latest rows, if they came alone: as `_recent`, in the form that is quickest to keep."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A recording can't be copied, since it holds views of this stream's own arrays."""
+        return vars(self) | {"_row_by_row": None}
 
     @property
     def learning(self) -> bool:
@@ -60,8 +69,25 @@ class OfflineStream:
     def feed(self, chunk: Chunk) -> tuple[list[Event], pipeline.Outcome]:
         """The events that the rows raise, and all that the engine made of them."""
         outcome = self.advance(chunk)
-        events, rows = [], Recent(chunk.rows, outcome.expected, chunk.times or [None] * len(chunk.rows))
-        for finding in outcome.findings:
+        rows = Recent(chunk.rows, outcome.expected, chunk.times or [None] * len(chunk.rows))
+        events = self._events(outcome.findings, rows)
+        self._remember(rows.part(max(len(rows.x) - description.MOST_ROWS, 0), len(rows.x)))
+        return events, outcome
+
+    def feed_one(self, values: Sequence[float], time: Time | None) -> list[Event]:
+        """The events that `feed` would give for this row."""
+        if (engine := self._row_by_row) is None:
+            engine = self._row_by_row = pipeline.RowByRow(self.model, self._streams)
+        outcome, events = engine.advance(values, self.model.preprocessor.clock.second(time)), []
+        if outcome.findings:
+            events = self._events(outcome.findings, Recent(engine.values[None], outcome.expected, [time]))
+        self._singles.append((engine.values.tobytes(), outcome.expected.tobytes(), time))
+        return events
+
+    def _events(self, findings: list[Finding], rows: Recent) -> list[Event]:
+        self._gather_singles()
+        events = []
+        for finding in findings:
             event = finding.event(self.stream, self.model_name, self._id_prefix, rows.times[finding.row])
             if event.type == "alarm":
                 self._describe(event, rows, finding.row + 1)
@@ -71,12 +97,11 @@ class OfflineStream:
             else:
                 continue  # a gap that was accepted has been cleared already
             events.append(event)
-        self._remember(rows.part(max(len(rows.x) - description.MOST_ROWS, 0), len(rows.x)))
-        return events, outcome
+        return events
 
     def accept(self) -> list[Event]:
         self.state, self.learned = pipeline.accept(self.model, Streams(self.state, self.learned))
-        opened, self._open = self._open.values(), {}
+        opened, self._open, self._row_by_row = self._open.values(), {}, None
         endings = [ending(alarm, "accepted", int(self.header.count), None) for alarm in opened]
         for cleared, alarm in zip(endings, opened, strict=True):
             description.describe_end(cleared, alarm)
@@ -85,7 +110,8 @@ class OfflineStream:
     def change_features(self, model: Model) -> None:
         """Go on under the built-in model for other features."""
         self.state, self.learned = pipeline.with_features(self.model, model, Streams(self.state, self.learned))
-        order, self.model = model.order(self.model.learned_features), model
+        self._gather_singles()
+        order, self.model, self._row_by_row = model.order(self.model.learned_features), model, None
         self._recent = deque(rows.reordered(order) for rows in self._recent)
 
     def _describe(self, alarm: Event, rows: Recent, stop: int) -> None:
@@ -93,6 +119,13 @@ class OfflineStream:
         recent = rows.part(max(stop - wanted, 0), stop)
         recent = recent if stop >= wanted else Recent.joined([*self._recent, recent])
         description.describe_alarm(alarm, recent, self.model.manifest, self.model.preprocessor.clock)
+
+    def _gather_singles(self) -> None:
+        if self._singles:
+            x, expected, times = zip(*self._singles, strict=True)
+            values = np.frombuffer(b"".join(x)).reshape(len(x), -1)
+            self._remember(Recent(values, np.frombuffer(b"".join(expected), np.float32).reshape(len(x), 2, -1), times))
+            self._singles.clear()
 
     def _remember(self, rows: Recent) -> None:
         self._recent.append(Recent(rows.x.copy(), rows.expected.copy(), rows.times))

@@ -5,25 +5,28 @@
 The service, `diffusum detect` and the Python API all run it, so a backtest is what gets deployed.
 """
 
+import operator
 from bisect import bisect_right
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from diffusum.alerts.findings import Finding, find
 from diffusum.baselines import self_starting
 from diffusum.baselines.self_starting import Standardised
 from diffusum.bundle.model import Model
-from diffusum.core.arrays import LARGEST_FLOAT32, Flags, Floats, Floats32, Ints
+from diffusum.core.arrays import LARGEST_FLOAT32, Flags, Floats, Floats32, Ints, lean
+from diffusum.core.replay import Recording, Run, directly
 from diffusum.core.segments import Segments
 from diffusum.core.state import Streams, header_of
 from diffusum.detectors import discounts, learned
 from diffusum.detectors.rule import Scored
-from diffusum.models.conditioner import INNOVATION
 from diffusum.preprocess import missing_values
+from diffusum.preprocess.conditioner import INNOVATION, NONE_BETWEEN
 from diffusum.preprocess.preprocessor import Preprocessed
-from diffusum.preprocess.sampling import BETWEEN
+from diffusum.preprocess.sampling import Intervals
 
 # Values of Z computed at once: what fits the processor's cache, or enough to fill a GPU.
 _CPU_CELLS = 2**16
@@ -53,45 +56,92 @@ class Outcome(NamedTuple):
     @classmethod
     def empty(cls, expected: Floats32, segments: int) -> "Outcome":
         counts, missing_cells = np.empty((2, segments), np.int64)
-        return cls(
-            [],
-            np.zeros(len(expected)),
-            expected,
-            counts,
-            missing_cells,
-            np.zeros(segments),
-            np.zeros(segments, np.bool_),
-        )
+        ends = np.zeros(segments), np.zeros(segments, np.bool_)
+        return cls([], np.zeros(len(expected)), expected, counts, missing_cells, *ends)
 
 
 def advance(model: Model, streams: Streams, rows: Rows, segments: Segments) -> Outcome:
-    is_fixed, shape = (
-        streams.learned is None and model.preprocessor.is_plain,
-        (len(rows.values), 2, rows.values.shape[1]),
-    )
-    outcome = Outcome.empty(
-        np.broadcast_to(model.usual, shape) if is_fixed else np.empty(shape, np.float32), len(segments.owners)
-    )
-    for start, first, piece in _pieces(segments, len(rows.values), rows_at_once(model)):
+    stride = rows_at_once(model)
+    if len(rows.values) <= stride:
+        return _advance(model, streams, rows, segments, directly)
+    outcome = Outcome.empty(_room_for_expected(model, streams, rows), len(segments.owners))
+    for start, first, piece in _pieces(segments, len(rows.values), stride):
         stop, own = start + int(piece.bounds[-1]), slice(first, first + len(piece.owners))
-        part = rows if piece is segments else rows.part(start, stop)
-        scored = _, read, standardised = score(model, streams, part, piece)
-        scan = model.rule.scan(scored, streams, model.spans, piece)
-        outcome.counts[own], outcome.statistics[own] = scan.counts, scan.statistics
-        outcome.path[start:stop], outcome.missing_cells[own] = scan.path, read.missing_cells
-        if standardised:
-            outcome.learning[own] = standardised.learning
-        if not is_fixed:
-            usual = _usual(model, standardised)
-            for kind, values in enumerate(model.preprocessor.in_own_units(part.values, read, *usual)):
-                outcome.expected[start:stop, kind] = values.clip(-LARGEST_FLOAT32, LARGEST_FLOAT32)
-        for finding in find(model, streams.states, piece, scan, read.notices):
-            segment = first + finding.segment
-            row = start + finding.row - int(segments.bounds[segment])
-            outcome.findings.append(finding._replace(segment=segment, row=row))
-    if streams.learned is not None:
-        learned.headers_of(streams.learned)["learning"][segments.owners] = outcome.learning
+        part = _advance(model, streams, rows.part(start, stop), piece, directly, outcome.expected[start:stop])
+        outcome.path[start:stop], outcome.counts[own], outcome.statistics[own] = part.path, part.counts, part.statistics
+        outcome.missing_cells[own], outcome.learning[own] = part.missing_cells, part.learning
+        for found in part.findings:
+            earlier = start - int(segments.bounds[first]) if found.segment == 0 else 0
+            outcome.findings.append(found._replace(segment=first + found.segment, row=earlier + found.row))
     return outcome
+
+
+class RowByRow:
+    """`advance` for one row at a time, several times as fast: it records the first row's calls, and replays them.
+
+    It holds on to the arrays of `streams`, so they must be changed only in place.
+    """
+
+    def __init__(self, model: Model, streams: Streams) -> None:
+        self.values: Floats = np.empty(len(model.manifest.features))
+        """The last row."""
+        self._model, self._streams, self._time, self._owner = model, streams, np.empty(1), np.empty(1, np.int64)
+        self._recorded: tuple[Recording, Outcome] | None = None
+
+    def advance(self, values: ArrayLike, seconds: float, owner: int = 0) -> Outcome:
+        """`seconds` is NaN for a row without a time. The next call overwrites the outcome, with its findings."""
+        self.values[:], self._time[0], self._owner[0] = values, seconds, owner
+        if self._recorded:
+            self._recorded[0].replay()
+        else:
+            rows, segments = Rows(self.values[None], self._time), Segments(np.arange(2, dtype=np.int64), self._owner)
+            self._recorded = (run := Recording()), _advance(self._model, self._streams, rows, segments, run)
+        return self._recorded[1]
+
+
+def _advance(
+    model: Model, streams: Streams, rows: Rows, segments: Segments, run: Run, expected: Floats32 | None = None
+) -> Outcome:
+    """Whatever depends on the rows' values goes through `run`, here and in every stage; see `core.replay`."""
+    scored = _, read, standardised = score(model, streams, rows, segments, run, model.rule.reads_scores)
+    scan = model.rule.scan(scored, streams, model.spans, segments, run)
+    expected = _room_for_expected(model, streams, rows) if expected is None else expected
+    if not model.preprocessor.is_plain:
+        run(_expect_in_own_units, model, rows.values, read, standardised, expected)
+    elif standardised:
+        run(_expect, standardised.means, standardised.spreads, expected)
+    learning = standardised.learning if standardised else np.zeros(len(segments.owners), np.bool_)
+    if streams.learned is not None:
+        run(operator.setitem, learned.headers_of(streams.learned)["learning"], segments.owners, learning)
+    findings = run(find, model, streams.states, segments, scan, read.notices)
+    return Outcome(findings, scan.path, expected, scan.counts, read.missing_cells, scan.statistics, learning)
+
+
+def _room_for_expected(model: Model, streams: Streams, rows: Rows) -> Floats32:
+    """Filled in already, if it is the same for every row."""
+    shape = len(rows.values), 2, rows.values.shape[1]
+    is_fixed = streams.learned is None and model.preprocessor.is_plain
+    return np.broadcast_to(model.usual, shape) if is_fixed else np.empty(shape, np.float32)
+
+
+def _expect_in_own_units(
+    model: Model, values: Floats, read: Preprocessed, standardised: Standardised | None, expected: Floats32
+) -> None:
+    means, spreads = np.empty(values.shape), np.empty(values.shape)
+    means[:], spreads[:] = model.preprocessor.in_own_units(values, read, *_usual(model, standardised))
+    _expect(means, spreads, expected)
+
+
+@lean
+def _expect(means: Floats, spreads: Floats, expected: Floats32) -> None:
+    for t in range(len(means)):
+        for j in range(means.shape[1]):
+            expected[t, 0, j], expected[t, 1, j] = _within_float32(means[t, j]), _within_float32(spreads[t, j])
+
+
+@lean
+def _within_float32(value: float) -> float:
+    return LARGEST_FLOAT32 if value > LARGEST_FLOAT32 else -LARGEST_FLOAT32 if value < -LARGEST_FLOAT32 else value
 
 
 def pass_over(model: Model, streams: Streams, rows: Rows, segments: Segments) -> Outcome:
@@ -107,28 +157,31 @@ def pass_over(model: Model, streams: Streams, rows: Rows, segments: Segments) ->
     return outcome
 
 
-def score(model: Model, streams: Streams, rows: Rows, segments: Segments) -> Scored:
-    """Run every stage before the stopping rule."""
-    read = model.preprocessor.apply(rows.values, rows.times, streams.states, model.spans, segments)
+def score(
+    model: Model, streams: Streams, rows: Rows, segments: Segments, run: Run = directly, with_z: bool = True
+) -> Scored:
+    """Run every stage before the stopping rule, or without Z only the preprocessor and the baseline."""
+    read = model.preprocessor.apply(rows.values, rows.times, streams.states, model.spans, segments, run)
     values, standardised = read.rows, None
+    between = read.intervals.between if read.intervals else NONE_BETWEEN
     if streams.learned is not None:
-        given, baseline = self_starting.Given(read.breaks, read.regressors), model.baseline
-        given = given if read.intervals is None else given._replace(between=read.intervals == BETWEEN)
+        given, baseline = self_starting.Given(read.breaks, read.regressors, between), model.baseline
         standardised = self_starting.standardise(
-            values, given, streams.learned, model.spans, segments, baseline.typical, baseline.moves
+            values, given, streams.learned, model.spans, segments, baseline.typical, baseline.moves, run
         )
         values = standardised.rows
-    planes = _conditioned(model, streams.states, values, read, segments)
-    z = model.scorer(planes) if len(values) else np.empty((0, len(model.members)))
-    if read.rounded_to is not None and len(model.members):
-        spreads = model.preprocessor.in_own_units(rows.values, read, *_usual(model, standardised))[1]
-        spreads = spreads[..., model.preprocessor.transforms.columns[: model.shape.width]]
-        steps = np.divide(read.rounded_to, spreads, out=np.zeros_like(values), where=spreads > 0).clip(0, _COARSEST)
-        discounts.for_rounding(z, steps, model.members, model.sensitivities)
-    if read.intervals is not None and model.conditioner.lags:
-        discounts.for_sampling(z, read.intervals, model.members)
+    if not (with_z and len(values) and len(model.members)):
+        return Scored(np.empty((len(values), len(model.members) * with_z)), read, standardised)
+    planes = model.conditioner.apply(values, read.breaks, streams.states, model.spans, segments, between, run)
+    if read.intervals:
+        run(_allow_for_longer_intervals, planes, read.intervals)
+    z = model.scorer(planes, run)
+    if read.rounded:
+        run(_discount_for_rounding, model, z, rows.values, read, standardised)
+    if read.intervals and model.conditioner.lags:
+        run(discounts.for_sampling, z, read.intervals, model.members)
     if standardised:
-        model.rule.weigh(z, standardised.trust)
+        model.rule.weigh(z, standardised.trust, run)
     return Scored(z, read, standardised)
 
 
@@ -139,12 +192,19 @@ def _usual(model: Model, standardised: Standardised | None) -> tuple[Floats, Flo
     return model.conditioner.centre, model.conditioner.scale
 
 
-def _conditioned(model: Model, states: Floats, values: Floats, read: Preprocessed, segments: Segments) -> Floats:
-    if read.intervals is None:
-        return model.conditioner.apply(values, read.breaks, states, model.spans, segments)
-    planes = model.conditioner.apply(values, read.breaks, states, model.spans, segments, read.intervals == BETWEEN)
-    planes[:, INNOVATION] /= read.intervals.clip(1)[:, None]  # a smooth signal moves that much further
-    return planes
+def _allow_for_longer_intervals(planes: Floats, intervals: Intervals) -> None:
+    if intervals.any_longer[0]:
+        planes[:, INNOVATION] /= intervals.lengths.clip(1)[:, None]  # a smooth signal moves that much further
+
+
+def _discount_for_rounding(
+    model: Model, z: Floats, values: Floats, read: Preprocessed, standardised: Standardised | None
+) -> None:
+    if read.rounded and read.rounded.found[0]:
+        spreads = model.preprocessor.in_own_units(values, read, *_usual(model, standardised))[1]
+        spreads = spreads[..., model.preprocessor.transforms.columns[: model.shape.width]]
+        steps = np.divide(read.rounded.steps, spreads, out=np.zeros_like(read.rows), where=spreads > 0)
+        discounts.for_rounding(z, steps.clip(0, _COARSEST), model.members, model.sensitivities)
 
 
 def accept(model: Model, old: Streams) -> Streams:
@@ -179,9 +239,6 @@ def with_features(old_model: Model, model: Model, old: Streams) -> Streams:
 
 def _pieces(segments: Segments, rows: int, stride: int) -> Iterator[tuple[int, int, Segments]]:
     """(first row, first segment, segments) for each `stride` rows."""
-    if rows <= stride:
-        yield 0, 0, segments
-        return
     bounds = segments.bounds.tolist()  # a list's search costs a tenth of numpy's
     for start in range(0, rows, stride):
         stop = min(start + stride, rows)

@@ -10,8 +10,9 @@ import numpy as np
 from torch import nn
 
 from diffusum.core.arrays import Floats, Ints, compiled
-from diffusum.models.conditioner import PRESENCE, STEP
+from diffusum.core.replay import Run, directly
 from diffusum.models.unknown import JOINT_CHANNELS, PRODUCT_LIMIT
+from diffusum.preprocess.conditioner import PRESENCE, STEP
 
 
 class CompiledBank:
@@ -35,18 +36,23 @@ class CompiledBank:
             bank.intercept[:, 0].numpy().copy(),
         )
 
-    def __call__(self, planes: Floats) -> Floats:
-        residuals = planes[:, : len(self._precisions)].swapaxes(0, 1) @ self._precisions
-        tamed, roots = _channels(planes, residuals, *self._channels, self._signals[0])
-        # numpy's logarithm is vectorised, and the compiler's is not.
-        return _members(planes, tamed, np.log(roots, out=roots), *self._signals, *self._members)
+    def __call__(self, planes: Floats, run: Run = directly) -> Floats:
+        read, columns = planes[:, : len(self._precisions)].swapaxes(0, 1), self._signals[0]
+        residuals = run(np.matmul, read, self._precisions, np.empty(read.shape))
+        tamed, roots = np.empty((len(planes), columns.shape[1])), np.empty((len(planes), columns.shape[1]))
+        run(_channels, planes, residuals, *self._channels, columns, tamed, roots)
+        run(np.log, roots, roots)  # numpy's logarithm is vectorised, and the compiler's is not
+        z = np.empty((len(planes), len(self._members[0])))
+        run(_members, planes, tamed, roots, *self._signals, *self._members, z)
+        return z
 
 
 @compiled
-def _channels(planes: Floats, residuals: Floats, read: Floats, axes: Floats, columns: Floats) -> tuple[Floats, Floats]:
-    """u = tail · (channel − centre), and the number whose logarithm is asinh |u|."""
+def _channels(
+    planes: Floats, residuals: Floats, read: Floats, axes: Floats, columns: Floats, tamed: Floats, roots: Floats
+) -> None:
+    """Fills in u = tail · (channel − centre), and the number whose logarithm is asinh |u|."""
     width, centre, tail = planes.shape[2], columns[0], columns[1]
-    tamed, roots = np.empty((len(planes), len(centre))), np.empty((len(planes), len(centre)))
     for t in range(len(planes)):
         for plane in range(len(read)):
             at = plane * (2 * width + JOINT_CHANNELS)
@@ -63,7 +69,6 @@ def _channels(planes: Floats, residuals: Floats, read: Floats, axes: Floats, col
         for c in range(len(centre)):
             tamed[t, c] = u = (tamed[t, c] - centre[c]) * tail[c]
             roots[t, c] = np.sqrt(u * u + 1) + abs(u)
-    return tamed, roots
 
 
 @compiled
@@ -78,13 +83,13 @@ def _members(
     needs: Ints,
     slope: Floats,
     intercept: Floats,
-) -> Floats:
+    z: Floats,
+) -> None:
     width, channels, gain, mean = planes.shape[2], tamed.shape[1], columns[2], columns[3]
     signals = np.empty(2 * channels + pairs.shape[1] + calm.size)
     squares, products = signals[channels:], signals[2 * channels :]
     calms = products[pairs.shape[1] :]
     presence = np.empty(2 * (width + 1))
-    z = np.empty((len(planes), len(source)))
     for t in range(len(planes)):
         for c in range(channels):
             signals[c] = np.copysign(magnitudes[t, c], tamed[t, c]) * gain[c] - mean[c]
@@ -106,4 +111,3 @@ def _members(
             for k in range(len(source)):
                 if presence[needs[k]] < 1:
                     z[t, k] = np.nan
-    return z

@@ -11,7 +11,8 @@ import numpy as np
 from torch import nn
 
 from diffusum.core.arrays import Floats, compiled
-from diffusum.models.conditioner import PRESENCE
+from diffusum.core.replay import Run, directly
+from diffusum.preprocess.conditioner import PRESENCE
 
 # Beyond about this many rows, or multiplications, torch's matrix products make up for its calls.
 MOST_ROWS = 32
@@ -52,8 +53,8 @@ class CompiledPair:
         )
         self.most_rows = min(MOST_ROWS, _MOST_WORK // (first_layer.size + 3 * w2.size + b2.size * len(p0)))
 
-    def __call__(self, planes: Floats) -> Floats:
-        return _score(planes, *self._arguments)
+    def __call__(self, planes: Floats, run: Run = directly) -> Floats:
+        return run(_score, planes, *self._arguments)
 
 
 def _layers(matrix: Any) -> list[Floats]:

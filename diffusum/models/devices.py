@@ -3,22 +3,27 @@
 import copy
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch
 from torch import nn
 
 from diffusum.core.arrays import Floats
+from diffusum.core.replay import Run, directly
 from diffusum.errors import InputError
 from diffusum.models.compiled_bank import CompiledBank
 from diffusum.models.compiled_pair import CompiledPair
-from diffusum.models.conditioner import PLANES
 from diffusum.models.residuals import on_host
 from diffusum.models.torchscript import from_bytes, to_bytes, without_recompiling
+from diffusum.preprocess.conditioner import PLANES
 
-Score = Callable[[Floats], Floats]
 _TRIAL_ROWS = (1, 4, 16, 64, 256, 1024, 4096)
+
+
+class Score(Protocol):
+    def __call__(self, planes: Floats, run: Run = directly, /) -> Floats:
+        """Planes [n, 4, d] in, Z [n, K] out, as float64 arrays on the host."""
 
 
 def resolve_device(name: str) -> torch.device:
@@ -38,7 +43,7 @@ def resolve_device(name: str) -> torch.device:
 
 
 class Scorer:
-    """Planes [n, 4, d] in, Z [n, K] out, as float64 arrays on the host."""
+    """A `Score` on a device."""
 
     def __init__(self, statistic: nn.Module, needs_autograd: bool, device: torch.device) -> None:
         self._device, self._dtype = device, torch.float32 if device.type == "mps" else torch.float64
@@ -48,7 +53,10 @@ class Scorer:
         self._conditioned = module.conditioned
         self._mode = torch.no_grad if needs_autograd else torch.inference_mode
 
-    def __call__(self, planes: Floats) -> Floats:
+    def __call__(self, planes: Floats, run: Run = directly) -> Floats:
+        return run(self._score, planes)
+
+    def _score(self, planes: Floats) -> Floats:
         with self._mode(), without_recompiling():
             z = self._conditioned(torch.from_numpy(planes).to(self._device, self._dtype))
             scores: Floats = z.contiguous().cpu().double().numpy()
@@ -63,24 +71,31 @@ def host_scorer(statistic: nn.Module, architecture: Any, needs_autograd: bool) -
         if description["kind"] == "UnknownChanges":
             return CompiledBank(member)
         if description["kind"] == "Residuals":
-            return on_host(member)
+            return _through(on_host(member))
         is_pair = description["kind"] == "KnownChange" and CompiledPair.suits(description)
         forward, pair = member.forward, CompiledPair(member) if is_pair else None
 
-        def score(planes: Floats) -> Floats:
-            if pair and len(planes) <= pair.most_rows:
-                return pair(planes)
+        def with_torch(planes: Floats) -> Floats:
             with mode(), without_recompiling():
                 z: Floats = forward(torch.from_numpy(planes)).numpy()
             return z
+
+        def score(planes: Floats, run: Run = directly) -> Floats:
+            return pair(planes, run) if pair and len(planes) <= pair.most_rows else run(with_torch, planes)
 
         return score
 
     module: Any = statistic
     parts = list(map(scorer, module.members.children(), architecture["members"]))
-    if not parts:
-        return lambda planes: np.empty((len(planes), 0))
-    return parts[0] if len(parts) == 1 else lambda planes: np.concatenate([part(planes) for part in parts], 1)
+
+    def joined(planes: Floats, run: Run = directly) -> Floats:
+        return run(np.concatenate, [part(planes, run) for part in parts], 1) if parts else np.empty((len(planes), 0))
+
+    return parts[0] if len(parts) == 1 else joined
+
+
+def _through(score: Callable[[Floats], Floats]) -> Score:
+    return lambda planes, run=directly: run(score, planes)
 
 
 def by_batch_size(host: Score, device: Score, features: int, clock: Callable[[], float] = time.perf_counter) -> Score:
@@ -98,4 +113,4 @@ def by_batch_size(host: Score, device: Score, features: int, clock: Callable[[],
     smallest = next((len(x) for x in trials if seconds(device, x) < seconds(host, x)), None)
     if smallest is None:
         return host
-    return lambda planes: (device if len(planes) >= smallest else host)(planes)
+    return lambda planes, *run: (device if len(planes) >= smallest else host)(planes, *run)

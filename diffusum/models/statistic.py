@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor, nn
 
-from diffusum.models import conditioner
 from diffusum.models.fused import fastest_form
 from diffusum.models.tensors import TensorLike, as_tensor
 from diffusum.models.torchscript import exported
+from diffusum.preprocess import conditioner
 
 
 class KnownChange(nn.Module):

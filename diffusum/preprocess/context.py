@@ -10,10 +10,10 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from diffusum.core.arrays import Flags, Floats, Ints, compiled
+from diffusum.core.arrays import Flags, Floats, compiled
 from diffusum.core.schema import Section, Span, records, struct
 from diffusum.core.segments import Segments
-from diffusum.preprocess.notices import UNSEEN, as_notices
+from diffusum.preprocess.notices import UNSEEN, Notices
 
 ONE, LINE, HINGE, EQUALS = range(4)
 # A factor's numbers.
@@ -90,7 +90,7 @@ def _is_new(column: Column, value: float, margin: float) -> bool:
 
 
 @compiled
-def check(contexts: Floats, states: Floats, at: Span, segments: Segments, context: Context, usable: Flags) -> Ints:
+def check(contexts: Floats, states: Floats, at: Span, segments: Segments, context: Context, usable: Flags) -> Notices:
     """Mark the rows whose every context is present and was seen in training, and give the notices."""
     found = [0][:0]
     for segment, owner in enumerate(segments.owners):
@@ -107,4 +107,4 @@ def check(contexts: Floats, states: Floats, at: Span, segments: Segments, contex
                     for entry in (t, c, UNSEEN, column.age, int(ended)):
                         found.append(entry)
                 column.age = column.age + 1 if (new or column.age) and not ended else 0
-    return as_notices(found)
+    return found

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from diffusum.core.arrays import Flags, Floats, compiled
+from diffusum.core.replay import Run, assign, directly
 from diffusum.core.schema import Schema, Section, Span, Spans, record, struct
 from diffusum.core.segments import Segments
 from diffusum.core.state import HEADER, header_in
@@ -39,12 +40,14 @@ class Timeline(NamedTuple):
     """Each row's index in its stream."""
 
 
-def follow(times: Floats | None, states: Floats, at: Spans, segments: Segments, spacing_s: float) -> Timeline:
+def follow(
+    times: Floats | None, states: Floats, at: Spans, segments: Segments, spacing_s: float, run: Run = directly
+) -> Timeline:
     """`spacing_s` is the usual step of a stream that has yet to show its own, or 0."""
     rows = int(segments.bounds[-1])
-    seconds = np.full(rows, np.nan) if times is None else times.copy()
-    timeline = Timeline(seconds, np.empty(rows), np.zeros(rows, np.bool_), np.empty(rows))
-    _follow(states, at["gaps"], segments, spacing_s, timeline)
+    timeline = Timeline(np.empty(rows), np.empty(rows), np.empty(rows, np.bool_), np.empty(rows))
+    assign(run, timeline.seconds, np.nan if times is None else times)
+    run(_follow, states, at["gaps"], segments, spacing_s, timeline)
     return timeline
 
 
@@ -58,7 +61,7 @@ def _follow(states: Floats, at: Span, segments: Segments, spacing_s: float, time
     for segment, owner in enumerate(segments.owners):
         header, state = header_in(states[owner]), record(states[owner], at, State)
         for t in range(segments.bounds[segment], segments.bounds[segment + 1]):
-            timeline.positions[t], timeline.steps[t] = header.count, np.nan
+            timeline.positions[t], timeline.steps[t], timeline.breaks[t] = header.count, np.nan, False
             header.count += 1
             now, usual = timeline.seconds[t], state.usual_step or spacing_s
             if state.last and np.isnan(now):

@@ -14,7 +14,7 @@ from diffusum.core.arrays import Flags, Floats, Ints, compiled
 from diffusum.core.schema import Schema, Section, Span, record, records, struct
 from diffusum.core.segments import Segments
 from diffusum.core.state import header_in
-from diffusum.preprocess.notices import INTERMITTENT, OUTAGE, as_notices
+from diffusum.preprocess.notices import INTERMITTENT, OUTAGE, Notices
 
 SHORTEST_LIMIT = 30
 FEWEST_COUNTED = 3
@@ -119,7 +119,7 @@ def _learned_limit(column: Column, missing: bool, state: State) -> int:
 @compiled
 def scan(
     rows: Floats, states: Floats, at: Span, columns_at: Span, segments: Segments, fit: MissingValues, cells: Ints
-) -> Ints:
+) -> Notices:
     """Advance the states, and give the notices. `cells` gets each owner's count of missing values."""
     width, found = rows.shape[1], [0][:0]
     margin = np.log(3.0 * width)
@@ -153,4 +153,4 @@ def scan(
                 if learns:  # a row that doesn't count leaves the share as it is
                     column.missed += missing if counts and not column.in_alarm else column.missed / own_rows
         cells[segment] = header.missing_cells
-    return as_notices(found)
+    return found

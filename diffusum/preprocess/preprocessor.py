@@ -12,18 +12,20 @@ import numpy as np
 from diffusum.baselines.seasonal_regression import Regressors
 from diffusum.core.arrays import Flags, Floats, Ints
 from diffusum.core.clock import Clock
+from diffusum.core.replay import Run, directly
 from diffusum.core.schema import Schema, Section, Spans
 from diffusum.core.segments import Segments
 from diffusum.core.state import HEADER
-from diffusum.preprocess import calendar, context, gaps, missing_values, transforms
+from diffusum.preprocess import calendar, context, gaps, missing_values, notices, transforms
 from diffusum.preprocess.calendar import COUNTS_ROWS, Calendar, Search
 from diffusum.preprocess.context import Context
 from diffusum.preprocess.expectation import Expectation
 from diffusum.preprocess.gaps import Timeline
 from diffusum.preprocess.jobs import Jobs
 from diffusum.preprocess.missing_values import MissingValues
-from diffusum.preprocess.rounding import Rounding
-from diffusum.preprocess.sampling import BETWEEN, Sampling
+from diffusum.preprocess.notices import Notices
+from diffusum.preprocess.rounding import Rounded, Rounding
+from diffusum.preprocess.sampling import Intervals, Sampling
 from diffusum.preprocess.transforms import Transforms
 
 _LARGEST = 1e300
@@ -38,17 +40,16 @@ class Preprocessed(NamedTuple):
     steps: Floats
     """[n] the seconds since the last row, or NaN."""
     regressors: Regressors
-    notices: Ints
+    notices: Notices
     missing_cells: Ints
     """[segments] the owner's count after each segment."""
     transformed: Floats | None = None
     """The features before anything was taken from them, if they aren't the rows as they came."""
     explained: tuple[Floats, Floats] | None = None
     """The mean and the relative spread that were taken."""
-    intervals: Floats | None = None
-    """See `Sampling.intervals`."""
-    rounded_to: Floats | None = None
-    """[n, d]; see `Rounding.steps`."""
+    intervals: Intervals | None = None
+    rounded: Rounded | None = None
+    """For the features."""
 
 
 @dataclass(frozen=True)
@@ -99,31 +100,35 @@ class Preprocessor:
     def _explains(self) -> bool:
         return bool(len(self.context.terms) or len(self.calendar.means))
 
-    def apply(self, rows: Floats, times: Floats | None, states: Floats, at: Spans, segments: Segments) -> Preprocessed:
+    @cached_property
+    def _counters(self) -> Flags:
+        """Which of the raw columns are."""
+        rates = self.transforms.columns[self.transforms.kinds == transforms.RATE]
+        return np.isin(range(len(self.missing_values.limits)), rates)
+
+    def apply(
+        self, rows: Floats, times: Floats | None, states: Floats, at: Spans, segments: Segments, run: Run = directly
+    ) -> Preprocessed:
         """The rows, preprocessed. It advances `states`."""
-        cells, rows = np.empty(len(segments.owners), np.int64), self.transforms.without_sentinels(rows)
-        timeline = gaps.follow(times if self.reads_times else None, states, at, segments, self.spacing_s)
-        notices = missing_values.scan(
-            rows, states, at["missing"], at["missing.columns"], segments, self.missing_values, cells
-        )
-        wall_seconds, transformed = self.clock.on_the_wall(timeline.seconds), None
-        intervals = self.sampling.intervals(timeline, states, at["sampling.elapsed"], segments)
-        if (rounded_to := self.rounding.steps(rows, states, at["rounding"], segments)) is not None:
-            rounded_to = rounded_to.take(self.transforms.columns[: self.width], 1)
+        if len(self.transforms.sentinels):
+            rows = run(self.transforms.without_sentinels, rows)
+        timeline = gaps.follow(times if self.reads_times else None, states, at, segments, self.spacing_s, run)
+        cells, spans = np.empty(len(segments.owners), np.int64), (at["missing"], at["missing.columns"])
+        missed = run(missing_values.scan, rows, states, *spans, segments, self.missing_values, cells)
+        wall_seconds = run(self.clock.on_the_wall, timeline.seconds) if self.clock.zone else timeline.seconds
+        intervals = self.sampling.intervals(timeline, states, at["sampling.elapsed"], segments, run)
+        rounded, transformed = self.rounding.follow(rows, states, at["rounding"], segments, run), None
         if self._reshapes:
-            if intervals is not None:  # a rate is noisier over a shorter time
-                counters = np.isin(
-                    range(rows.shape[1]), self.transforms.columns[self.transforms.kinds == transforms.RATE]
-                )
-                rows = np.where((intervals == BETWEEN)[:, None] & counters, np.nan, rows)
-            rows = transformed = self._transformed(rows, states, at, segments, timeline)
+            if rounded:
+                rounded = rounded._replace(steps=run(rounded.steps.take, self.transforms.columns[: self.width], 1))
+            if intervals and self._counters.any():  # a rate is noisier over a shorter time
+                rows = run(_blanked, rows, intervals.between[:, None], self._counters)
+            rows = transformed = self._transformed(rows, states, at, segments, timeline, run)
         if len(self.jobs.features):
-            rows = self.jobs.without_runs(rows, wall_seconds)
+            rows = run(self.jobs.without_runs, rows, wall_seconds)
         times_read = timeline.breaks, wall_seconds, timeline.steps
-        read = Preprocessed(
-            rows, *times_read, Regressors.none(), notices, cells, transformed, None, intervals, rounded_to
-        )
-        return self._explained(read, timeline.positions, states, at, segments) if self._explains else read
+        read = Preprocessed(rows, *times_read, Regressors.none(), missed, cells, transformed, None, intervals, rounded)
+        return run(self._explained, read, timeline.positions, states, at, segments) if self._explains else read
 
     def apply_to_run(self, rows: Floats, times: Floats) -> Preprocessed:
         """Rows that have no past."""
@@ -137,8 +142,12 @@ class Preprocessor:
             np.ascontiguousarray(rows), schema.blank()[None], schema.at, Segments.whole(len(rows)), timeline
         )
 
-    def _transformed(self, rows: Floats, states: Floats, at: Spans, segments: Segments, timeline: Timeline) -> Floats:
-        return transforms.apply(rows, states, at["transforms"], segments, self.transforms, timeline, self.spacing_s)
+    def _transformed(
+        self, rows: Floats, states: Floats, at: Spans, segments: Segments, timeline: Timeline, run: Run = directly
+    ) -> Floats:
+        return run(
+            transforms.apply, rows, states, at["transforms"], segments, self.transforms, timeline, self.spacing_s
+        )
 
     def in_own_units(self, rows: Floats, read: Preprocessed, means: Floats, spreads: Floats) -> tuple[Floats, Floats]:
         """From what was expected of the features to what was of the raw `rows`. NaN where that has no sense."""
@@ -159,14 +168,14 @@ class Preprocessor:
     def _explained(
         self, read: Preprocessed, positions: Floats, states: Floats, at: Spans, segments: Segments
     ) -> Preprocessed:
-        expectation, notices = self.expectation, read.notices
+        expectation, noticed = self.expectation, list(read.notices)
         rows = expectation.curved(read.rows[:, : self.width].clip(-_LARGEST, _LARGEST))
         basis, spreads, usable = np.empty((len(rows), 0)), np.ones_like(rows), np.ones(len(rows), np.bool_)
         if len(self.context.terms):
             contexts = read.rows[:, self.width :].copy()
             unseen = context.check(contexts, states, at["context"], segments, self.context, usable)
-            unseen[:, 1] = self.transforms.columns[self.width + unseen[:, 1]]
-            notices = np.vstack([notices, unseen])
+            for row, column, *rest in notices.each(unseen):
+                noticed += row, int(self.transforms.columns[self.width + column]), *rest
             basis = context.basis_of(np.where(usable[:, None], contexts, 0), self.context.terms)
             rows[~usable], spreads = np.nan, self.context.spreads(basis)
         places = calendar.places_of(read.wall_seconds)
@@ -174,7 +183,7 @@ class Preprocessor:
             places[:] = np.nan
         if len(expectation.seasons):
             return read._replace(
-                rows=rows, regressors=self._regressors(places, positions, basis, spreads), notices=notices
+                rows=rows, regressors=self._regressors(places, positions, basis, spreads), notices=noticed
             )
         means = context.weighed(basis, self.context.means)
         rows = (rows - expectation.centres - means) / spreads
@@ -184,7 +193,7 @@ class Preprocessor:
             hourly, widths = calendar.tables_at(self.calendar, places)
             rows, means, spreads = (rows - hourly) / widths, means + spreads * hourly, spreads * widths
         means[~usable] = np.nan
-        return read._replace(rows=rows + expectation.centres, notices=notices, explained=(means, spreads))
+        return read._replace(rows=rows + expectation.centres, notices=noticed, explained=(means, spreads))
 
     def _regressors(self, places: Floats, positions: Floats, basis: Floats, spreads: Floats) -> Regressors:
         """A stream without times counts its days from its first row, so what training knew of it doesn't hold."""
@@ -194,3 +203,7 @@ class Preprocessor:
             spreads = spreads * calendar.tables_at(self.calendar, places)[1] ** ~untimed[:, None]
         terms = self.expectation.terms(np.nan_to_num(places), basis)
         return Regressors(terms, spreads, untimed & (positions == 0) & daily)
+
+
+def _blanked(values: Floats, rows: Flags, columns: Flags) -> Floats:
+    return np.where(rows & columns, np.nan, values)

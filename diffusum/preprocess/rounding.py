@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from diffusum.core.arrays import Floats, Ints, compiled
+from diffusum.core.arrays import Flags, Floats, Ints, compiled
+from diffusum.core.replay import Run, directly
 from diffusum.core.schema import Section, Span, records, struct
 from diffusum.core.segments import Segments
 
@@ -24,6 +25,13 @@ class Column:
     changes: int  # of its value, while all have been rounder than that
     run_decimals: int  # the most that those had
     last: float
+
+
+class Rounded(NamedTuple):
+    steps: Floats
+    """[n, columns] the step to which each value was rounded, or 0 if to none coarser than in training."""
+    found: Flags
+    """[1] whether any is above 0."""
 
 
 class Rounding(NamedTuple):
@@ -42,12 +50,13 @@ class Rounding(NamedTuple):
     def sections(self) -> dict[str, Section]:
         return {"rounding": Section(Column, len(self.columns))}
 
-    def steps(self, rows: Floats, states: Floats, at: Span, segments: Segments) -> Floats | None:
-        """[n, columns] the step to which each value was rounded, or 0 if to none coarser. None if all are 0."""
+    def follow(self, rows: Floats, states: Floats, at: Span, segments: Segments, run: Run = directly) -> Rounded | None:
+        """None if no column is followed."""
         if not len(self.columns):
             return None
-        steps = np.zeros(rows.shape)
-        return steps if _follow(rows, states, at, segments, self, steps) else None
+        rounded = Rounded(np.zeros(rows.shape), np.empty(1, np.bool_))
+        run(_follow, rows, states, at, segments, self, rounded)
+        return rounded
 
 
 @compiled
@@ -85,8 +94,9 @@ def _advance(column: Column, value: float, decimals: int, trained: int) -> None:
 
 
 @compiled
-def _follow(rows: Floats, states: Floats, at: Span, segments: Segments, rounding: Rounding, steps: Floats) -> bool:
-    found = False
+def _follow(rows: Floats, states: Floats, at: Span, segments: Segments, rounding: Rounding, rounded: Rounded) -> None:
+    steps, found = rounded
+    found[0] = False
     for segment, owner in enumerate(segments.owners):
         columns = records(states[owner], at, Column)
         for t in range(segments.bounds[segment], segments.bounds[segment + 1]):
@@ -102,6 +112,6 @@ def _follow(rows: Floats, states: Floats, at: Span, segments: Segments, rounding
             for i, j in enumerate(rounding.columns):
                 decimals = rounding.decimals[i] - columns[i].lost
                 decimals = min(decimals, of_row) if differ and lost >= _CLEAR_DIGITS else decimals
+                steps[t, j] = 0.0
                 if decimals < rounding.decimals[i]:
-                    steps[t, j], found = min(1 / _POWERS[decimals - FEWEST_DECIMALS], rounding.largest[i]), True
-    return found
+                    steps[t, j], found[0] = min(1 / _POWERS[decimals - FEWEST_DECIMALS], rounding.largest[i]), True

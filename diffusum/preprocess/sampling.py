@@ -8,12 +8,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from diffusum.core.arrays import Floats, compiled
+from diffusum.core.arrays import Flags, Floats, compiled
+from diffusum.core.replay import Run, directly
 from diffusum.core.schema import Section, Span, floats
 from diffusum.core.segments import Segments
 from diffusum.preprocess.gaps import Timeline
 
 BETWEEN, USUAL = 0.0, 1.0
+
+
+class Intervals(NamedTuple):
+    lengths: Floats
+    """[n] BETWEEN, USUAL, or else the usual intervals since the last row read."""
+    between: Flags
+    """[n] whether that is BETWEEN."""
+    any_longer: Flags
+    """[1] whether any is above USUAL."""
 
 
 class Sampling(NamedTuple):
@@ -28,24 +38,30 @@ class Sampling(NamedTuple):
     def sections(self) -> dict[str, Section]:
         return {"sampling.elapsed": Section(float, min(len(self.usual), 1))}
 
-    def intervals(self, timeline: Timeline, states: Floats, at: Span, segments: Segments) -> Floats | None:
-        """For each row: BETWEEN, USUAL, or else the usual intervals since the last row read. None if all are USUAL."""
+    def intervals(
+        self, timeline: Timeline, states: Floats, at: Span, segments: Segments, run: Run = directly
+    ) -> Intervals | None:
+        """None if the training rows had no times."""
         if not len(self.usual):
             return None
-        intervals = np.ones(len(timeline.steps))
-        return intervals if _follow(timeline, states, at, segments, self.usual, intervals) else None
+        rows = len(timeline.steps)
+        intervals = Intervals(np.empty(rows), np.empty(rows, np.bool_), np.empty(1, np.bool_))
+        run(_follow, timeline.steps, timeline.breaks, states, at, segments, self.usual, intervals)
+        return intervals
 
 
 @compiled
-def _follow(timeline: Timeline, states: Floats, at: Span, segments: Segments, usual: Floats, intervals: Floats) -> bool:
-    differs = False
+def _follow(
+    steps: Floats, breaks: Flags, states: Floats, at: Span, segments: Segments, usual: Floats, intervals: Intervals
+) -> None:
+    lengths, between, any_longer = intervals
+    any_longer[0] = False
     for segment, owner in enumerate(segments.owners):
         elapsed = floats(states[owner], at)
         for t in range(segments.bounds[segment], segments.bounds[segment + 1]):
-            if timeline.steps[t] > 0 and not timeline.breaks[t]:
-                seconds = elapsed[0] + timeline.steps[t]
-                intervals[t] = BETWEEN if seconds < usual[0] else seconds / usual[1] if seconds > usual[2] else USUAL
-                elapsed[0], differs = seconds * (intervals[t] == BETWEEN), differs or intervals[t] != USUAL
-            else:
-                elapsed[0] = 0.0
-    return differs
+            seconds, lengths[t] = elapsed[0] + steps[t], USUAL
+            if steps[t] > 0 and not breaks[t]:
+                lengths[t] = BETWEEN if seconds < usual[0] else seconds / usual[1] if seconds > usual[2] else USUAL
+            between[t] = lengths[t] == BETWEEN
+            any_longer[0] |= lengths[t] > USUAL
+            elapsed[0] = seconds if between[t] else 0.0

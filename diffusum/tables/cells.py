@@ -4,7 +4,7 @@ import hashlib
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import lru_cache
 from typing import Any
 
@@ -26,6 +26,7 @@ _TIME = re.compile(
     r"|(?:\w{3,9},? )?(?:\d{1,2}\.?[- ][^\W\d]{3,9}\.?[- ,]+\d{2,4}|[^\W\d]{3,9}\.? \d{1,2},? \d{2,4})"
 )
 _SIGNED_OTHERWISE = re.compile(r"\(\d[\d.,]*\)|\d[\d.,]*-")
+_NUMERIC = (float, int, np.number, np.bool_)
 _FIRST_CODE = 2**52  # whole numbers from here on are exact in float64, and are nobody's status code
 
 
@@ -75,21 +76,28 @@ def is_digest(value: float) -> bool:
     return value >= _FIRST_CODE
 
 
-def blanker(missing: Iterable[str]) -> Callable[[Any], Any]:
-    """Gives a column, of text or of numbers, with the cells that equal one of `missing` made blank."""
-    words = set(map(_tidy, missing))
-    numbers = [number for word in words if (number := to_number(word, ".")) is not None]
+class BlankTest:
+    """Finds the cells that equal one of `missing`."""
 
-    @lru_cache(maxsize=4096)
-    def is_blank(cell: str) -> bool:
-        return _tidy(cell) in words or (bool(numbers) and to_number(cell, ".") in numbers)
+    def __init__(self, missing: Iterable[str]) -> None:
+        self._words = frozenset(map(_tidy, missing))
+        self._numbers = tuple(number for word in self._words if (number := to_number(word, ".")) is not None)
 
-    def blanked(column: Any) -> Any:
+    def __call__(self, cell: object) -> bool:
+        if isinstance(cell, _NUMERIC):
+            return float(cell) in self._numbers
+        return _is_blank(str(cell), self._words, self._numbers)
+
+    def blanked(self, column: Any) -> Any:
+        """A column, of text or of numbers, with those cells made blank."""
         if isinstance(column, np.ndarray):
-            return np.where(np.isin(column, numbers), np.nan, column)
-        return ["" if is_blank(cell) else cell for cell in column]
+            return np.where(np.isin(column, self._numbers), np.nan, column)
+        return ["" if _is_blank(cell, self._words, self._numbers) else cell for cell in column]
 
-    return blanked
+
+@lru_cache(maxsize=4096)
+def _is_blank(cell: str, words: frozenset[str], numbers: tuple[float, ...]) -> bool:
+    return _tidy(cell) in words or (bool(numbers) and to_number(cell, ".") in numbers)
 
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:

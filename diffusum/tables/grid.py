@@ -73,7 +73,7 @@ def _is_comment(row: list[str]) -> bool:
 
 def _plain(rows: list[list[str]], missing: Sequence[str]) -> list[list[str]]:
     """The rows without their markers of missing values, and without the units of columns that have them."""
-    rows = list(map(cells.blanker(missing), rows)) if missing else rows
+    rows = list(map(cells.BlankTest(missing).blanked, rows)) if missing else rows
     with_units = {j for row in rows[len(rows) // 2 :][-50:] for j, cell in enumerate(row) if units.split(cell)}
     return [[((j in with_units and units.split(cell)) or [cell])[0] for j, cell in enumerate(row)] for row in rows]
 

@@ -69,7 +69,7 @@ class Table:
     def follow(self, hints: Hints) -> "Table":
         self.hints, self.clock, self.numbers.decimal = hints, Clock(hints.timezone, hints.day_first), hints.decimal
         if hints.missing:
-            blanked = cells.blanker(hints.missing)
+            blanked = cells.BlankTest(hints.missing).blanked
             every = (batch._replace(columns=list(map(blanked, batch.columns))) for batch in self.batches())
             self._first, self._rest = next(every), every
         if hints.time is not None:
@@ -355,7 +355,7 @@ class Table:
             labels = serial_dates.labels(days, self._serial_steps[j])
             return labels if j == self.time_columns()[0] else [label.partition(" ")[2] for label in labels]
         if isinstance(column, np.ndarray):
-            return [int(value) if value.is_integer() else value for value in np.nan_to_num(column).tolist()]
+            return list(map(times.label, np.nan_to_num(column).tolist()))
         for row, cell in enumerate(column if self.hints.time is None else ()):
             # A line of totals under the data has numbers in all the right places.
             if cell[:1].isalpha() and not cells.is_time(cell) and not cells.is_missing(cell):

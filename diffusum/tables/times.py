@@ -51,13 +51,22 @@ def names_a_date(name: str | None) -> bool:
     return bool(_words(name) & {"date", "datetime"})
 
 
+def is_stamp(number: float) -> bool:
+    """Whether it has the size of a recent epoch time, in any unit."""
+    return bool(1e9 < number < 2e18)
+
+
+def label(number: float) -> Time:
+    return int(number) if number.is_integer() else number
+
+
 def is_named_time(values: Floats, name: str | None, is_first: bool, is_alone: Callable[[], bool]) -> bool:
     """Whether one source's numbers are times, going by their column's name.
 
     A sensor may only rise, too. So a name that could be a sensor's (`t`, `run time`) needs more: epoch numbers, even
     steps, or the first place in a table where the column `is_alone` in looking like times.
     """
-    stamps, words = 1e9 < values[0] < 2e18, _words(name)
+    stamps, words = is_stamp(values[0]), _words(name)
     if stamps and cells.name_key(name or "") in CLOCK_NAMES:
         return True
     if len(values) < FEWEST_ROWS or not goes_one_way(values):

@@ -6,7 +6,7 @@ import numpy as np
 
 from diffusum.core.arrays import Flags, Floats
 from diffusum.detectors.dependence import dependence
-from diffusum.models.conditioner import INNOVATION, LEVEL, PLANES, PRESENCE, Conditioner
+from diffusum.preprocess.conditioner import INNOVATION, LEVEL, PLANES, PRESENCE, Conditioner
 from diffusum.training.autoregression import Forecast, fit_forecasts
 from diffusum.training.covariance import choose_shrinkage, covariance, precision
 from diffusum.training.imputation import impute

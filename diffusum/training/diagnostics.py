@@ -8,8 +8,8 @@ from diffusum.bundle.model import Model
 from diffusum.core.arrays import Flags, Floats
 from diffusum.detectors.dependence import dependence
 from diffusum.detectors.thresholds import reach
-from diffusum.models.conditioner import LEVEL
 from diffusum.preprocess import transforms
+from diffusum.preprocess.conditioner import LEVEL
 from diffusum.training.conditioning import Conditioning
 from diffusum.training.preprocess.cycles import periods_of
 

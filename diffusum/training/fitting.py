@@ -23,8 +23,8 @@ from diffusum.detectors.members import FIRST_KNOWN, Members
 from diffusum.detectors.rules import RULES, Kind
 from diffusum.detectors.thresholds import SELF_CALIBRATED, Point, calibrate
 from diffusum.errors import TrainingError
-from diffusum.models.conditioner import INNOVATION, LEVEL
 from diffusum.models.statistic import KnownChange, Statistic
+from diffusum.preprocess.conditioner import INNOVATION, LEVEL
 from diffusum.preprocess.preprocessor import Preprocessor
 from diffusum.preprocess.transforms import TURN
 from diffusum.training import known, moving, sources

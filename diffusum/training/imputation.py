@@ -3,7 +3,7 @@
 import numpy as np
 
 from diffusum.core.arrays import Floats
-from diffusum.models.conditioner import fill_rows
+from diffusum.preprocess.conditioner import fill_rows
 from diffusum.training.covariance import choose_shrinkage, covariance, precision
 
 _ROUNDS = 8

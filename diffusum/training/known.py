@@ -11,9 +11,9 @@ from diffusum.bundle.manifest import Learned
 from diffusum.core.arrays import Flags, Floats
 from diffusum.detectors.dependence import dependence
 from diffusum.errors import TrainingError
-from diffusum.models.conditioner import INNOVATION, LEVEL, PRESENCE
 from diffusum.models.diffusion import DiffusionStatistic
 from diffusum.models.statistic import KnownChange
+from diffusum.preprocess.conditioner import INNOVATION, LEVEL, PRESENCE
 from diffusum.training.candidates import GAUSSIANS, Candidate, Pair, networks
 from diffusum.training.covariance import choose_shrinkage, covariance, whitening
 from diffusum.training.logistic import logistic_losses, recalibration

@@ -3,6 +3,7 @@
 import numpy as np
 
 from diffusum.core.segments import Segments
+from diffusum.preprocess.notices import each
 
 
 class Interleaved:
@@ -28,4 +29,4 @@ class Interleaved:
     def notices_of(self, stream, notices):
         """One stream's notices, with its own numbers for the rows."""
         own = {t: index for index, t in enumerate(self.rows_of[stream].tolist())}
-        return sorted((own[t], *rest) for t, *rest in notices.tolist() if t in own)
+        return sorted((own[t], *rest) for t, *rest in each(notices) if t in own)

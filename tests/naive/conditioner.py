@@ -1,4 +1,4 @@
-"""Twin of `models/conditioner.py`."""
+"""Twin of `preprocess/conditioner.py`."""
 
 import numpy as np
 

@@ -29,21 +29,21 @@ def test_a_rounded_value_is_still_round_as_a_float32():
 def steps_of(rows, trained=9):
     rounding = Rounding(np.arange(rows.shape[1]), np.full(rows.shape[1], trained), np.full(rows.shape[1], 5.0))
     schema = Schema(rounding.sections)
-    return rounding.steps(rows, schema.blank()[None], schema.at["rounding"], Segments.whole(len(rows)))
+    return rounding.follow(rows, schema.blank()[None], schema.at["rounding"], Segments.whole(len(rows)))
 
 
 def test_a_row_that_is_round_throughout_counts_at_once():
-    np.testing.assert_allclose(steps_of(np.array([[2.97, 31.5, 0.0]])), 0.01)
+    np.testing.assert_allclose(steps_of(np.array([[2.97, 31.5, 0.0]])).steps, 0.01)
 
 
 def test_one_column_counts_from_its_third_value_until_it_is_fine_again():
     rows = np.c_[[1.25, 1.25, 1.31, 1.47, 1.5, 1.123456789], np.full(6, 0.123456789)]
-    np.testing.assert_allclose(steps_of(rows), np.c_[[0, 0, 0, 0.01, 0.01, 0], np.zeros(6)])
+    np.testing.assert_allclose(steps_of(rows).steps, np.c_[[0, 0, 0, 0.01, 0.01, 0], np.zeros(6)])
 
 
 @pytest.mark.parametrize("row", [[50.0, 0.123456789], [50.0, 50.0], [0.0, np.nan]])
 def test_a_value_that_stays_round_is_not_rounding(row):
-    assert steps_of(np.tile(row, (20, 1))) is None
+    assert not steps_of(np.tile(row, (20, 1))).found[0]
 
 
 def test_intervals_equal_their_twin(rng):
@@ -55,4 +55,5 @@ def test_intervals_equal_their_twin(rng):
         elapsed *= elapsed < 51
     schema = Schema(sampling.sections)
     found = sampling.intervals(timeline, schema.blank()[None], schema.at["sampling.elapsed"], Segments.whole(400))
-    np.testing.assert_allclose(found, expected)
+    np.testing.assert_allclose(found.lengths, expected)
+    np.testing.assert_array_equal(found.between, np.equal(expected, 0))

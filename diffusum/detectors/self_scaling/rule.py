@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from diffusum.core.arrays import Floats
+from diffusum.core.arrays import Floats, Ints, lean
+from diffusum.core.replay import Run, assign, directly
 from diffusum.core.schema import NEW, Schema, Section, Spans
 from diffusum.core.segments import Segments
 from diffusum.core.state import Streams
@@ -35,6 +36,7 @@ _DIRECTIONS = {
 }
 _DIRECTION_OF = np.array([_DIRECTIONS[signal] for signal in SIGNAL_OF]).ravel()
 _GRID = 2.0**20  # far coarser than the rounding of Z that differs between batch sizes
+_Z_LIMIT = 1e6
 _LEAST_TRUST = 0.5  # before which a stream's centre and spread are too rough for a known change's Z
 _RIVAL = 0.5  # a known change is named if its sum is this part of the largest
 _ONE_FEATURE = Schema({"feature": Section(Feature)})
@@ -52,6 +54,10 @@ class SelfScaling(StoppingRule):
             "excursions": Section(Excursion, self.width, per_feature=True),
             "known.excursions": Section(Excursion, len(self.members.known), trained=True),
         }
+
+    @property
+    def reads_scores(self) -> bool:
+        return bool(len(self.members.known))
 
     @staticmethod
     def learned_sections(width: int, known: int) -> dict[str, Section]:
@@ -79,25 +85,27 @@ class SelfScaling(StoppingRule):
             )
             relation.weights *= np.count_nonzero(relation.weights) == used
 
-    def weigh(self, z: Floats, trust: Floats) -> None:
-        z[trust < _LEAST_TRUST] = np.nan
+    def weigh(self, z: Floats, trust: Floats, run: Run = directly) -> None:
+        run(_silence_untrusted, z, trust)
 
-    def scan(self, scored: Scored, streams: Streams, at: Spans, segments: Segments) -> Scan:
+    def scan(self, scored: Scored, streams: Streams, at: Spans, segments: Segments, run: Run = directly) -> Scan:
         """It also replaces the baseline's means and spreads, by what it expected itself."""
         (z, read, standardised), known = scored, self.members.known
         assert standardised and streams.learned is not None
         values = standardised.unexplained
         if len(known):
-            values = np.hstack([values, np.rint(z[:, known].clip(-1e6, 1e6) * _GRID) / _GRID])
+            values = np.empty((len(z), self.width + len(known)))
+            assign(run, values[:, : self.width], standardised.unexplained)
+            run(_append_scores, z if z.flags.c_contiguous else run(z.copy), known, values)
         usual = (
             np.empty((2, *standardised.means.shape))
             if read.regressors.terms.size
             else (standardised.means, standardised.spreads)
         )
-        rounded_to = np.empty((0, 0)) if read.rounded_to is None else read.rounded_to
+        rounded_to = np.empty((0, 0)) if read.rounded is None else read.rounded.steps
         rows, result = (
             scan.Rows(values, read.wall_seconds, read.steps, read.breaks, rounded_to, *usual),
-            Scan.empty(np.empty((len(values), 2 * values.shape[1])), len(segments.owners)),
+            Scan.empty(np.empty((len(values), 2 * values.shape[1])), len(segments.owners), run),
         )
         spans = (
             at["alarms"],
@@ -107,9 +115,8 @@ class SelfScaling(StoppingRule):
             at["relations"],
             _with_known(at, "features"),
         )
-        scan.scan(
-            rows, streams.states, streams.learned, spans, _BLANK, segments, self.min_rows + (self.min_rows > 1), result
-        )
+        min_rows = self.min_rows + (self.min_rows > 1)
+        run(scan.scan, rows, streams.states, streams.learned, spans, _BLANK, segments, min_rows, result)
         return result
 
     def explain(self, scan: Scan, t: int, threshold: float, rows: int) -> Attribution:
@@ -159,6 +166,19 @@ def discard_evidence(learned: Floats, schema: Schema) -> None:
     for name in ("features", "known.features"):
         banks = schema.view(learned, name)["bank"]
         banks["sums"] = banks["ages"] = banks["averages"] = 0
+
+
+def _silence_untrusted(z: Floats, trust: Floats) -> None:
+    z[trust < _LEAST_TRUST] = np.nan
+
+
+@lean
+def _append_scores(z: Floats, known: Ints, values: Floats) -> None:
+    """The last columns of `values` get the known changes' Z, on the grid."""
+    for t in range(len(z)):
+        for i, k in enumerate(known):
+            score = _Z_LIMIT if z[t, k] > _Z_LIMIT else -_Z_LIMIT if z[t, k] < -_Z_LIMIT else z[t, k]
+            values[t, i - len(known)] = np.rint(score * _GRID) / _GRID
 
 
 def _with_known(at: Spans, name: str) -> tuple[int, int]:

@@ -9,7 +9,7 @@ import numpy as np
 from diffusum.core.arrays import Floats
 from diffusum.detectors import members
 from diffusum.detectors.members import CORRELATION, DOWN, NO_FEATURE, RELATED, SHIFT, SPREAD, UP, WIDER
-from diffusum.models.conditioner import LEVEL
+from diffusum.preprocess.conditioner import LEVEL
 from diffusum.training.conditioning import Conditioning
 from diffusum.training.unknown.signals import Layout
 

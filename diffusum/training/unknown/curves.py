@@ -10,7 +10,7 @@ import numpy as np
 
 from diffusum.core.arrays import Flags, Floats, Ints
 from diffusum.models.conditionals import Conditionals
-from diffusum.models.conditioner import LEVEL
+from diffusum.preprocess.conditioner import LEVEL
 from diffusum.training.conditioning import Conditioning
 from diffusum.training.samples import FOLDS, folds
 from diffusum.training.unknown.local import Local, described

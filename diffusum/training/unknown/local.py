@@ -8,9 +8,9 @@ import torch
 
 from diffusum.core.arrays import Floats, Floats32, Ints
 from diffusum.models.conditionals import Conditionals
-from diffusum.models.conditioner import LEVEL, PRESENCE
 from diffusum.models.modes import Mixture
 from diffusum.models.unknown import Signals
+from diffusum.preprocess.conditioner import LEVEL, PRESENCE
 from diffusum.training.conditioning import Conditioning
 from diffusum.training.samples import folds
 from diffusum.training.unknown.signals import squash

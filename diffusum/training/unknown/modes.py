@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from diffusum.core.arrays import Flags, Floats
-from diffusum.models.conditioner import LEVEL
 from diffusum.models.modes import Mixture
+from diffusum.preprocess.conditioner import LEVEL
 from diffusum.training.conditioning import Conditioning
 from diffusum.training.samples import FOLDS, folds, outside
 from diffusum.training.unknown.local import Local, described

@@ -8,8 +8,8 @@ import torch
 from scipy import special
 
 from diffusum.core.arrays import Flags, Floats, Floats32, Ints
-from diffusum.models.conditioner import INNOVATION, LEVEL, PRESENCE, STEP
 from diffusum.models.unknown import JOINT_CHANNELS, Channels, Signals, availability, rows_last
+from diffusum.preprocess.conditioner import INNOVATION, LEVEL, PRESENCE, STEP
 from diffusum.training.conditioning import Conditioning
 from diffusum.training.covariance import choose_shrinkage, covariance, precision
 from diffusum.training.samples import folds, outside

@@ -18,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from diffusum.core.arrays import Flags, Floats, Ints, compiled
+from diffusum.core.replay import Run, directly
 from diffusum.core.schema import Schema, Section, Span, Spans, floats
 from diffusum.core.segments import Segments
 
@@ -27,7 +28,7 @@ PLANES = 4
 # In standard deviations. Fourth powers of this still fit in float32.
 LIMIT = 1e6
 _GROSS = 8.0  # of an innovation
-_NONE = np.zeros(0, np.bool_)
+NONE_BETWEEN = np.zeros(0, np.bool_)
 
 
 class _Fit(NamedTuple):
@@ -76,7 +77,14 @@ class Conditioner:
         }
 
     def apply(
-        self, rows: Floats, breaks: Flags, states: Floats, at: Spans, segments: Segments, between: Flags = _NONE
+        self,
+        rows: Floats,
+        breaks: Flags,
+        states: Floats,
+        at: Spans,
+        segments: Segments,
+        between: Flags = NONE_BETWEEN,
+        run: Run = directly,
     ) -> Floats:
         """Planes [n, 4, d], advancing `states`. No lag crosses a break.
 
@@ -86,7 +94,7 @@ class Conditioner:
             np.empty((len(rows), PLANES, len(self.centre))),
             (at["conditioner.runs"], at["conditioner.past"]),
         )
-        _condition(rows, breaks, between, states, spans, segments, self._fit, planes)
+        run(_condition, rows, breaks, between, states, spans, segments, self._fit, planes)
         return planes
 
     @cached_property

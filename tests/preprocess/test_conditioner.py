@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from diffusum.core.schema import Schema
-from diffusum.models.conditioner import LEVEL, LIMIT, PRESENCE, Conditioner, fill_rows
+from diffusum.preprocess.conditioner import LEVEL, LIMIT, PRESENCE, Conditioner, fill_rows
 from tests.naive import conditioner as naive
 from tests.naive.batches import Interleaved
 
