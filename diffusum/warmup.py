@@ -3,7 +3,7 @@
 import numpy as np
 
 from diffusum.bundle.builtin import auto_model
-from diffusum.core.arrays import Floats
+from diffusum.core.arrays import Floats, Ints
 from diffusum.core.packing import pack, unpack
 from diffusum.core.schema import Schema
 from diffusum.core.state import HEADER, Streams, count_row, header_of
@@ -27,15 +27,26 @@ def compile_all() -> None:
     changed = {name: values[:200] + 3 * (name == "other") for name, values in table.items()}
     for baseline in ("shared", "own", "moving"):
         detector = Detector(arl=100, baseline=baseline).fit(
-            table, {"change": changed} if baseline == "shared" else None, context="load"
+            table, {"change": changed} if baseline != "own" else None, context="load"
         )
         detector.update({name: values[0] for name, values in table.items()})
         detector.update_many(changed)
+    _watch_a_daily_fleet(rng, hours)
     Detector(baseline="moving").fit({"unit": np.where(hours % 2, "a", "b"), "x": rng.normal(size=_ROWS)}, by="unit")
     _answer_an_alarm(rng.normal(size=(_ROWS, 2)))
     state = (schema := Schema(HEADER)).blank()
     header_of(state).checksum, header_of(state).threshold = schema.checksum, 1
     count_row(header_of(unpack(pack(state[None], schema), schema)[0]), 0.0)
+
+
+def _watch_a_daily_fleet(rng: np.random.Generator, hours: Ints) -> None:
+    """Streams that learn their own daily pattern, of a logarithm and of a counter's rate."""
+    hours = np.tile(hours, 2)
+    requests = np.exp(3 * np.sin(hours * np.pi / 12) + 0.1 * rng.normal(size=len(hours)))
+    table = {"time": 1.7e9 + 3600 * hours, "requests": requests, "total": rng.uniform(1, 2, len(hours)).cumsum()}
+    named = table | {"unit": np.repeat(["a", "b"], _ROWS)}
+    detector = Detector(arl=100, baseline="own").fit(named, by="unit", kind={"total": "counter"})
+    detector.update_many({name: values[:200] for name, values in table.items()})
 
 
 def _answer_an_alarm(rows: Floats) -> None:

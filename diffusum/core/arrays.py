@@ -34,7 +34,7 @@ def specialised(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Cal
     """A kernel's machine code for arguments of these types, which it doesn't check. Any other function as it is."""
     if not isinstance(function, Dispatcher):
         return function
-    return cast(Callable[..., Any], function.compile(tuple(map(numba.typeof, arguments))))
+    return function.compile(tuple(map(numba.typeof, arguments)))
 
 
 def _kernel(function: _Function, counts_references: bool) -> _Function:
@@ -43,3 +43,9 @@ def _kernel(function: _Function, counts_references: bool) -> _Function:
     if isinstance(kernel, Dispatcher):  # under NUMBA_DISABLE_JIT it is not
         kernel_cache.attach(kernel)
     return cast(_Function, kernel)
+
+
+@lean
+def clipped(value: float, low: float, high: float) -> float:
+    """NaN stays NaN, as in `np.clip`."""
+    return high if value > high else low if value < low else value

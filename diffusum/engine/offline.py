@@ -1,10 +1,11 @@
 """Streams whose state is kept in memory, as `detect`, `evaluate` and `Detector` run them."""
 
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from diffusum.alerts import description
 from diffusum.alerts.description import Recent
@@ -74,7 +75,7 @@ class OfflineStream:
         self._remember(rows.part(max(len(rows.x) - description.MOST_ROWS, 0), len(rows.x)))
         return events, outcome
 
-    def feed_one(self, values: Sequence[float], time: Time | None) -> list[Event]:
+    def feed_one(self, values: ArrayLike, time: Time | None) -> list[Event]:
         """The events that `feed` would give for this row."""
         if (engine := self._row_by_row) is None:
             engine = self._row_by_row = pipeline.RowByRow(self.model, self._streams)

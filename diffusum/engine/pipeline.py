@@ -17,7 +17,7 @@ from diffusum.alerts.findings import Finding, find
 from diffusum.baselines import self_starting
 from diffusum.baselines.self_starting import Standardised
 from diffusum.bundle.model import Model
-from diffusum.core.arrays import LARGEST_FLOAT32, Flags, Floats, Floats32, Ints, lean
+from diffusum.core.arrays import LARGEST_FLOAT32, Flags, Floats, Floats32, Ints, clipped, lean
 from diffusum.core.replay import Recording, Run, directly
 from diffusum.core.segments import Segments
 from diffusum.core.state import Streams, header_of
@@ -106,10 +106,8 @@ def _advance(
     scored = _, read, standardised = score(model, streams, rows, segments, run, model.rule.reads_scores)
     scan = model.rule.scan(scored, streams, model.spans, segments, run)
     expected = _room_for_expected(model, streams, rows) if expected is None else expected
-    if not model.preprocessor.is_plain:
-        run(_expect_in_own_units, model, rows.values, read, standardised, expected)
-    elif standardised:
-        run(_expect, standardised.means, standardised.spreads, expected)
+    if standardised or not model.preprocessor.is_plain:
+        run(_expect, *_usual(model, rows.values, read, standardised, run), expected)
     learning = standardised.learning if standardised else np.zeros(len(segments.owners), np.bool_)
     if streams.learned is not None:
         run(operator.setitem, learned.headers_of(streams.learned)["learning"], segments.owners, learning)
@@ -124,24 +122,12 @@ def _room_for_expected(model: Model, streams: Streams, rows: Rows) -> Floats32:
     return np.broadcast_to(model.usual, shape) if is_fixed else np.empty(shape, np.float32)
 
 
-def _expect_in_own_units(
-    model: Model, values: Floats, read: Preprocessed, standardised: Standardised | None, expected: Floats32
-) -> None:
-    means, spreads = np.empty(values.shape), np.empty(values.shape)
-    means[:], spreads[:] = model.preprocessor.in_own_units(values, read, *_usual(model, standardised))
-    _expect(means, spreads, expected)
-
-
 @lean
 def _expect(means: Floats, spreads: Floats, expected: Floats32) -> None:
     for t in range(len(means)):
         for j in range(means.shape[1]):
-            expected[t, 0, j], expected[t, 1, j] = _within_float32(means[t, j]), _within_float32(spreads[t, j])
-
-
-@lean
-def _within_float32(value: float) -> float:
-    return LARGEST_FLOAT32 if value > LARGEST_FLOAT32 else -LARGEST_FLOAT32 if value < -LARGEST_FLOAT32 else value
+            expected[t, 0, j] = clipped(means[t, j], -LARGEST_FLOAT32, LARGEST_FLOAT32)
+            expected[t, 1, j] = clipped(spreads[t, j], -LARGEST_FLOAT32, LARGEST_FLOAT32)
 
 
 def pass_over(model: Model, streams: Streams, rows: Rows, segments: Segments) -> Outcome:
@@ -185,11 +171,16 @@ def score(
     return Scored(z, read, standardised)
 
 
-def _usual(model: Model, standardised: Standardised | None) -> tuple[Floats, Floats]:
-    """The features' means and standard deviations."""
+def _usual(
+    model: Model, values: Floats, read: Preprocessed, standardised: Standardised | None, run: Run = directly
+) -> tuple[Floats, Floats]:
+    """The mean and the standard deviation of each of the raw `values`."""
     if standardised:
-        return standardised.means, standardised.spreads
-    return model.conditioner.centre, model.conditioner.scale
+        means, spreads = standardised.means, standardised.spreads
+    else:
+        means, spreads = np.empty(read.rows.shape), np.empty(read.rows.shape)
+        means[:], spreads[:] = model.conditioner.centre, model.conditioner.scale
+    return model.preprocessor.in_own_units(values, read, (means, spreads), run)
 
 
 def _allow_for_longer_intervals(planes: Floats, intervals: Intervals) -> None:
@@ -201,8 +192,8 @@ def _discount_for_rounding(
     model: Model, z: Floats, values: Floats, read: Preprocessed, standardised: Standardised | None
 ) -> None:
     if read.rounded and read.rounded.found[0]:
-        spreads = model.preprocessor.in_own_units(values, read, *_usual(model, standardised))[1]
-        spreads = spreads[..., model.preprocessor.transforms.columns[: model.shape.width]]
+        spreads = _usual(model, values, read, standardised)[1]
+        spreads = spreads[:, model.preprocessor.transforms.columns[: model.shape.width]]
         steps = np.divide(read.rounded.steps, spreads, out=np.zeros_like(read.rows), where=spreads > 0)
         discounts.for_rounding(z, steps.clip(0, _COARSEST), model.members, model.sensitivities)
 

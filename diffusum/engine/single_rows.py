@@ -10,6 +10,7 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from diffusum.bundle.manifest import Manifest
 from diffusum.engine.columns import Columns
@@ -20,11 +21,10 @@ from diffusum.tables.table import ABSENT
 _WHOLE = frozenset({int, np.int64, np.int32, np.int16, np.int8, np.uint64, np.uint32, np.uint16, np.uint8})
 _NUMBERS = _WHOLE | {float, np.float64, np.float32, bool, np.bool_}
 _MOST_LAYOUTS = 256
-_NO_KEY = object()
 
 
 class SingleRow(NamedTuple):
-    values: Sequence[float]
+    values: ArrayLike
     time: Time | None
     source: str | None
 
@@ -32,12 +32,12 @@ class SingleRow(NamedTuple):
 class _Layout(NamedTuple):
     """The keys of a mapping, by what they hold."""
 
-    features: list[Hashable]
-    time: Hashable
+    features: list[str | None]
+    time: str | None
     takes_stamps: bool
     """Whether the name of that column makes a time of an epoch number."""
-    source: Hashable
-    unused: list[tuple[Hashable, Callable[[Any], bool]]]
+    source: str | None
+    unused: Sequence[tuple[str, Callable[[Any], bool]]]
     """Each with a test for the cells that leave it so."""
 
 
@@ -82,18 +82,18 @@ class RowReader:
         takes_stamps = bool(timed) and cells.name_key(keys[timed[0]]) in self._clock_names
         if timed and _label(row[keys[timed[0]]], takes_stamps) is None:
             return None
-        features = [_NO_KEY if j == ABSENT else keys[j] for j in columns.features]
-        source = _NO_KEY if columns.by is None else keys[columns.by]
-        return _Layout(features, keys[timed[0]] if timed else _NO_KEY, takes_stamps, source, unused)
+        features = [None if j == ABSENT else keys[j] for j in columns.features]
+        source = None if columns.by is None else keys[columns.by]
+        return _Layout(features, keys[timed[0]] if timed else None, takes_stamps, source, unused)
 
     def _by_name(self, row: dict[Any, Any]) -> SingleRow | None:
         layout = self._layouts.get(tuple(row))
         if layout is None or (values := _as_numbers([*map(row.get, layout.features)])) is None:
             return None
         time = source = None
-        if layout.time is not _NO_KEY and (time := _label(row[layout.time], layout.takes_stamps)) is None:
+        if layout.time is not None and (time := _label(row[layout.time], layout.takes_stamps)) is None:
             return None
-        if layout.source is not _NO_KEY and (source := _name(row[layout.source])) is None:
+        if layout.source is not None and (source := _name(row[layout.source])) is None:
             return None
         for key, test in layout.unused:
             if not test(row[key]):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from diffusum.core.arrays import Floats, compiled
+from diffusum.core.arrays import Flags, Floats, compiled
 from diffusum.core.schema import Section, Span, floats, record, struct
 from diffusum.core.segments import Segments
 
@@ -58,8 +58,12 @@ class Search(NamedTuple):
     scales: Floats  # 0 for a feature without a pattern
 
 
+@compiled
 def places_of(wall_seconds: Floats) -> Floats:
-    return np.asarray((wall_seconds + 3 * DAY_S) % (7 * DAY_S) / DAY_S)  # 1970 began on a Thursday
+    places = np.empty(len(wall_seconds))
+    for t, seconds in enumerate(wall_seconds):
+        places[t] = (seconds + 3 * DAY_S) % (7 * DAY_S) / DAY_S  # 1970 began on a Thursday
+    return places
 
 
 @compiled
@@ -133,6 +137,23 @@ def locate(
                     state.searching = True
                     _begin(scores, search.calendar, state.tuning)
                 places[t] = _find_place(rows[t], positions[t], scores, search, state.tuning)
+
+
+@compiled
+def count_days(calendar: Calendar, positions: Floats, places: Floats, spreads: Floats, anew: Flags) -> None:
+    """For streams that learn their own pattern. One without times counts its days from its first row.
+
+    What training knew of such a stream doesn't hold, so it begins `anew`. The others' spreads follow the calendar.
+    """
+    mean, width = np.empty(spreads.shape[1]), np.empty(spreads.shape[1])
+    for t, position in enumerate(positions):
+        anew[t] = np.isnan(places[t]) and position == 0 and len(calendar.means) > 0
+        if np.isnan(places[t]):
+            places[t] = position / calendar.cycle[ROWS_A_DAY] % 7 if len(calendar.means) else 0.0
+        elif len(calendar.means):
+            look_up(calendar, places[t], mean, width)
+            for j in range(len(width)):
+                spreads[t, j] *= width[j]
 
 
 @compiled

@@ -10,7 +10,8 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from diffusum.core.arrays import Flags, Floats, compiled
+from diffusum.core.arrays import Flags, Floats, compiled, lean
+from diffusum.core.replay import Run, directly
 from diffusum.core.schema import Section, Span, records, struct
 from diffusum.core.segments import Segments
 from diffusum.preprocess.notices import UNSEEN, Notices
@@ -50,8 +51,19 @@ class Context(NamedTuple):
     def sections(self) -> dict[str, Section]:
         return {"context": Section(Column, len(self.margins))}
 
-    def spreads(self, basis: Floats) -> Floats:
-        return np.asarray(np.exp(weighed(basis, self.log_spreads[:-2]).clip(*self.log_spreads[-2:])))
+    def spreads(self, basis: Floats, run: Run = directly) -> Floats:
+        spreads = run(weighed, basis, self.log_spreads[:-2])
+        run(spreads.clip, self.log_spreads[-2], self.log_spreads[-1], spreads)
+        run(np.exp, spreads, spreads)
+        return spreads
+
+
+@lean
+def set_aside(contexts: Floats, rows: Floats, usable: Flags) -> None:
+    """A row that isn't `usable` has no values, and contexts that are harmless."""
+    for t in range(len(rows)):
+        if not usable[t]:
+            contexts[t], rows[t] = 0.0, np.nan
 
 
 @compiled

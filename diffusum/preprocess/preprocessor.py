@@ -12,11 +12,11 @@ import numpy as np
 from diffusum.baselines.seasonal_regression import Regressors
 from diffusum.core.arrays import Flags, Floats, Ints
 from diffusum.core.clock import Clock
-from diffusum.core.replay import Run, directly
+from diffusum.core.replay import Run, assign, directly
 from diffusum.core.schema import Schema, Section, Spans
 from diffusum.core.segments import Segments
 from diffusum.core.state import HEADER
-from diffusum.preprocess import calendar, context, gaps, missing_values, notices, transforms
+from diffusum.preprocess import calendar, context, expectation, gaps, missing_values, notices, transforms
 from diffusum.preprocess.calendar import COUNTS_ROWS, Calendar, Search
 from diffusum.preprocess.context import Context
 from diffusum.preprocess.expectation import Expectation
@@ -27,8 +27,6 @@ from diffusum.preprocess.notices import Notices
 from diffusum.preprocess.rounding import Rounded, Rounding
 from diffusum.preprocess.sampling import Intervals, Sampling
 from diffusum.preprocess.transforms import Transforms
-
-_LARGEST = 1e300
 
 
 class Preprocessed(NamedTuple):
@@ -128,7 +126,7 @@ class Preprocessor:
             rows = run(self.jobs.without_runs, rows, wall_seconds)
         times_read = timeline.breaks, wall_seconds, timeline.steps
         read = Preprocessed(rows, *times_read, Regressors.none(), missed, cells, transformed, None, intervals, rounded)
-        return run(self._explained, read, timeline.positions, states, at, segments) if self._explains else read
+        return self._explained(read, timeline.positions, states, at, segments, run) if self._explains else read
 
     def apply_to_run(self, rows: Floats, times: Floats) -> Preprocessed:
         """Rows that have no past."""
@@ -149,60 +147,57 @@ class Preprocessor:
             transforms.apply, rows, states, at["transforms"], segments, self.transforms, timeline, self.spacing_s
         )
 
-    def in_own_units(self, rows: Floats, read: Preprocessed, means: Floats, spreads: Floats) -> tuple[Floats, Floats]:
-        """From what was expected of the features to what was of the raw `rows`. NaN where that has no sense."""
+    def in_own_units(
+        self, rows: Floats, read: Preprocessed, usual: tuple[Floats, Floats], run: Run = directly
+    ) -> tuple[Floats, Floats]:
+        """From the features' means and spreads [n, d] to those of the raw `rows`. NaN where that has no sense."""
         if read.explained:
-            centres = self.expectation.centres
-            means, spreads = (
-                centres + read.explained[0] + read.explained[1] * (means - centres),
-                read.explained[1] * spreads,
-            )
-        if self._explains and (logged := self.expectation.floors > 0).any():
-            means = np.where(logged, np.exp(means.clip(max=700)), means)
-            spreads = np.where(logged, means * spreads, spreads)
-        if read.transformed is None:
-            return means, spreads
-        elapsed = np.where(read.steps > 0, read.steps / self.spacing_s, 1.0) if self.spacing_s else 1.0
-        return self.transforms.inverted(rows, read.transformed, means, spreads, elapsed)
+            given, usual = usual, (np.empty(read.rows.shape), np.empty(read.rows.shape))
+            run(expectation.put_back, self.expectation.centres, read.explained, given, *usual)
+        if self._explains:
+            usual = self.expectation.uncurved(*usual, run)
+        if read.transformed is not None:
+            given, usual = usual, (np.empty(rows.shape), np.empty(rows.shape))
+            run(transforms.invert, self.transforms, rows, read.transformed, given, read.steps, self.spacing_s, usual)
+        return usual
 
     def _explained(
-        self, read: Preprocessed, positions: Floats, states: Floats, at: Spans, segments: Segments
+        self, read: Preprocessed, positions: Floats, states: Floats, at: Spans, segments: Segments, run: Run
     ) -> Preprocessed:
-        expectation, noticed = self.expectation, list(read.notices)
-        rows = expectation.curved(read.rows[:, : self.width].clip(-_LARGEST, _LARGEST))
-        basis, spreads, usable = np.empty((len(rows), 0)), np.ones_like(rows), np.ones(len(rows), np.bool_)
+        rows, noticed, centres = self.expectation.curved(read.rows, run), read.notices, self.expectation.centres
+        basis, usable = np.empty((len(rows), 0)), np.ones(len(rows), np.bool_)
         if len(self.context.terms):
-            contexts = read.rows[:, self.width :].copy()
-            unseen = context.check(contexts, states, at["context"], segments, self.context, usable)
-            for row, column, *rest in notices.each(unseen):
-                noticed += row, int(self.transforms.columns[self.width + column]), *rest
-            basis = context.basis_of(np.where(usable[:, None], contexts, 0), self.context.terms)
-            rows[~usable], spreads = np.nan, self.context.spreads(basis)
-        places = calendar.places_of(read.wall_seconds)
+            contexts = run(read.rows[:, self.width :].copy)
+            assign(run, usable, True)
+            unseen = run(context.check, contexts, states, at["context"], segments, self.context, usable)
+            noticed = run(self._with_unseen, noticed, unseen)
+            run(context.set_aside, contexts, rows, usable)
+            basis = run(context.basis_of, contexts, self.context.terms)
+            spreads = self.context.spreads(basis, run)
+        else:
+            assign(run, spreads := np.empty(rows.shape), 1.0)
+        places = run(calendar.places_of, read.wall_seconds)
         if self.calendar.cycle[COUNTS_ROWS]:
-            places[:] = np.nan
-        if len(expectation.seasons):
-            return read._replace(
-                rows=rows, regressors=self._regressors(places, positions, basis, spreads), notices=noticed
-            )
-        means = context.weighed(basis, self.context.means)
-        rows = (rows - expectation.centres - means) / spreads
+            assign(run, places, np.nan)
+        if len(self.expectation.seasons):
+            run(calendar.count_days, self.calendar, positions, places, spreads, anew := np.empty(len(rows), np.bool_))
+            regressors = Regressors(self.expectation.terms(places, basis, run), spreads, anew)
+            return read._replace(rows=rows, regressors=regressors, notices=noticed)
+        means = run(context.weighed, basis, self.context.means)
+        run(expectation.take_out, rows, centres, means, spreads)
         if len(self.calendar.means):
-            search, spans = Search(self.calendar, expectation.scales), (at["calendar"], at["calendar.scores"])
-            calendar.locate(rows, places, positions, states, spans, segments, search)
-            hourly, widths = calendar.tables_at(self.calendar, places)
-            rows, means, spreads = (rows - hourly) / widths, means + spreads * hourly, spreads * widths
-        means[~usable] = np.nan
-        return read._replace(rows=rows + expectation.centres, notices=noticed, explained=(means, spreads))
+            search, spans = Search(self.calendar, self.expectation.scales), (at["calendar"], at["calendar.scores"])
+            run(calendar.locate, rows, places, positions, states, spans, segments, search)
+            run(expectation.take_out_calendar, rows, *run(calendar.tables_at, self.calendar, places), means, spreads)
+        run(expectation.recentre, rows, centres, means, usable)
+        return read._replace(rows=rows, notices=noticed, explained=(means, spreads))
 
-    def _regressors(self, places: Floats, positions: Floats, basis: Floats, spreads: Floats) -> Regressors:
-        """A stream without times counts its days from its first row, so what training knew of it doesn't hold."""
-        untimed, daily = np.isnan(places), bool(len(self.calendar.means))
-        if daily:
-            places = np.where(untimed, positions / self.calendar.cycle[calendar.ROWS_A_DAY] % 7, places)
-            spreads = spreads * calendar.tables_at(self.calendar, places)[1] ** ~untimed[:, None]
-        terms = self.expectation.terms(np.nan_to_num(places), basis)
-        return Regressors(terms, spreads, untimed & (positions == 0) & daily)
+    def _with_unseen(self, noticed: Notices, unseen: Notices) -> Notices:
+        """Those number the contexts, and all the others the raw columns."""
+        noticed = list(noticed)
+        for row, column, *rest in notices.each(unseen):
+            noticed += row, int(self.transforms.columns[self.width + column]), *rest
+        return noticed
 
 
 def _blanked(values: Floats, rows: Flags, columns: Flags) -> Floats:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from diffusum.core.arrays import Floats, Ints, compiled
+from diffusum.core.arrays import Floats, Ints, compiled, lean
 from diffusum.core.schema import Section, Span, records, struct
 from diffusum.core.segments import Segments
 from diffusum.preprocess.gaps import Timeline
@@ -54,24 +54,30 @@ class Transforms(NamedTuple):
             rows[rows[:, int(column)] == value, int(column)] = np.nan
         return rows
 
-    def inverted(
-        self, rows: Floats, transformed: Floats, means: Floats, spreads: Floats, elapsed: Floats | float = 1.0
-    ) -> tuple[Floats, Floats]:
-        """For each column, from its feature's mean and spread. A counter's are folded: see `unfolded`.
 
-        `elapsed` is the time since the row before, in usual spacings.
-        """
-        inverted = np.full((2, *rows.shape), np.nan)
-        for j in np.flatnonzero(self.kinds[: means.shape[-1]] <= TURN).tolist():
-            column, mean = self.columns[j], means[..., j]
-            if self.kinds[j] == RATE:
-                rate = np.maximum(mean, 0)  # a fitted daily pattern may dip below zero
-                inverted[0, :, column] = (rate - transformed[:, j]) * elapsed
-                inverted[1, :, column] = -spreads[..., j] * elapsed
-            else:
-                turns = rows[:, column] - transformed[:, j] if self.kinds[j] == TURN else 0.0
-                inverted[0, :, column], inverted[1, :, column] = mean + turns, spreads[..., j]
-        return inverted[0], inverted[1]
+@lean
+def invert(
+    transforms: Transforms,
+    rows: Floats,
+    transformed: Floats,
+    given: tuple[Floats, Floats],
+    steps: Floats,
+    spacing_s: float,
+    result: tuple[Floats, Floats],
+) -> None:
+    """Each column's mean and spread, from those `given` for its feature. A counter's are folded: see `unfolded`."""
+    means, spreads = result
+    for t in range(len(rows)):
+        means[t] = spreads[t] = np.nan
+        elapsed = steps[t] / spacing_s if spacing_s and steps[t] > 0 else 1.0
+        for j in range(given[0].shape[1]):
+            column, kind, mean, spread = transforms.columns[j], transforms.kinds[j], given[0][t, j], given[1][t, j]
+            if kind == RATE:
+                rate = 0.0 if mean < 0 else mean  # a fitted daily pattern may dip below zero
+                means[t, column], spreads[t, column] = (rate - transformed[t, j]) * elapsed, -spread * elapsed
+            elif kind <= TURN:
+                turns = rows[t, column] - transformed[t, j] if kind == TURN else 0.0
+                means[t, column], spreads[t, column] = mean + turns, spread
 
 
 def unfolded(x: Floats, expected: NDArray[Any], spreads: NDArray[Any]) -> tuple[Floats, Floats]:

@@ -123,6 +123,20 @@ def test_help_and_the_client_do_not_import_torch():
     )
 
 
+@pytest.mark.parametrize(
+    "program",
+    [
+        "from diffusum.cli import app; app(['detect', 'auto', sys.argv[1]], standalone_mode=False)",
+        "from diffusum.cli import app; app(['test', 'auto', sys.argv[1]], standalone_mode=False)",
+        "from diffusum import Detector; d = Detector.load('auto'); [d.update({'x': t % 7}) for t in range(9)]; d.card",
+    ],
+)
+def test_the_built_in_model_does_not_import_torch(program, rows):
+    words = [sys.executable, "-c", f"import sys; {program}; assert 'torch' not in sys.modules", rows]
+    done = subprocess.run(words, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
 def test_the_public_names():
     import diffusum.client
     import diffusum.models

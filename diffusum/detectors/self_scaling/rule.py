@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from diffusum.core.arrays import Floats, Ints, lean
+from diffusum.core.arrays import Floats, Ints, clipped, lean
 from diffusum.core.replay import Run, assign, directly
 from diffusum.core.schema import NEW, Schema, Section, Spans
 from diffusum.core.segments import Segments
@@ -177,8 +177,7 @@ def _append_scores(z: Floats, known: Ints, values: Floats) -> None:
     """The last columns of `values` get the known changes' Z, on the grid."""
     for t in range(len(z)):
         for i, k in enumerate(known):
-            score = _Z_LIMIT if z[t, k] > _Z_LIMIT else -_Z_LIMIT if z[t, k] < -_Z_LIMIT else z[t, k]
-            values[t, i - len(known)] = np.rint(score * _GRID) / _GRID
+            values[t, i - len(known)] = np.rint(clipped(z[t, k], -_Z_LIMIT, _Z_LIMIT) * _GRID) / _GRID
 
 
 def _with_known(at: Spans, name: str) -> tuple[int, int]:
