@@ -13,7 +13,7 @@ __version__ = "0.2.0"
 
 
 def __getattr__(name: str) -> object:
-    # Detector brings in torch, which the client and `diffusum --help` must not wait for.
+    # Detector brings in numba, which the client and `diffusum --help` must not wait for.
     if name == "Detector":
         from diffusum.detector import Detector
 

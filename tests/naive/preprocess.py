@@ -199,3 +199,21 @@ def locate(rows, places, calendar, scales, cases):
                 scores[h] = slipped
                 cases.add("slipped")
     return places, scores
+
+
+def curved(x, floor):
+    """The logarithm, and below the floor its tangent; without a floor, x."""
+    return x if not floor else math.log(floor) + (x - floor) / floor if x < floor else math.log(x)
+
+
+def seasonal_terms(place, harmonics, days_off, basis):
+    daily = [1, *(wave(2 * math.pi * k * place) for k in range(1, harmonics + 1) for wave in (math.cos, math.sin))]
+    return [*daily, *(days_off[int(place)] * term for term in daily[:5] if any(days_off)), *basis[1:]]
+
+
+def inverted(kind, raw, transformed, mean, spread, elapsed):
+    if kind == RATE:
+        return (max(mean, 0) - transformed) * elapsed, -spread * elapsed
+    if kind == TURN:
+        return mean + raw - transformed, spread
+    return (mean, spread) if kind in (PLAIN, HELD, DESPIKED) else (math.nan, math.nan)

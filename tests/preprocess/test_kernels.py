@@ -7,7 +7,7 @@ import pytest
 
 from diffusum.core.schema import Schema
 from diffusum.core.state import HEADER, header_of
-from diffusum.preprocess import calendar, context, gaps, missing_values, transforms
+from diffusum.preprocess import calendar, context, expectation, gaps, missing_values, transforms
 from diffusum.preprocess.context import EQUALS, HINGE, LINE, ONE
 from diffusum.preprocess.notices import INTERMITTENT, OUTAGE
 from diffusum.preprocess.transforms import DESPIKED, HELD, IS, OTHER, PLAIN, RATE, SINE, TURN
@@ -204,3 +204,55 @@ def test_a_stream_finds_its_place(rng, days, rows_a_day):
         np.testing.assert_allclose(places[rows], expected)
         np.testing.assert_allclose(schema.view(states[stream], "calendar.scores"), scores, atol=1e-9)
     assert cases == {"dropped", "slipped"}
+
+
+def test_the_logarithm_and_its_inverse_equal_their_twins(rng):
+    fit = expectation.Expectation.none(3)._replace(floors=np.array([0, 0.5, 2.0]))
+    rows, spreads = 3 * rng.normal(size=(50, 4)), rng.random((50, 3))
+    rows[7] = np.nan
+    np.testing.assert_allclose(fit.curved(rows), [list(map(naive.curved, row, fit.floors)) for row in rows])
+    means = rows[:, :3].copy()
+    powers = np.c_[means[:, 0], np.exp(means[:, 1:])]
+    np.testing.assert_allclose(fit.uncurved(means, spreads), [powers, np.c_[np.ones(50), powers[:, 1:]] * spreads])
+
+
+@pytest.mark.parametrize(("harmonics", "weekend", "contexts"), list(product([0, 1, 4], [0, 1], [0, 3])))
+def test_seasonal_terms_equal_their_twin(rng, harmonics, weekend, contexts):
+    days_off, places, basis = [0] * 5 + [weekend] * 2, rng.uniform(0, 7, 40), rng.normal(size=(40, contexts))
+    fit = expectation.Expectation.none(1)._replace(seasons=np.array([harmonics, *days_off], float))
+    expected = [naive.seasonal_terms(place, harmonics, days_off, row) for place, row in zip(places, basis, strict=True)]
+    np.testing.assert_allclose(fit.terms(places, basis), expected, atol=1e-12)
+
+
+def test_what_is_taken_out_is_put_back(rng):
+    x, by_context, hourly = rng.normal(size=(3, 20, 2))
+    (of_context, widths), centres = rng.uniform(0.5, 2, (2, 20, 2)), np.array([5.0, -3])
+    rows, means, spreads = x.copy(), by_context.copy(), of_context.copy()
+    expectation.take_out(rows, centres, means, spreads)
+    expectation.take_out_calendar(rows, hourly, widths, means, spreads)
+    expectation.recentre(rows, centres, means, np.arange(20) > 0)
+    np.testing.assert_allclose(rows, centres + ((x - centres - by_context) / of_context - hourly) / widths)
+    back = np.empty((2, 20, 2))
+    expectation.put_back(centres, (means, spreads), (rows, np.ones((20, 2))), *back)
+    np.testing.assert_allclose(back[:, 1:], [x[1:], (of_context * widths)[1:]])
+    assert np.isnan(back[0, 0]).all()
+
+
+def test_inverted_transforms_equal_their_twin(rng):
+    kinds = np.array([PLAIN, HELD, DESPIKED, RATE, TURN, SINE, IS, OTHER])
+    fit = transforms.Transforms.plain(8)._replace(columns=np.arange(8)[::-1].copy(), kinds=kinds)
+    (rows, transformed, means, spreads), steps = rng.normal(size=(4, 3, 8)), np.array([np.nan, 30, 120])
+    found = np.empty((2, 3, 8))
+    transforms.invert(fit, rows, transformed, (means, spreads), steps, 60.0, tuple(found))
+    for (t, elapsed), (j, column) in product(enumerate([1, 0.5, 2]), enumerate(fit.columns)):
+        expected = naive.inverted(kinds[j], rows[t, column], transformed[t, j], means[t, j], spreads[t, j], elapsed)
+        np.testing.assert_allclose(found[:, t, column], expected)
+
+
+def test_a_stream_without_times_counts_its_own_days():
+    fit = calendar.Calendar(np.zeros((1, 4, 1)), np.full((1, 4, 1), 3.0), np.array([24.0, 0, 0, 0]))
+    places, spreads, anew = np.array([np.nan, np.nan, 2.5]), np.ones((3, 1)), np.empty(3, np.bool_)
+    calendar.count_days(fit, np.array([0.0, 180, 0]), places, spreads, anew)
+    assert places.tolist() == [0, 0.5, 2.5]
+    assert spreads.ravel().tolist() == [1, 1, 3]
+    assert anew.tolist() == [True, False, False]

@@ -1,11 +1,12 @@
 """Takes each row through the stages: signals, members, the statistic and incidents, and then learning."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from diffusum.core.arrays import Flags, Floats, Floats32, compiled, lean
+from diffusum.core.prefetch import prefetch
 from diffusum.core.schema import Span, record, records, struct
 from diffusum.core.segments import Segments
 from diffusum.core.state import Header, count_row, header_in
@@ -33,6 +34,27 @@ from diffusum.detectors.self_scaling.relations import GROUP, Relation
 
 _OFFSETS, _CLIPPED, _DOUBTS = range(3)
 _TINY_SPREAD = 1e-30
+_FEW_ROWS = 4  # of a stream in one batch, up to which fetching its state takes a good part of the time
+
+
+def _word(*path: str) -> int:
+    """Where a field begins in a `Feature`."""
+    kind: Any = Feature
+    offset = 0
+    for name in path:
+        kind, within = kind.fields[name]
+        offset += within
+    return offset // 8
+
+
+# The parts of a feature that every row uses, as two lots of words.
+_FEATURE_WORDS = np.dtype(Feature).itemsize // 8
+_FIRST_LOT = (
+    (0, _word("bank", "centres")),
+    (_word("calendar"), _word("calendar", "levels")),
+    (_word("schedule"), _word("schedule", "starts")),
+)
+_SECOND_LOT = _word("bank", "centres"), _word("bank", "saved_scales")
 
 
 @struct
@@ -66,6 +88,13 @@ class Rows(NamedTuple):
     spreads: Floats
 
 
+class _Next(NamedTuple):
+    """What the next stream has learned, to be prefetched while this one is computed; or empty."""
+
+    features: Floats
+    others: Floats
+
+
 @compiled
 def scan(
     rows: Rows,
@@ -90,6 +119,11 @@ def scan(
             records(state, excursions_at, Excursion),
             stream.tuning,
         )
+        is_due = (
+            segment + 1 < len(segments.owners) and segments.bounds[segment + 1] - segments.bounds[segment] <= _FEW_ROWS
+        )
+        coming = learned[segments.owners[segment + 1]] if is_due else words[:0]
+        ahead = _Next(coming[features_at[0] : features_at[1]], coming[stream_at[0] : features_at[0]])
         if not header.open_slots:
             _undo_incidents_lost_in_a_reset(own, excursions, tuning)
         for t in range(segments.bounds[segment], segments.bounds[segment + 1]):
@@ -98,9 +132,9 @@ def scan(
                 count_row(header, header.statistic)
                 continue
             _follow_interval(stream, own, rows.steps[t], rows.breaks[t])
-            _read(rows, t, stream, own, counted, blank, signals)
+            _read(rows, t, stream, own, counted, blank, signals, ahead)
             _relate(own, related, signals, levels, rows.rounded_to, t, tuning)
-            seen, involved = _advance(own, excursions, signals, sums, room, width, tuning)
+            seen, involved = _advance(own, excursions, signals, sums, room, width, tuning, ahead)
             stream.rows += 1
             learns = stream.rows > tuning.features.bank.first_rows and 4 * involved <= seen
             if stream.calibration.unsteady.rows <= stream.calibration.unsteady.tuning.first_rows:
@@ -167,11 +201,15 @@ def _read(
     counted: Sequence[Counter],
     blank: Sequence[Feature],
     signals: Floats,
+    ahead: _Next,
 ) -> None:
     """Each feature's own signals, and what was expected of it."""
     tuning, seconds, hour = stream.tuning, rows.wall_seconds[t], np.floor(rows.wall_seconds[t] / HOUR_S)
     elapsed = (stream.recent_step_s or 1.0) if np.isnan(rows.steps[t]) else max(rows.steps[t], 0.0)
     for j in range(len(own)):
+        if len(ahead.features):
+            for start, stop in _FIRST_LOT:
+                prefetch(ahead.features, j * _FEATURE_WORDS + start, j * _FEATURE_WORDS + stop)
         for s in range(SIGNAL_COUNT):
             signals[j, s] = np.nan
         feature, value = own[j], rows.values[t, j]
@@ -242,13 +280,18 @@ def _advance(
     room: Floats32,
     width: int,
     tuning: Tuning,
+    ahead: _Next,
 ) -> tuple[int, int]:
     """Fill in the sums. Gives the number of features that have had a value, and of those in an incident.
 
     Those give evidence only of going further.
     """
     seen = involved = 0
+    share = len(ahead.others) // len(own)
     for j, feature in enumerate(own):
+        if share:
+            prefetch(ahead.features, j * _FEATURE_WORDS + _SECOND_LOT[0], j * _FEATURE_WORDS + _SECOND_LOT[1])
+            prefetch(ahead.others, j * share, (j + 1) * share)
         members, seen = feature.bank, seen + (feature.rows > 0)
         for m in range(FIRST_OF[LEVEL + 1] * (j >= width)):  # a low Z is evidence against its change
             members.weights[DOWN, m] = 0
