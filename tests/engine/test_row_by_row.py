@@ -162,8 +162,8 @@ def test_a_bad_row_is_refused_and_changes_nothing(row):
 
 def test_single_rows_mix_with_batches_answers_and_new_features():
     x = plant(4, 900)
-    x[322:, 0] += 9
-    x[700:760, 2] -= 9
+    x[322:, 0] += 100
+    x[700:760, 2] -= 100
     rows = [dict(zip(FEATURES[: 2 + (t >= 450)], row, strict=False)) for t, row in enumerate(x.tolist())]
 
     def story(feed):

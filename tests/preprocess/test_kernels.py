@@ -9,7 +9,7 @@ from diffusum.core.schema import Schema
 from diffusum.core.state import HEADER, header_of
 from diffusum.preprocess import calendar, context, expectation, gaps, missing_values, transforms
 from diffusum.preprocess.context import EQUALS, HINGE, LINE, ONE
-from diffusum.preprocess.notices import INTERMITTENT, OUTAGE
+from diffusum.preprocess.notices import INTERMITTENT, OUTAGE, each
 from diffusum.preprocess.transforms import DESPIKED, HELD, IS, OTHER, PLAIN, RATE, SINE, TURN
 from tests.naive import preprocess as naive
 from tests.naive.batches import Interleaved
@@ -73,7 +73,7 @@ def test_missing_values(rng):
             count += missing.sum()
         assert batch.notices_of(stream, notices) == sorted(expected)
         assert cells[batch.last_segment(stream)] == count
-    happened = {(column, kind, ended) for _, column, kind, _, ended in notices.tolist()}
+    happened = {(column, kind, ended) for _, column, kind, _, ended in each(notices)}
     assert happened == set(product(range(4), (OUTAGE, INTERMITTENT), (0, 1)))
 
 
@@ -100,7 +100,7 @@ def test_missing_values_with_learned_limits(rng):
                 expected += [(third + t, *rest) for t, *rest in found]
         assert batch.notices_of(stream, notices) == sorted(expected)
     assert cases == {"capped", "whole", "faded", "raised", "kept"}
-    assert {(column, kind) for _, column, kind, _, _ in notices.tolist()} == {
+    assert {(column, kind) for _, column, kind, _, _ in each(notices)} == {
         (0, OUTAGE),
         (1, OUTAGE),
         (2, INTERMITTENT),
@@ -170,7 +170,7 @@ def test_unseen_contexts(rng):
         familiar = naive.familiar(run[:, 0], stretches[0]) & naive.familiar(run[:, 1], stretches[1])
         np.testing.assert_array_equal(usable[batch.rows_of[stream]], familiar)
     assert cases == {"reported already", "still open", "forgotten"}
-    assert set(notices[:, -1]) == {0, 1}
+    assert {ended for *_, ended in each(notices)} == {0, 1}
 
 
 def random_calendar(rng, days, rows_a_day):
