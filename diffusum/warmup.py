@@ -10,6 +10,7 @@ from diffusum.core.state import HEADER, Streams, count_row, header_of
 from diffusum.detector import Detector
 from diffusum.engine import pipeline
 from diffusum.engine.offline import OfflineStream
+from diffusum.service.ingest.trial import run_trial
 from diffusum.tables import Chunk
 
 _ROWS = 1200
@@ -34,6 +35,7 @@ def compile_all() -> None:
     _watch_a_daily_fleet(rng, hours)
     Detector(baseline="moving").fit({"unit": np.where(hours % 2, "a", "b"), "x": rng.normal(size=_ROWS)}, by="unit")
     _answer_an_alarm(rng.normal(size=(_ROWS, 2)))
+    run_trial()
     state = (schema := Schema(HEADER)).blank()
     header_of(state).checksum, header_of(state).threshold = schema.checksum, 1
     count_row(header_of(unpack(pack(state[None], schema), schema)[0]), 0.0)

@@ -35,7 +35,7 @@ def test_an_index_out_of_range_raises(checked_python):
 
 @pytest.mark.timeout(TIMEOUT_S + 30)
 def test_no_kernel_indexes_out_of_range(checked_python, tmp_path):
-    files = sorted([*ROOT.glob("tests/*/test_kernels.py"), *ROOT.glob("tests/detectors/test_self_scaling_*.py")])
+    files = sorted([*ROOT.glob("tests/**/test_kernels.py"), *ROOT.glob("tests/detectors/test_self_scaling_*.py")])
     files += [ROOT / "tests/preprocess/test_reporting.py", ROOT / "tests/preprocess/test_conditioner.py"]
     assert files
     options = "-q", "-p", "no:cacheprovider", f"--timeout={TIMEOUT_S}", f"--basetemp={tmp_path / 'inner'}"

@@ -21,6 +21,7 @@ from diffusum.models.devices import resolve_device
 from diffusum.service.api.access import Keyring
 from diffusum.service.api.app import running_app
 from diffusum.service.api.one_write import OneWriteProtocol
+from diffusum.service.ingest.trial import run_trial
 from diffusum.service.runtime.metrics import Metrics
 from diffusum.service.runtime.registry import Registry
 from diffusum.service.settings import Settings
@@ -53,6 +54,7 @@ def serve(settings: Settings, alongside: Callable[[str], Awaitable[None]] | None
             url = stack.enter_context(embedded_server(settings.data_dir, settings.fsync))
         listener = stack.enter_context(_bind(settings.host, settings.port))
         registry = Registry(settings.models, device, metrics)
+        run_trial()
 
         async def run() -> None:
             async with open_store(url, settings) as store:
