@@ -86,7 +86,8 @@ def fleets(bench):
     ):
         if bench.only not in f"{model}-{kind}":
             continue
-        ours, theirs = (_fleet_measure(side.replicas[0], model, kind) for side in sides)
+        history = 300 if model == "auto" else 16
+        ours, theirs = (_fleet_measure(side.replicas[0], model, kind, FLEETS, history) for side in sides)
         compare(f"{model}: fleets, {kind}", ours, "the release", theirs, bench.repeats, target)
         for name, side, measure in (("now", new, ours), ("the release", old, theirs)):
             redis_us, replica_us = serving.processor_time(side.redis, side.replicas[0], measure)
