@@ -28,10 +28,6 @@ class Fleets:
         self._ids = [[f"{model},{name}={fleet * STREAMS + i}" for i in range(STREAMS)] for fleet in range(fleets)]
         self._names = [f"x{j + 1}" for j in range(self._pool.shape[1])]
 
-    @property
-    def streams(self):
-        return [stream for ids in self._ids for stream in ids]
-
     def bodies(self, kind, rounds):
         """For each fleet, its next requests."""
         turns, self._sent = range(self._sent, self._sent + rounds), self._sent + rounds

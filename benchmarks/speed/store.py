@@ -98,13 +98,8 @@ def fleets(bench):
             side.redis.client.flushall()
 
 
-def _fleet_measure(replica, model, kind="json", fleets=FLEETS, history=400, rounds=32):
-    """`auto` is set to false alarms as rare as the trained models', so that they are no part of the figure."""
-    own = Fleets(model, kind, fleets)
-    if model == "auto":
-        with httpx.Client(base_url=replica.url, trust_env=False) as http:
-            for stream in own.streams:
-                http.put(f"/v1/streams/{stream}", json={"model": model, "arl": workloads.ARL}).raise_for_status()
+def _fleet_measure(replica, model, kind="json", fleets=FLEETS, history=400, rounds=32, name=None):
+    own = Fleets(model, name or kind, fleets)
     own.warm_up(replica, history).rate(replica, kind, 1)
     return partial(own.rate, replica, kind, rounds)
 
@@ -116,8 +111,8 @@ def many_streams(bench):
             side = bench.side("new", **settings)
             side.redis.client.config_set("appendonly", "no" if streams > 10_000 else "yes")
             replica, fleets = side.replicas[0], streams // STREAMS
-            few = _fleet_measure(replica, model, "json", 1, 72, 200)
-            many = _fleet_measure(replica, model, "named", fleets, 72, 200 // fleets)
+            few = _fleet_measure(replica, model, "json", 1, 40, 100, "few")
+            many = _fleet_measure(replica, model, "json", fleets, 40, 100 // fleets, "many")
             what = f"{model}: among {streams:,} streams, {'all in memory' if settings else 'the default cache'}"
             compare(what, many, "1,000 streams", few, 4)
             side.redis.client.flushall()
@@ -199,7 +194,8 @@ def _alarms_a_second(replica):
 
 
 def _check_all_normal(replica):
-    assert serving.metric(replica, "diffusum_alarms_total") < STREAMS / 10, "the rows must be normal"
+    alarms, rows = (serving.metric(replica, f"diffusum_{name}_total") for name in ("alarms", "observations"))
+    assert alarms < rows / 2000, "the rows must be normal"
 
 
 def memory(bench, streams=200):

@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 
 from diffusum.core.arrays import Floats, compiled
+from diffusum.core.prefetch import prefetch
 from diffusum.core.replay import Run, directly
 from diffusum.core.schema import Schema, Section, Span, Spans, floats, record, records, struct
 from diffusum.core.segments import Segments
@@ -34,6 +35,7 @@ _DRAIN_NATS = 10.0
 _DRAIN_ROWS = 50
 # Matrix products round differently at different batch sizes. Putting Z on a grid far coarser than
 # that noise makes results independent of how rows were cut into batches, and the sums exact.
+_PREFETCHED_WORDS = 96  # of the next stream's sums, after which the processor goes on by itself
 _GRID = 2.0**20
 _Z_LIMIT = 1e6
 _MOST_INCIDENTS = 8
@@ -230,7 +232,9 @@ def _scan(
 ) -> None:
     row, (tuning_at, relapses_at, sums_at, ages_at, second_at, members_at) = np.empty(scan.evidence.shape[1]), at
     for segment, owner in enumerate(segments.owners):
-        state = states[owner]
+        state, following = states[owner], states[segments.owners[min(segment + 1, len(segments.owners) - 1)]]
+        prefetch(following, tuning_at[0], sums_at[0] + _PREFETCHED_WORDS)
+        prefetch(following, ages_at[0], ages_at[0] + _PREFETCHED_WORDS)
         header, tuning = header_in(state), record(state, tuning_at, Tuning)
         sums, ages = floats(state, sums_at), floats(state, ages_at)
         second_sums, members = floats(state, second_at), records(state, members_at, Member)

@@ -5,10 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from diffusum.core.arrays import Flags, Floats, compiled
+from diffusum.core.prefetch import prefetch
 from diffusum.core.replay import Run, assign, directly
 from diffusum.core.schema import Schema, Section, Span, Spans, record, struct
 from diffusum.core.segments import Segments
 from diffusum.core.state import HEADER, header_in
+
+_AHEAD, _NEXT_STAGES_WORDS = 2, 96
 
 
 @struct
@@ -60,6 +63,9 @@ def _follow(states: Floats, at: Span, segments: Segments, spacing_s: float, time
     """The scan counts the rows later. Until then this does, and in the end it puts each count back."""
     for segment, owner in enumerate(segments.owners):
         header, state = header_in(states[owner]), record(states[owner], at, State)
+        if segment + _AHEAD < len(segments.owners):  # this is the first stage to touch a state
+            prefetch(states[segments.owners[segment + _AHEAD]], 0, 1)
+            prefetch(states[segments.owners[segment + _AHEAD]], at[0], at[1] + _NEXT_STAGES_WORDS)
         for t in range(segments.bounds[segment], segments.bounds[segment + 1]):
             timeline.positions[t], timeline.steps[t], timeline.breaks[t] = header.count, np.nan, False
             header.count += 1

@@ -2,15 +2,14 @@
 
 import logging
 from collections.abc import Sequence
-from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
 
 from diffusum.service.history.descriptions import UndescribedAlarm, describe_alarm
-from diffusum.service.history.entries import index_of, with_columns
+from diffusum.service.history.entries import with_columns
 from diffusum.service.history.recordings import Copy
-from diffusum.service.history.ring_buffer import RingRows, Span
+from diffusum.service.history.ring_buffer import RingRows, Span, latest
 from diffusum.service.streams.records import Setup
 
 log = logging.getLogger(__name__)
@@ -43,7 +42,7 @@ class HistoryChanges:
         for (span, position, new), entries in zip(self.transfers, each, strict=False):
             found = with_columns(self._latest(span, entries), span.setup.features, new.features)
             indices = np.arange(span.indices.stop - len(found), span.indices.stop)
-            same = (np.full(len(found), value) for value in (position, new.ring_tag, new.block))
+            same = (np.full(len(found), value) for value in (position, new.ring_tag))
             self.rows.append(RingRows(found, indices, *same))
         for copy, entries in zip(self.copies, each, strict=False):
             copy.entries.extend(self._latest(copy.rows, entries))
@@ -55,7 +54,4 @@ class HistoryChanges:
 
     def _latest(self, span: Span, stored: list[bytes]) -> list[bytes]:
         """The span's entries, from after the last that is neither stored nor in this commit."""
-        known = {index_of(entry): entry for entry in stored}
-        for part in self.rows:
-            known.update(part.of(span))
-        return [known[index] for index in takewhile(known.__contains__, reversed(span.indices))][::-1]
+        return latest(span, [*stored, *(entry for part in self.rows for entry in part.of(span))])

@@ -6,11 +6,11 @@ arrived     float64, seconds since 1970
 statistic   float32
 x           d float64
 expected    d float32, and then d standard deviations; see `preprocess.transforms.unfolded`
-time        as it was sent, in MessagePack; nothing if it had none
+time        as it was sent, in MessagePack; nothing if it had none, or was `seconds` as an integer
 """
 
 import struct
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -26,7 +26,7 @@ from diffusum.preprocess.transforms import unfolded
 from diffusum.service.streams.records import timestamp
 from diffusum.service.streams.views import RecentRows
 
-_LENGTH, _ARRIVAL = struct.Struct("<I"), struct.Struct("<16xd")
+_LENGTH, _TIMES = struct.Struct("<I"), struct.Struct("<8xdd")
 _encode_time = msgspec.msgpack.Encoder().encode
 
 
@@ -51,9 +51,9 @@ def entries_of(
     table["seconds"] = np.nan if rows.times is None else rows.times[chosen]
     table["statistic"], table["expected"] = outcome.path[chosen], outcome.expected[chosen]
     fixed: list[bytes] = table.view(f"V{table.itemsize}").tolist()
-    if not labels:
+    own = labels if some is None or not labels else [labels[at] for at in some.tolist()]
+    if not own or (set(map(type, own)) == {int} and own == table["seconds"].tolist()):
         return fixed
-    own = labels if some is None else [labels[at] for at in some.tolist()]
     return [entry if label is None else entry + _encode_time(label) for entry, label in zip(fixed, own, strict=True)]
 
 
@@ -75,8 +75,10 @@ def with_columns(entries: Sequence[bytes], old: Sequence[str], new: Sequence[str
     return [own + entry[before.itemsize :] for own, entry in zip(fixed, entries, strict=True)]
 
 
-def framed(parts: Iterable[bytes]) -> bytes:
+def framed(parts: Sequence[bytes]) -> bytes:
     """End to end, each after its length as a uint32."""
+    if len(set(map(len, parts))) == 1:
+        return (length := _LENGTH.pack(len(parts[0]))) + length.join(parts)
     return b"".join([_LENGTH.pack(len(part)) + part for part in parts])
 
 
@@ -92,7 +94,7 @@ def index_of(entry: bytes) -> int:
 
 
 def arrival_of(entry: bytes) -> float:
-    return float(_ARRIVAL.unpack_from(entry)[0])
+    return float(_TIMES.unpack_from(entry)[1])
 
 
 def replayed(entries: Sequence[bytes], width: int) -> pipeline.Rows:
@@ -101,8 +103,10 @@ def replayed(entries: Sequence[bytes], width: int) -> pipeline.Rows:
 
 
 def time_of(entry: bytes, width: int) -> Time | None:
-    label = entry[_layout(width).itemsize :]
-    return msgspec.msgpack.decode(label) if label else None
+    if label := entry[_layout(width).itemsize :]:
+        return msgspec.msgpack.decode(label)  # type: ignore[no-any-return]
+    seconds = _TIMES.unpack_from(entry)[0]
+    return int(seconds) if seconds == seconds else None
 
 
 def recent(entries: Sequence[bytes], width: int) -> tuple[Recent, list[float]]:

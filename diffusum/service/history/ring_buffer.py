@@ -1,12 +1,13 @@
 """The ring buffer of a stream's recent rows: fields of one hash, each named by the stream's tag and an offset.
 
-With blocks of B rows, the first B offsets hold the rows of the block that is not yet full, one to a field. The
-others hold a whole block each, as frames. So a single row is one small write, and many rows are few fields.
-With `block` 0, every row has a field of its own.
+The first `ring` offsets hold a row each. Rows that come together share a field instead: each whole *block* of eight
+is stored as frames, at an offset from `ring` on. Whichever kind of field is written, the other kind's are deleted once
+none of their rows is wanted. Joining single rows into blocks later would cost Redis more time than it saves.
 """
 
 import struct
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +16,7 @@ from diffusum.core.arrays import Ints, lean
 from diffusum.service.history.entries import framed, frames, index_of
 from diffusum.service.streams.records import Setup
 
-_BLOCK_ROWS = 8
-_WIDEST_IN_BLOCKS = 24  # features; beside a wider row, a field's own cost is small
+BLOCK_ROWS = 8  # the commit script has it too
 _FIELD = np.dtype([("tag", "<i8"), ("offset", "<u2")])
 _field = struct.Struct("<qH").pack
 
@@ -37,25 +37,27 @@ class RingRows(NamedTuple):
     owners: Ints
     """The position of each row's stream in the transaction."""
     tags: Ints
-    blocks: Ints
 
-    def of(self, span: Span) -> Iterator[tuple[int, bytes]]:
+    def of(self, span: Span) -> list[bytes]:
         own = (self.tags == span.setup.ring_tag).nonzero()[0]
-        for row, index in zip(own.tolist(), self.indices[own].tolist(), strict=True):
-            if index in span.indices:
-                yield index, self.entries[row]
+        indices = self.indices[own]
+        return [
+            self.entries[row] for row in own[(span.indices.start <= indices) & (indices < span.indices.stop)].tolist()
+        ]
+
+
+class Fields(NamedTuple):
+    owners: Ints
+    columns: Sequence[list[bytes]]
 
 
 class Writes(NamedTuple):
-    owners: Ints
-    fields: list[bytes]
-    values: list[bytes]
-    earlier: Ints
-    """For a block, how many of its first rows are already stored singly, and must be joined to the value."""
-
-
-def block_rows(ring: int, width: int) -> int:
-    return _BLOCK_ROWS if 2 * _BLOCK_ROWS <= ring < 2**15 and width <= _WIDEST_IN_BLOCKS else 0
+    rows: Fields
+    """Field and entry."""
+    blocks: Fields
+    """Field, frames, and the field of the first row that it replaces."""
+    replaced: Fields
+    """The fields of the blocks that single rows have now replaced."""
 
 
 def kept(setup: Setup, count: int) -> range:
@@ -64,72 +66,78 @@ def kept(setup: Setup, count: int) -> range:
 
 
 def writes(parts: Sequence[RingRows], ring: int) -> Writes:
-    entries, indices, owners, tags, blocks = parts[0] if len(parts) == 1 else _merged(parts)
-    layout = np.empty((len(entries), 4), np.int64)
-    starts, sizes, offsets, earlier = layout[: _lay_out(indices, tags, blocks, ring, layout)].T
-    fields = np.empty(len(starts), _FIELD)
-    fields["tag"], fields["offset"] = tags[starts], offsets
-    values = entries
-    if len(starts) < len(entries) or sizes.any():
-        pairs = zip(starts.tolist(), sizes.tolist(), strict=True)
-        values = [framed(entries[start : start + size]) if size else entries[start] for start, size in pairs]
-    return Writes(owners[starts], fields.view(f"V{_FIELD.itemsize}").tolist(), values, earlier)
+    entries, indices, owners, tags = parts[0] if len(parts) == 1 else _merged(parts)
+    chosen = np.empty((3, len(entries)), np.int64)
+    sizes = _choose(indices, tags, ring, _blocks_in(ring) > 0, chosen)
+    singles, blocks, completing = (rows[:size] for rows, size in zip(chosen, sizes, strict=True))
+
+    def fields(rows: Ints, of_blocks: bool = False) -> list[bytes]:
+        if not len(rows):
+            return []
+        names, offsets = np.empty(len(rows), _FIELD), indices[rows] % ring
+        names["tag"], names["offset"] = tags[rows], ring + offsets // BLOCK_ROWS if of_blocks else offsets
+        return names.view(f"V{_FIELD.itemsize}").tolist()  # type: ignore[no-any-return]
+
+    single = entries if len(singles) == len(entries) else [entries[row] for row in singles.tolist()]
+    joined = [framed(entries[row : row + BLOCK_ROWS]) for row in blocks.tolist()]
+    return Writes(
+        Fields(owners[singles], (fields(singles), single)),
+        Fields(owners[blocks], (fields(blocks, True), joined, fields(blocks))),
+        Fields(owners[completing], (fields(completing, True),)),
+    )
 
 
 def _merged(parts: Sequence[RingRows]) -> RingRows:
     entries = [entry for part in parts for entry in part.entries]
-    indices, _, tags, _ = columns = np.concatenate([part[1:] for part in parts], axis=1)
+    indices, _, tags = columns = np.concatenate([part[1:] for part in parts], axis=1)
     order = np.lexsort((indices, tags))
     return RingRows([entries[row] for row in order.tolist()], *columns.take(order, axis=1))
 
 
 @lean
-def _lay_out(indices: Ints, tags: Ints, blocks: Ints, ring: int, layout: Ints) -> int:
-    """For each field to write: its first row, its rows if it is a block, its offset, and its earlier rows."""
-    row = stop = fields = 0
+def _choose(indices: Ints, tags: Ints, ring: int, has_blocks: bool, chosen: Ints) -> tuple[int, int, int]:
+    """List the rows that go singly, those that begin a block, and the single ones that end one. Gives how many."""
+    row = stop = singles = blocks = completing = 0
     while row < len(indices):
         while stop < len(indices) and (stop <= row or tags[stop] == tags[row]):
             stop += 1
-        index, count, block, size = indices[row], indices[stop - 1] + 1, blocks[row], 0
-        if index >= count - ring:
-            offset, earlier = index % (block or ring), 0
-            if block and index < count - count % block:
-                size, earlier, offset = block - offset, offset, block + index // block % -(-ring // block)
-            layout[fields, 0], layout[fields, 1], layout[fields, 2], layout[fields, 3] = row, size, offset, earlier
-            fields += 1
-        row += size or 1
-    return fields
+        index, count = indices[row], indices[stop - 1] + 1
+        if index < count - ring:
+            row += 1
+        elif has_blocks and index % BLOCK_ROWS == 0 and index + BLOCK_ROWS <= count:
+            chosen[1, blocks], blocks, row = row, blocks + 1, row + BLOCK_ROWS
+        else:
+            if has_blocks and (index + 1) % BLOCK_ROWS == 0:
+                chosen[2, completing], completing = row, completing + 1
+            chosen[0, singles], singles, row = row, singles + 1, row + 1
+    return singles, blocks, completing
 
 
 def fields_of(span: Span) -> list[bytes]:
-    """Where its rows may be, whether or not their block has been filled since."""
-    (_, setup, indices), block = span, span.setup.block
-    if not (block and indices):
-        return [_field(setup.ring_tag, index % setup.ring) for index in indices if setup.ring]
-    last, blocks = indices[-1] // block, -(-setup.ring // block)
-    singles = [index % block for index in range(max(indices.start, last * block), indices.stop)]
-    whole = [block + number % blocks for number in range(indices.start // block, last + 1)]
-    return [_field(setup.ring_tag, offset) for offset in singles + whole]
+    """Wherever its rows may be."""
+    tag, ring, indices = span.setup.ring_tag, span.setup.ring, span.indices
+    if not (ring and indices):
+        return []
+    blocks = range(indices.start // BLOCK_ROWS, indices[-1] // BLOCK_ROWS + 1) if (most := _blocks_in(ring)) else ()
+    return [_field(tag, index % ring) for index in indices] + [_field(tag, ring + block % most) for block in blocks]
 
 
-def entries_in(span: Span, found: Iterable[tuple[bytes, bytes | None]]) -> list[bytes]:
-    """The span's entries among those fields' values, from after the last that has been overwritten."""
-    block, known = span.setup.block, {}
-    for field, value in found:
-        for entry in () if not value else frames(value) if block and _offset_in(field) >= block else [value]:
-            known[index_of(entry)] = entry
-    entries = []
-    for index in reversed(span.indices):
-        if index not in known:
-            break
-        entries.append(known[index])
-    return entries[::-1]
+def entries_in(span: Span, values: Sequence[bytes | None]) -> list[bytes]:
+    """From the values of `fields_of` the span."""
+    singles, blocks = (filter(None, part) for part in (values[: len(span.indices)], values[len(span.indices) :]))
+    return latest(span, [*singles, *(entry for block in blocks for entry in frames(block))])
+
+
+def latest(span: Span, entries: Iterable[bytes]) -> list[bytes]:
+    """The span's among these, from after the last that is lacking."""
+    known = {index_of(entry): entry for entry in entries}
+    return [known[index] for index in takewhile(known.__contains__, reversed(span.indices))][::-1]
 
 
 def all_fields(setup: Setup) -> list[bytes]:
-    offsets = setup.block + -(-setup.ring // setup.block) if setup.block else setup.ring
-    return [_field(setup.ring_tag, offset) for offset in range(offsets)]
+    return [_field(setup.ring_tag, offset) for offset in range(setup.ring + _blocks_in(setup.ring))]
 
 
-def _offset_in(field: bytes) -> int:
-    return int.from_bytes(field[8:], "little")
+def _blocks_in(ring: int) -> int:
+    """None unless they fill it exactly, and their offsets fit."""
+    return ring // BLOCK_ROWS if ring % BLOCK_ROWS == 0 and ring <= 2**15 else 0

@@ -43,4 +43,4 @@ def retain(scored: Scored, places: NDArray[Any], slot_bytes: int, txn: Transacti
         entries, indices = entries[chosen], indices[chosen]
     if len(entries):
         kept = entries_of(chosen, indices, batch.rows, batch.labels, outcome, txn.now)
-        txn.history.rows.append(RingRows(kept, indices, owners[entries], tags[entries], places["block"][entries]))
+        txn.history.rows.append(RingRows(kept, indices, owners[entries], tags[entries]))

@@ -167,7 +167,6 @@ class Transaction:
         self.places[at] = (
             *self.places[at].item()[:2],
             setup.ring_tag,
-            setup.block,
             recordings.next_copy(setup),
             0 if setup.paused else 1 / setup.arl,
             bool(setup.features) and setup.ring == self.retention.recent_rows and not setup.paused and not setup.silent,

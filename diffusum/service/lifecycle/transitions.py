@@ -20,7 +20,7 @@ from diffusum.errors import InputError
 from diffusum.events import OnAlarm
 from diffusum.service.history import entries, recordings
 from diffusum.service.history.changes import Transfer
-from diffusum.service.history.ring_buffer import Span, block_rows, kept
+from diffusum.service.history.ring_buffer import Span, kept
 from diffusum.service.lifecycle.transaction import Transaction
 from diffusum.service.problems import Problem
 from diffusum.service.streams.jobs import Configure
@@ -139,7 +139,7 @@ def with_ring(txn: Transaction, stream: str, record: Record, model: Model) -> Re
     if (record.setup.features, record.setup.ring) == (features, size):
         return record
     _drop_ring(txn, stream, record)
-    ring = {"ring": size, "block": block_rows(size, len(features)), "ring_tag": random.getrandbits(63)}
+    ring = {"ring": size, "ring_tag": random.getrandbits(63)}
     setup = replace(record.setup, features=features, ring_since=record.count, recordings=(), **ring)
     return txn.rewrite(stream, replace(record, setup=setup))
 

@@ -10,9 +10,10 @@
 -- then     their new heads; '' to check only, '-' to delete
 -- then     lists, each after a string of its items' streams as 2-byte positions:
 --            copies       incident, its description or '', rows
---            blocks       field, how many of its first rows are stored singly (a byte), its further rows
---            rows         field, value
---            purges       fields
+--            rows         field, entry
+--            blocks       field, frames, the field of its first row; see history/ring_buffer.py
+--            replaced     field
+--            purges       field
 --            setups       id, setup
 --            checkpoints  id, checkpoint
 --
@@ -21,7 +22,7 @@ local states, ids, alerting, deadlines, events, receipt, setups, checkpoints, ro
   faults, open, tombstones = unpack(KEYS)
 local arguments, sub, call = ARGV, string.sub, redis.call
 local batch = arguments[1]
-local TAG_BYTES, FIELD_BYTES, MOST_UNPACKED, MOST_TOMBSTONES = 8, 10, 6000, 100000
+local BLOCK_ROWS, MOST_UNPACKED, MOST_TOMBSTONES = 8, 6000, 100000
 
 local last = call('GET', receipt)
 if last then
@@ -92,30 +93,12 @@ local function in_pieces(command, key, list, first, final)
   end
 end
 
-local function cut(fields)
-  local list = {}
-  for start = 1, #fields, FIELD_BYTES do list[#list + 1] = sub(fields, start, start + FIELD_BYTES - 1) end
-  return list, 1, #list
-end
-
-local function remembering(format)
-  return setmetatable({}, {__index = function(known, n) known[n] = struct.pack(format, n) return known[n] end})
-end
-
--- Each block that has become full is joined from the rows that came singly. See history/ring_buffer.py.
-local function join_blocks(list, first, final)
-  local offsets, lengths, singles, frames, joined = remembering('<I2'), remembering('<I4'), {}, {}, {}
-  for item = first, final, 3 do
-    local tag, earlier, size = sub(list[item], 1, TAG_BYTES), string.byte(list[item + 1]), 0
-    for offset = 1, earlier do singles[offset] = tag .. offsets[offset - 1] end
-    for _, entry in ipairs(call('HMGET', rows, unpack(singles, 1, earlier))) do
-      if entry then frames[size + 1], frames[size + 2], size = lengths[#entry], entry, size + 2 end
-    end
-    frames[size + 1] = list[item + 2]
-    joined[#joined + 1] = list[item]
-    joined[#joined + 1] = table.concat(frames, '', 1, size + 1)
-  end
-  in_pieces('HSET', rows, joined, 1, #joined)
+local function write_block(field, frames, first_row)
+  if call('HSET', rows, field, frames) == 0 then return end  -- it replaces a block, and not single rows
+  local tag, offset = struct.unpack('<c8I2', first_row)
+  local singles = {}
+  for i = 1, BLOCK_ROWS do singles[i] = struct.pack('<c8I2', tag, offset + i - 1) end
+  call('HDEL', rows, unpack(singles))
 end
 
 local kept_bytes = 0
@@ -148,10 +131,11 @@ end
 
 local list, first, final = next_list(3)
 for item = first, final, 3 do copy(unpack(list, item, item + 2)) end
-join_blocks(next_list(3))
 in_pieces('HSET', rows, next_list(2))
-list, first, final = next_list(1)
-for item = first, final do in_pieces('HDEL', rows, cut(list[item])) end
+list, first, final = next_list(3)
+for item = first, final, 3 do write_block(unpack(list, item, item + 2)) end
+in_pieces('HDEL', rows, next_list(1))
+in_pieces('HDEL', rows, next_list(1))
 in_pieces('HSET', setups, next_list(2))
 in_pieces('HSET', checkpoints, next_list(2))
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import msgspec
 import numpy as np
 
-from diffusum.core.arrays import Flags, Ints
+from diffusum.core.arrays import Ints
 from diffusum.events import Event
 from diffusum.service.history import ring_buffer
 from diffusum.service.history.entries import framed
@@ -52,18 +52,14 @@ class _Items(NamedTuple):
         owners, *columns = zip(*items, strict=True)
         return cls(np.array(owners), columns)
 
-    def only(self, chosen: Flags) -> "_Items":
-        if chosen.all():
-            return self
-        flags = chosen.tolist()
-        return _Items(self.owners[chosen], [list(compress(column, flags)) for column in self.columns])
-
     def arguments(self, numbers: Ints) -> list[Any]:
         """`numbers` has each stream's 1-based place in the call, or 0."""
         if not len(self.owners):
             return [b""]
-        owners, columns = self.only(numbers[self.owners] != 0)
-        flat = [numbers[owners].astype("<u2").tobytes()] * (1 + len(owners) * len(columns))
+        owners, columns = numbers[self.owners], self.columns
+        if not owners.all():
+            owners, columns = owners[owners != 0], [list(compress(column, owners.tolist())) for column in columns]
+        flat = [owners.astype("<u2").tobytes()] * (1 + len(owners) * len(columns))
         for at, column in enumerate(columns, 1):
             flat[at :: len(columns)] = column
         return flat
@@ -194,15 +190,10 @@ def _calls(ids: Sequence[str], txn: Transaction) -> Iterator[Sequence[str]]:
 
 
 def _lists(txn: Transaction) -> list[_Items]:
-    history, positions, blocks, rows = txn.history, txn.positions, _NO_ITEMS, _NO_ITEMS
-    if history.rows and txn.retention.recent_rows:
-        owners, fields, values, earlier = ring_buffer.writes(history.rows, txn.retention.recent_rows)
-        rows = _Items(owners, (fields, values))
-        if earlier.any():
-            blocks, rows = (
-                _Items(owners, (fields, earlier.astype("u1").view("V1").tolist(), values)).only(earlier > 0),
-                rows.only(earlier == 0),
-            )
+    history, positions, ring = txn.history, txn.positions, txn.retention.recent_rows
+    rings = (
+        [_Items(*part) for part in ring_buffer.writes(history.rows, ring)] if history.rows and ring else [_NO_ITEMS] * 3
+    )
     setups, checkpoints = [], []
     for at, (state, learned) in txn.checkpoints.items():
         record = txn.current(stream := txn.streams[at])
@@ -213,8 +204,8 @@ def _lists(txn: Transaction) -> list[_Items]:
         if at in txn.rewritten:
             setups.append((at, stream.encode(), setup_of(record.setup, record.lineage)))
     copies = [(positions[copy.rows.stream], *_copy(copy)) for copy in history.copies]
-    purges = [(positions[stream], b"".join(ring_buffer.all_fields(setup))) for stream, setup in history.purges]
-    return [_Items.of(copies), blocks, rows, _Items.of(purges), _Items.of(setups), _Items.of(checkpoints)]
+    purges = [(positions[stream], field) for stream, setup in history.purges for field in ring_buffer.all_fields(setup)]
+    return [_Items.of(copies), *rings, _Items.of(purges), _Items.of(setups), _Items.of(checkpoints)]
 
 
 def _copy(copy: Copy) -> tuple[bytes, bytes, bytes]:

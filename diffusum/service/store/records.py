@@ -156,7 +156,7 @@ class Records:
         fields = list(map(ring_buffer.fields_of, spans))
         values = iter(await self._fields(keys.rows, [field for own in fields for field in own]))
         return [
-            ring_buffer.entries_in(span, zip(own, islice(values, len(own)), strict=True))
+            ring_buffer.entries_in(span, list(islice(values, len(own))))
             for span, own in zip(spans, fields, strict=True)
         ]
 

@@ -76,8 +76,6 @@ class Setup(msgspec.Struct, array_like=True, frozen=True, gc=False):
     timezone: str | None = None
     has_old_bounds: bool = False
     """Its suppressions are as format 2 left them, until a checkpoint shows what kind of baseline they were for."""
-    block: int = 0
-    """How many rows share a field of its ring buffer; 0 if none do."""
 
     @property
     def silent(self) -> bool:

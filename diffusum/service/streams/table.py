@@ -20,7 +20,6 @@ PLACE = np.dtype(
         ("slot", np.int64),
         # The rest repeats what ordinary rows need of the stream's setup.
         ("ring_tag", np.int64),
-        ("block", np.int64),
         ("copy_at", np.int64),  # the count at which rows are next copied to an incident
         ("due", np.float64),  # the false alarms that a row is due
         ("is_ready", np.bool_),  # it is neither silent nor paused, and has the ring buffer that it should

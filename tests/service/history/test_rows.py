@@ -130,6 +130,29 @@ def test_the_oldest_incidents_go_and_a_deleted_stream_leaves_nothing(small, stor
     ] == []
 
 
+def test_rows_that_come_together_share_fields_and_none_is_left_behind(small, store, stream):
+    def fields():
+        return sum(map(store.client.hlen, store.client.keys("*:rows")))
+
+    x, others = plant(0, 160), fields()
+    post(small, stream, x[:40])
+    assert fields() - others == 5
+    for row in x[40:80]:
+        post(small, stream, row)
+    assert fields() - others == 40
+    post(small, stream, x[80:])
+    assert fields() - others == 5
+    assert rows_of(small, stream)["x"] == x[-40:].tolist()
+
+
+@pytest.mark.parametrize(
+    "time", [1_700_000_000, 1_700_000_000.0, 1_700_000_000_000, 7, "2026-01-05T00:00:00Z"], ids=repr
+)
+def test_a_time_is_shown_as_it_was_sent(small, stream, time):
+    post(small, stream, plant(0, 1), time=time)
+    assert repr(rows_of(small, stream)["time"]) == repr([time])
+
+
 def test_a_commit_appends_little(small, store, stream):
     post(small, stream, plant(0, 50))
     before = store.client.info("persistence")["aof_current_size"]
@@ -151,9 +174,8 @@ def test_with_rows_turned_off_none_is_kept_and_nothing_else_changes(tmp_path, mo
         assert decisions(events) == offline(models / "plant", x)
         assert rows_of(http, stream)["x"] == []
         assert rows_of(http, stream, incident=events[0]["id"])["reason"] == "unknown_incident"
-    assert (
-        sum(map(store.client.hlen, store.client.keys("*:rows"))) == kept - 12
-    )  # the fields of a ring of 40: 5 blocks, and 7 single rows
+    left = sum(map(store.client.hlen, store.client.keys("*:rows")))
+    assert left == kept - 12  # its ring of 40 was 4 blocks and 8 single rows
 
 
 def test_a_cache_is_not_caught_up_from_rows_that_replaced_lost_ones(tmp_path, models, small, store, stream):

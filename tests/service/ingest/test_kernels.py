@@ -7,7 +7,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from diffusum.service.history import ring_buffer
-from diffusum.service.history.entries import framed
 from diffusum.service.history.ring_buffer import RingRows, Span
 from diffusum.service.ingest.admission import GAP, UNTIMED, judge
 from diffusum.service.ingest.batch import Entry
@@ -51,25 +50,27 @@ def test_admission(streams):
 
 
 @given(
-    st.sampled_from([(5, 0), (16, 8), (21, 8), (128, 8)]),
+    st.sampled_from([5, 8, 16, 21, 128]),
     st.integers(0, 20),
     st.lists(st.lists(st.sampled_from([1, 1, 2, 7, 8, 30, 300]), min_size=1, max_size=3), max_size=30),
 )
-def test_a_ring_buffer_holds_its_last_rows_however_they_came(shape, since, commits):
-    """A dict stands for the hash, and joins blocks as the commit script does."""
-    (ring, block), count, stored = shape, since, {}
-    setup = Setup("", 0, "", "", "", 0, 0, False, ring=ring, block=block, ring_tag=7, ring_since=since)
+def test_a_ring_buffer_holds_its_last_rows_however_they_came(ring, since, commits):
+    """A dict stands for the hash."""
+    count, stored = since, {}
+    setup = Setup("", 0, "", "", "", 0, 0, False, ring=ring, ring_tag=7, ring_since=since)
+    every = ring_buffer.all_fields(setup)
     for sizes in commits:
         parts = []
         for size in sizes:
             indices, count = np.arange(count, count + size), count + size
-            same = (np.full(size, value) for value in (0, setup.ring_tag, block))
+            same = (np.full(size, value) for value in (0, setup.ring_tag))
             parts.append(RingRows([index.tobytes() for index in indices], indices, *same))
-        _, fields, values, earlier = ring_buffer.writes(parts, ring)
-        singles = [stored.get(field) for field in ring_buffer.all_fields(setup)[:block]]
-        for field, value, joined in zip(fields, values, earlier, strict=True):
-            stored[field] = framed(filter(None, singles[:joined])) + value
+        rows, blocks, replaced = (zip(*part.columns, strict=True) for part in ring_buffer.writes(parts, ring))
+        stored.update(rows)
+        for field, frames, first in blocks:
+            stored.update({field: frames} | dict.fromkeys(every[every.index(first) :][: ring_buffer.BLOCK_ROWS]))
+        stored.update({field: None for (field,) in replaced})
         span = Span("", setup, ring_buffer.kept(setup, count))
-        found = ring_buffer.entries_in(span, [(field, stored.get(field)) for field in ring_buffer.fields_of(span)])
+        found = ring_buffer.entries_in(span, list(map(stored.get, ring_buffer.fields_of(span))))
         assert found == [np.int64(index).tobytes() for index in span.indices]
-        assert set(stored) <= set(ring_buffer.all_fields(setup))
+        assert set(stored) <= set(every)
