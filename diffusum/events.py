@@ -7,6 +7,7 @@ from typing import Literal, cast
 import msgspec
 
 OnAlarm = Literal["latch", "restart"]
+Severity = Literal["critical", "warning"]
 Time = str | int | float
 BUILT_IN_CHANGES = ("shift", "spread", "stuck", "correlation", "missing", "mix", "new_value", "context", "silent")
 
@@ -44,12 +45,22 @@ class Event(msgspec.Struct, kw_only=True):
     incident: str
     """The same in an alarm and in the `cleared` that ends it: the alarm's id."""
     reason: str | None = None
-    """Why an incident was cleared: recovered, adapted, or what an operator did, such as accepted or reset."""
+    """Why an incident was cleared: recovered, adapted, or what an operator did, such as accepted or reset.
+
+    An alarm has the reason `escalated` if it raises an open `warning` again as `critical`.
+    """
     onset_time: Time | None = None
     summary: str = ""
     """What happened, in one sentence that begins with the stream."""
     url: str | None = None
     """The incident's page, if the service knows its public URL."""
+    severity: Severity = "critical"
+    """A `cleared` has the highest that its incident reached."""
+    labels: dict[str, str] = {}
+    """The stream's and its watch's, as they were when the incident began."""
+    watch: str | None = None
+    feature: str | None = None
+    """The incident's leading feature."""
 
     @property
     def sentence(self) -> str:

@@ -18,6 +18,7 @@ class Settings(BaseSettings):
     model_config = SettingsConfigDict(env_prefix="DIFFUSUM_", env_ignore_empty=True)
 
     models: Path | None = None
+    config: Path | None = None
     host: str = "127.0.0.1"
     port: Annotated[int, Field(ge=0, le=65535)] = _DEFAULT_PORT
     device: str = "auto"

@@ -45,4 +45,7 @@ def offline(folder, x, **options):
 def as_released(event):
     """Without the fields that events have gained since format 1."""
     features = [{key: feature[key] for key in ("name", "direction", "share")} for feature in event["features"]]
-    return {key: event[key] for key in event.keys() - {"onset_time", "summary", "url"}} | {"features": features}
+    return {
+        key: event[key]
+        for key in event.keys() - {"onset_time", "summary", "url", "severity", "labels", "watch", "feature"}
+    } | {"features": features}

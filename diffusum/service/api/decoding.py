@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import msgspec
 
 from diffusum.core.stream_ids import FORBIDDEN, LONGEST
-from diffusum.service.api.wire import Dedupe, NamedRow, Observations, Seq, StreamObservation, Time, Value
+from diffusum.service.api.wire import Dedupe, Labels, NamedRow, Observations, Seq, StreamObservation, Time, Value
 from diffusum.service.problems import Problem
 from diffusum.service.streams.rows import clean_row
 
@@ -34,6 +34,7 @@ class _Report(msgspec.Struct, forbid_unknown_fields=True, gc=False):
     seq: Seq | None = None
     time: Time | None = None
     dedupe: Dedupe | None = None
+    labels: Labels | None = None
 
 
 class Fleet(msgspec.Struct, forbid_unknown_fields=True):

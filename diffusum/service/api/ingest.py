@@ -94,7 +94,7 @@ class Ingest:
         check_rows(sum([job.count for job in jobs]) + len(refusals) - len(jobs), self._max_rows)
         if request.partial or request.warm_up or request.defaults:
             new = request.defaults or StreamDefaults()
-            options = IngestOptions(request.partial, new.model, request.warm_up, new.silent_after_s)
+            options = IngestOptions(request.partial, new.model, request.warm_up, new.silent_after_s, new.source)
             for job in jobs:
                 job.options = options
         refused = dict(refusal for refusal in refusals if refusal)
@@ -131,7 +131,9 @@ def _job(stream: str, observation: Observation, defaults: Defaults, partial: boo
     if observation.dedupe and count > 1 and type(time) is not list and not partial:
         raise untimed(0 if time is None else None)
     model = defaults.model if observation.model is None else observation.model
-    return Observe(stream, rows, count, model, observation.seq, time, bool(observation.dedupe))
+    return Observe(
+        stream, rows, count, model, observation.seq, time, bool(observation.dedupe), labels=observation.labels
+    )
 
 
 def _fleet_jobs(fleet: Fleet, defaults: Defaults) -> list[Observe]:
@@ -142,7 +144,16 @@ def _fleet_jobs(fleet: Fleet, defaults: Defaults) -> list[Observe]:
     except (IndexError, struct.error):
         parts = [as_rows([report.x])[0] for report in reports]
     return [
-        Observe(r.stream, x, 1, model if r.model is None else r.model, r.seq, r.time, bool(r.dedupe or fleet.dedupe))
+        Observe(
+            r.stream,
+            x,
+            1,
+            model if r.model is None else r.model,
+            r.seq,
+            r.time,
+            bool(r.dedupe or fleet.dedupe),
+            labels=r.labels,
+        )
         for r, x in zip(reports, parts, strict=True)
     ]
 

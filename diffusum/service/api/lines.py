@@ -37,11 +37,11 @@ def jobs_of(body: bytes, precision: str, now: float) -> tuple[list[Observe], lis
     latest, timed, untimed = (now + MOST_AHEAD_S) * ticks, dict[str, Observe](), dict[str, Observe]()
     later: dict[str, list[tuple[Time, _Row]]] = defaultdict(list)
     for number, point in _points(body, faults):
-        name, tick = point["measurement"], point["time"]
-        stream = stream_id(",".join([name, *map("=".join, sorted(point["tags"].items()))]))
+        name, tags, tick = point["measurement"], point["tags"], point["time"]
+        stream = stream_id(",".join([name, *map("=".join, sorted(tags.items()))]))
         row = dict(reversed(point["fields"].items()))  # the parser gives the last field first
         if tick is None:
-            job = untimed.setdefault(stream, Observe(stream, [], 0, options=_options(name)))
+            job = untimed.setdefault(stream, Observe(stream, [], 0, options=_options(name), labels=tags))
             job.rows.append(row)  # type: ignore[union-attr]
             job.count += 1
         elif tick > latest:
@@ -49,7 +49,9 @@ def jobs_of(body: bytes, precision: str, now: float) -> tuple[list[Observe], lis
         elif stream in timed:
             later[stream].append((_seconds(tick, ticks), row))
         else:
-            timed[stream] = Observe(stream, [row], 1, None, None, _seconds(tick, ticks), True, options=_options(name))
+            timed[stream] = Observe(
+                stream, [row], 1, None, None, _seconds(tick, ticks), True, options=_options(name), labels=tags
+            )
     for stream, rows in later.items():
         _add_rows(timed[stream], rows)
     return [*timed.values(), *untimed.values()], faults

@@ -6,6 +6,8 @@ import msgspec
 from msgspec import Meta
 
 from diffusum.bundle.manifest import ModelCard
+from diffusum.config.watches import Rule
+from diffusum.core.labels import LONGEST_NAME, LONGEST_VALUE, MOST_LABELS
 from diffusum.detectors.batch_test import TestResult
 from diffusum.events import Event
 from diffusum.service.problems import ProblemDocument
@@ -26,6 +28,10 @@ Dedupe = Annotated[
     Literal["time"],
     Meta(description="Rows at or before the stream's last time count as duplicates, so a retry is safe."),
 ]
+Labels = Annotated[
+    dict[Annotated[str, Meta(min_length=1, max_length=LONGEST_NAME)], Annotated[str, Meta(max_length=LONGEST_VALUE)]],
+    Meta(max_length=MOST_LABELS, description="They replace the stream's labels. If left out, those stay."),
+]
 
 
 class Observation(msgspec.Struct, forbid_unknown_fields=True, gc=False):
@@ -36,6 +42,7 @@ class Observation(msgspec.Struct, forbid_unknown_fields=True, gc=False):
     seq: Seq | None = None
     time: Time | list[Time | None] | None = None
     dedupe: Dedupe | None = None
+    labels: Labels | None = None
 
 
 class StreamObservation(Observation, kw_only=True, forbid_unknown_fields=True, gc=False):
@@ -49,6 +56,9 @@ class StreamDefaults(msgspec.Struct, forbid_unknown_fields=True):
 
     model: str | None = None
     silent_after_s: Annotated[float, Meta(ge=0.1, le=1e9)] | None = None
+    source: Annotated[str, Meta(max_length=100, description="The configuration's source that sends them.")] | None = (
+        None
+    )
 
 
 class Observations(msgspec.Struct, forbid_unknown_fields=True):
@@ -112,6 +122,10 @@ class History(msgspec.Struct):
     """The values of a row. Under the built-in model, the stream's rows have brought them."""
     excused: list[Event]
     """The alarms that were marked false, whose like it passes over."""
+    settings_from: dict[str, Literal["stream", "watch", "sender", "default"]]
+    """Where each of `model`, `arl`, `silent_after_s`, `adapt_after` and `timezone` was set."""
+    rules: dict[str, Rule]
+    """Its watch's, for each feature that has any."""
 
 
 class FeedbackRequest(msgspec.Struct, forbid_unknown_fields=True):

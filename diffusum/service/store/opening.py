@@ -23,6 +23,7 @@ from diffusum.service.store.incidents import Incidents
 from diffusum.service.store.keys import Keys, store_key
 from diffusum.service.store.leases import Leases
 from diffusum.service.store.open_incidents import OpenIncidents
+from diffusum.service.store.pauses import Pauses
 from diffusum.service.store.records import Records
 from diffusum.service.store.rejected import Rejected
 from diffusum.service.store.sinks import Sinks
@@ -52,6 +53,7 @@ class Store:
         self.commits = Commits(connection, keys, durability, settings)
         self.events = EventLog(connection, keys)
         self.leases = Leases(connection, keys)
+        self.pauses = Pauses(connection, keys)
         self.sinks = Sinks(connection, keys)
         self.clock = SharedClock(connection, keys)
 

@@ -55,6 +55,8 @@ def settled(stream: str, setup: Setup) -> msgspec.Raw:
         "paused_until": timestamp(setup.pause_ends) if setup.paused else None,
         "adapt_after": setup.adapt_after,
         "timezone": setup.timezone,
+        "watch": setup.watch and setup.watch.name,
+        "labels": setup.all_labels,
     }
     return msgspec.Raw(_encode(fields)[len(b'{"stream":') : -1])
 

@@ -3,6 +3,7 @@
 import msgspec
 
 from diffusum.alerts.suppression import Suppression
+from diffusum.config.watches import Selector
 from diffusum.events import Event, Time
 from diffusum.service.problems import Problem
 from diffusum.service.streams.answers import Answer
@@ -18,6 +19,7 @@ class IngestOptions(msgspec.Struct, frozen=True, gc=False):
     model_if_new: str | None = None
     warm_up: bool = False
     silent_after_s: float | None = None
+    source: str | None = None
 
 
 class Observe(msgspec.Struct, gc=False):
@@ -33,6 +35,7 @@ class Observe(msgspec.Struct, gc=False):
     """The request has an earlier entry for this stream, which is accepted or refused along with this one."""
     refusal: Problem | None = None
     options: IngestOptions | None = None
+    labels: dict[str, str] | None = None
     skipped: int = 0
     ignored: list[str] | None = None
     """Under `partial`, once the rows have been fitted to a model: how many were left out, and which names."""
@@ -54,6 +57,13 @@ class Accept(msgspec.Struct):
 class Pause(msgspec.Struct):
     stream: str
     for_s: float
+
+
+class StandingPause(msgspec.Struct):
+    """It also covers the streams that are created before it ends."""
+
+    selector: Selector
+    ends: float
 
 
 class Suppress(msgspec.Struct):

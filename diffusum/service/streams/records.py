@@ -7,7 +7,10 @@ from typing import Any, NamedTuple
 import msgspec
 import numpy as np
 
+from diffusum.alerts.policy import PolicyState
 from diffusum.alerts.suppression import HeldAlarm, Suppression
+from diffusum.bundle.manifest import AUTO_HASH
+from diffusum.config.watches import Watch
 from diffusum.events import Event, OnAlarm
 
 FORMAT = 3
@@ -38,6 +41,16 @@ class Recording(msgspec.Struct, array_like=True, frozen=True, gc=False):
     next: int
     until: int
     begun: bool = False
+
+
+class OwnSettings(msgspec.Struct, array_like=True, frozen=True, gc=False):
+    """Those that were made on the stream itself, and so win over its watch's."""
+
+    model: str | None = None
+    arl: float | None = None
+    silent_after_s: float | None = None
+    adapt_after: str | None = None
+    timezone: str | None = None
 
 
 class Setup(msgspec.Struct, array_like=True, frozen=True, gc=False):
@@ -76,6 +89,28 @@ class Setup(msgspec.Struct, array_like=True, frozen=True, gc=False):
     timezone: str | None = None
     has_old_bounds: bool = False
     """Its suppressions are as format 2 left them, until a checkpoint shows what kind of baseline they were for."""
+    labels: dict[str, str] = {}
+    """Those that its rows have brought."""
+    watch: Watch | None = None
+    """As it was when the stream last followed it, so that no file is needed to go on."""
+    revision: int = 0
+    """Of the configuration that `watch` is from."""
+    own: OwnSettings | None = None
+    """None if it was stored before there were watches; see `own_settings`."""
+    senders_silence_s: float | None = None
+    """What its sender asked for, in case nothing else says."""
+    source: str | None = None
+    """The configuration's source that sends its rows."""
+    policy: PolicyState = PolicyState()
+
+    @property
+    def own_settings(self) -> OwnSettings:
+        model, arl = None if self.model_hash == AUTO_HASH else self.model, self.arl if self.arl_chosen else None
+        return self.own or OwnSettings(model, arl, self.silent_after_s, self.adapt_after, self.timezone)
+
+    @property
+    def all_labels(self) -> dict[str, str]:
+        return self.labels | self.watch.labels if self.watch else self.labels
 
     @property
     def silent(self) -> bool:

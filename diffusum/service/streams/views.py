@@ -56,6 +56,9 @@ class StreamState(msgspec.Struct, gc=False):
     """The latest time that its rows have had, in seconds."""
     adapt_after: str | None
     timezone: str | None
+    watch: str | None
+    labels: dict[str, str]
+    """Its own, and its watch's."""
 
 
 class Accepted(StreamState, gc=False):

@@ -77,7 +77,9 @@ def stream_routes(store: Store, batcher: Batcher) -> APIRouter:
         incidents, prefix = list(record.setup.incidents), record.setup.generation
         state, features = state_of(stream, record), list(record.setup.features)
         suppressed = [one.alarm for one in record.setup.suppressions]
-        return json_response(wire.History(state, rows, spans, TRACE_SPAN_ROWS, incidents, prefix, features, suppressed))
+        return json_response(
+            wire.History(state, rows, spans, TRACE_SPAN_ROWS, incidents, prefix, features, suppressed, {}, {})
+        )
 
     @router.get("/{stream}/rows", **bodies(views.RecentRows))
     async def get_rows(

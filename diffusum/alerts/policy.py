@@ -1,0 +1,5 @@
+import msgspec
+
+
+class PolicyState(msgspec.Struct, frozen=True):
+    pass

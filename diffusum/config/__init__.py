@@ -1,0 +1,1 @@
+"""The configuration file: what to watch, and what is worth a page."""
