@@ -9,6 +9,7 @@ import msgspec
 OnAlarm = Literal["latch", "restart"]
 Severity = Literal["critical", "warning"]
 Time = str | int | float
+LIMITS = ("above_max", "below_min")
 BUILT_IN_CHANGES = ("shift", "spread", "stuck", "correlation", "missing", "mix", "new_value", "context", "silent")
 
 

@@ -15,7 +15,7 @@ from diffusum.core import durations
 from diffusum.core.arrays import Floats, Floats32
 from diffusum.core.clock import Clock
 from diffusum.core.schema import NEW
-from diffusum.events import BUILT_IN_CHANGES, Event, Feature, Time
+from diffusum.events import BUILT_IN_CHANGES, LIMITS, Event, Feature, Time
 from diffusum.preprocess.transforms import unfolded
 from diffusum.tables.cells import code, is_digest
 
@@ -87,6 +87,7 @@ def rows_wanted(alarm: Event, manifest: Manifest) -> int:
 
 def describe_alarm(alarm: Event, recent: Recent, manifest: Manifest, clock: Clock) -> None:
     """Complete an alarm, from the rows that end with its own."""
+    alarm.feature = alarm.features[0].name if alarm.features else None
     if manifest.baseline.kind == "moving" and alarm.change in _MEASURED:
         _narrow(alarm, recent, manifest)
     rows = min(rows_described(alarm), len(recent.x))
@@ -106,7 +107,7 @@ def describe_alarm(alarm: Event, recent: Recent, manifest: Manifest, clock: Cloc
         clauses.insert(0 if alarm.change == "correlation" else len(clauses), clause)
     what = "; ".join(clauses[:_MOST_FEATURES_DESCRIBED]) or _WHOLE_ROW.get(alarm.change, "the readings have changed")
     what += f" (and {len(clauses) - _MOST_FEATURES_DESCRIBED} more)" * (len(clauses) > _MOST_FEATURES_DESCRIBED)
-    named = "" if alarm.change in BUILT_IN_CHANGES else f"{alarm.change}: "
+    named = "" if alarm.change in BUILT_IN_CHANGES + LIMITS else f"{alarm.change}: "
     alarm.onset_time = _onset_time(alarm, recent.times[-rows:], clock)
     alarm.summary = f"{alarm.stream}: {named}{what}, {_since(alarm, clock)}"
 
@@ -152,6 +153,8 @@ def _is_outside(feature: Feature, series: "_Series", column: Column, lead: Featu
 
 def describe_end(cleared: Event, opened: Event) -> None:
     cleared.onset, cleared.onset_time = opened.onset, opened.onset_time
+    cleared.severity, cleared.labels, cleared.watch = opened.severity, opened.labels, opened.watch
+    cleared.feature = opened.feature
     cleared.summary = f"{cleared.stream}: {_ENDS.get(cleared.reason or '', cleared.reason)}; it was: {opened.sentence}"
 
 
@@ -202,6 +205,9 @@ def _clause(alarm: Event, feature: Feature, series: _Series, column: Column) -> 
     if feature.direction == "missing" or not present:
         share = 1 - len(present) / len(series.values)
         return f"{name} is missing in {share:.0%} of rows" if present else f"{name} has had no value"
+    if alarm.change in LIMITS:
+        limit = "above its maximum" if alarm.change == "above_max" else "below its minimum"
+        return f"{name} is {figure(alarm.statistic, None)}, {limit} of {figure(alarm.threshold, None)}"
     if alarm.change == "context":
         return f"{name} is {_category(present[-1], column)}, which training never saw, so such rows are not judged"
     if column.kind == "category":

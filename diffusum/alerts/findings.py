@@ -12,16 +12,20 @@ from diffusum.core.segments import Segments
 from diffusum.core.state import header_of
 from diffusum.detectors.incidents import ALARM, Scan
 from diffusum.detectors.members import FIRST_KNOWN
-from diffusum.events import Event, Feature, Time, cleared_id
+from diffusum.events import LIMITS, Event, Feature, Time, cleared_id
 from diffusum.preprocess import notices, transforms
 
 # A category's changes have negative numbers, since bundles store the others'.
 _MIX, _NEW_VALUE = -2, -1
-# For each kind of notice: the change, and a word that keeps the incidents' ids apart.
-_NOTICES = {
-    notices.OUTAGE: ("missing", "missing"),
-    notices.INTERMITTENT: ("missing", "patchy"),
-    notices.UNSEEN: ("context", "context"),
+# For each kind of notice: the change, its direction, and a word that keeps the incidents' ids apart.
+_NOTICES: dict[int, tuple[str, Any, str]] = {
+    notices.OUTAGE: ("missing", "missing", "missing"),
+    notices.INTERMITTENT: ("missing", "missing", "patchy"),
+    notices.UNSEEN: ("context", "related", "context"),
+    notices.ABOVE_MAX: ("above_max", "up", "limit"),
+    notices.BELOW_MIN: ("below_min", "down", "limit"),
+    notices.GROWN_UP: ("shift", "up", "grown"),
+    notices.GROWN_DOWN: ("shift", "down", "grown"),
 }
 
 
@@ -58,10 +62,13 @@ class Finding(NamedTuple):
             features=self.features,
             incident=incident,
             reason=self.reason,
+            feature=self.features[0].name if self.features else None,
         )
 
 
-def find(model: Model, states: Floats, segments: Segments, scan: Scan, noticed: notices.Notices) -> list[Finding]:
+def find(
+    model: Model, states: Floats, segments: Segments, scan: Scan, noticed: notices.Notices, values: Floats
+) -> list[Finding]:
     """The findings of one scan, with `row` counted within its segment. Open incidents are noted in `states`."""
     marked = scan.marks.nonzero()[0].tolist()
     if not (marked or noticed):
@@ -69,12 +76,12 @@ def find(model: Model, states: Floats, segments: Segments, scan: Scan, noticed: 
     entries = sorted([(row, -1, 0, 0, 0) for row in marked] + notices.each(noticed))
     return [
         found._replace(row=found.row - int(segments.bounds[found.segment]))
-        for found in _findings(model, states, segments, scan, entries)
+        for found in _findings(model, states, segments, scan, entries, values)
     ]
 
 
 def _findings(
-    model: Model, states: Floats, segments: Segments, scan: Scan, entries: list[tuple[int, ...]]
+    model: Model, states: Floats, segments: Segments, scan: Scan, entries: list[tuple[int, ...]], values: Floats
 ) -> Iterator[Finding]:
     for row, column, kind, age, ended in entries:
         segment = int(np.searchsorted(segments.bounds, row, side="right")) - 1
@@ -85,8 +92,14 @@ def _findings(
         )
         if column >= 0:
             found = _noticed(model, found, column, kind, index - age)
-            if not ended or header.latches:
-                yield found._replace(type="cleared", reason="recovered") if ended else found
+            if found.change in LIMITS:
+                rule = model.schema.view(state, "rules.columns")[column]
+                limit = rule.highest if kind == notices.ABOVE_MAX else rule.lowest
+                found = found._replace(statistic=float(np.nan_to_num(values[row, column])), threshold=float(limit))
+            if not ended:
+                yield found
+            elif header.latches:
+                yield found._replace(type="cleared", reason="adapted" if ended == notices.ADAPTED else "recovered")
         elif scan.marks[row] == ALARM:
             yield _alarm(model, found, model.schema.view(state, "incidents"), scan)
         else:
@@ -113,8 +126,10 @@ def _cleared(model: Model, found: Finding, incidents: NDArray[Any], scan: Scan) 
 
 
 def _noticed(model: Model, found: Finding, column: int, kind: int, onset: int) -> Finding:
-    change, label = _NOTICES[kind]
-    features = [Feature(model.manifest.features[column], "related" if kind == notices.UNSEEN else "missing", 1.0)]
+    change, direction, label = _NOTICES[kind]
+    features = [Feature(model.manifest.features[column], direction, 1.0)]
+    if label == "grown":
+        found = found._replace(statistic=max(found.statistic, found.threshold))
     return found._replace(incident=f"{onset}-{label}-{column}", onset=onset, change=change, features=features)
 
 

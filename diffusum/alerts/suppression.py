@@ -13,7 +13,7 @@ from msgspec.structs import replace
 
 from diffusum.core.arrays import Floats
 from diffusum.detectors.further_changes import GRACE_ROWS
-from diffusum.events import BUILT_IN_CHANGES, Event, Feature, OnAlarm
+from diffusum.events import BUILT_IN_CHANGES, LIMITS, Event, Feature, OnAlarm
 
 MOST_SUPPRESSIONS = 16
 _LATE_MARK = "~"  # in the id of an alarm that was raised late, after the id that the engine knows it by
@@ -123,6 +123,8 @@ def _is_alike(alarm: Event, suppression: Suppression) -> bool:
     Where the bounds can't show an excursion's size, one that was found twice as fast is the larger.
     """
     marked = suppression.alarm
+    if alarm.change in LIMITS:
+        return False
     if suppression.most_rows and 2 * (alarm.index - alarm.onset + 2) < marked.index - marked.onset + 2:
         return False
     directions = {feature.name: feature.direction for feature in marked.features}
@@ -139,7 +141,8 @@ def _is_alike(alarm: Event, suppression: Suppression) -> bool:
 
 
 def engine_id(alarm: Event) -> str:
-    return alarm.id.partition(_LATE_MARK)[0]
+    earlier, mark, row = alarm.id.rpartition(_LATE_MARK)
+    return earlier if mark and row.isdecimal() else alarm.id
 
 
 class Suppressor:
@@ -207,7 +210,7 @@ class Suppressor:
             return None  # if it is still going on, it alarms again by itself
         suppressions = [one for one in suppressions if not 0 < one.most_rows <= index - alarm.onset]
         if not suppressions:
-            return _raised(alarm, index)
+            return raised_at(alarm, index)
         averages, earlier = np.zeros(shape), np.frombuffer(held.averages).reshape(*shape[:2], -1)
         averages[..., : earlier.shape[2]] = earlier  # the stream may have gained features since
         averages = _averaged(averages, residual)
@@ -220,7 +223,7 @@ class Suppressor:
             return replace(held, averages=averages.tobytes())
         span, direction, j = np.unravel_index(beyond.argmax(), shape)
         name, rows = self._features[j], int(_SPANS.flat[span])
-        late = _raised(alarm, index)
+        late = raised_at(alarm, index)
         if index - alarm.index > 2 * rows:
             late.onset = index - rows + 1
         if name not in [feature.name for feature in alarm.features]:
@@ -229,6 +232,7 @@ class Suppressor:
         return late
 
 
-def _raised(alarm: Event, index: int) -> Event:
+def raised_at(alarm: Event, index: int) -> Event:
+    """A held alarm, raised at that row."""
     identifier = alarm.id if index == alarm.index else f"{engine_id(alarm)}{_LATE_MARK}{index}"
     return replace(alarm, id=identifier, incident=identifier, index=index, features=list(alarm.features), cursor=None)

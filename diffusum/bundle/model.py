@@ -14,7 +14,7 @@ from diffusum.core import durations, packing
 from diffusum.core.arrays import LARGEST_FLOAT32, Floats, Floats32
 from diffusum.core.schema import NEW, Schema, Section, Spans
 from diffusum.core.state import HEADER, Streams, header_of
-from diffusum.detectors import incidents, learned
+from diffusum.detectors import feature_rules, incidents, learned
 from diffusum.detectors.batch_test import NullTable
 from diffusum.detectors.discounts import Sensitivities
 from diffusum.detectors.learned import Baseline, Shape
@@ -93,7 +93,8 @@ class Model:
     @cached_property
     def schema(self) -> Schema:
         """Of a stream's state. `shape` has that of what it has learned."""
-        stages = self.preprocessor.sections | self.conditioner.sections | self.rule.sections
+        stages = self.preprocessor.sections | self.conditioner.sections
+        stages |= feature_rules.sections(max(len(self.manifest.features), 1)) | self.rule.sections
         return Schema(HEADER | {"incidents": Section(incidents.Incident, self.rule.most_incidents)} | stages)
 
     @cached_property

@@ -27,6 +27,7 @@ class Header:
     age: int  # rows since the last alarm
     adapt_after_s: float  # 0 for the default, and infinite for never
     latches: bool  # false under `restart`
+    has_rules: bool  # see `detectors.feature_rules`
     recent: Annotated[NDArray[np.uint8], "u1", TRACE_POINTS]  # a ring buffer of the statistic
     peaks: Annotated[NDArray[np.uint8], "u1", TRACE_POINTS]  # one of its peak in each span of rows
 

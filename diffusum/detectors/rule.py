@@ -1,7 +1,7 @@
 """What a stopping rule is. To add one, subclass `StoppingRule` in a file of its own and name it in `rules.py`."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
@@ -84,6 +84,9 @@ class StoppingRule(ABC):
     def counters(self, stream: Streams, schemas: tuple[Schema, Schema]) -> list[str]:
         """The features that the stream has by itself taken for counters."""
         return []
+
+    def declare_kinds(self, stream: Streams, schema: Schema, kinds: Mapping[str, str | None]) -> None:  # noqa: B027
+        """By feature: `counter`, `gauge`, or None to leave it to the stream. `schema` is of what it has learned."""
 
     def mark_fault(self, stream: Streams, schemas: tuple[Schema, Schema], index: int) -> None:  # noqa: B027
         """An operator has called the incident that alarmed at that row a fault. Undo whatever it has taught."""

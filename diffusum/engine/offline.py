@@ -1,25 +1,58 @@
 """Streams whose state is kept in memory, as `detect`, `evaluate` and `Detector` run them."""
 
-from collections import deque
-from collections.abc import Iterable, Iterator
-from typing import Any
+import dataclasses
+import heapq
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
+from msgspec.structs import replace
 from numpy.typing import ArrayLike
 
-from diffusum.alerts import description
+from diffusum.alerts import description, policy, severity
+from diffusum.alerts.budget import Budget
 from diffusum.alerts.description import Recent
-from diffusum.alerts.findings import Finding
+from diffusum.alerts.gate import Gate
+from diffusum.alerts.policy import PolicyState
+from diffusum.alerts.severity import Moment
+from diffusum.alerts.suppression import engine_id
+from diffusum.bundle.builtin import is_auto
 from diffusum.bundle.model import Model
+from diffusum.config.watches import Watch, watch_for
+from diffusum.core import durations
 from diffusum.core.arrays import Floats
 from diffusum.core.segments import Segments
 from diffusum.core.state import Header, Streams, header_of
 from diffusum.detectors import learned
 from diffusum.detectors.batch_test import TestResult, check_alpha, judge_peak
+from diffusum.detectors.feature_rules import UNTIMED_ROW_S
 from diffusum.engine import pipeline
 from diffusum.errors import InputError
-from diffusum.events import Event, OnAlarm, Time, ending
+from diffusum.events import Event, OnAlarm, Time, cleared_id, ending
 from diffusum.tables import Chunk
+
+Step = tuple[float, Callable[[], list[Event]]]
+"""A time, and what gives the event at that time, if there is one."""
+
+
+class Watching(NamedTuple):
+    watch: Watch
+    labels: dict[str, str]
+    budget: Budget
+
+
+class _Known(NamedTuple):
+    """The rows being fed, the first of which has the index `first`, and the latest before them."""
+
+    earlier: list[Recent]
+    rows: Recent
+    first: int
+
+    def until(self, index: int, wanted: int) -> Recent:
+        own = self.rows.part(max(index + 1 - self.first - wanted, 0), index + 1 - self.first)
+        return own if len(own.x) >= wanted else Recent.joined([*self.earlier, own])
 
 
 class OfflineStream:
@@ -33,10 +66,14 @@ class OfflineStream:
         arl: float | None,
         on_alarm: OnAlarm,
         id_prefix: str = "replay",
+        watching: Watching | None = None,
     ) -> None:
         self.model, self.model_name, self.stream, self._id_prefix = model, model_name, stream, id_prefix
         self.state, self.learned = model.fresh_state(arl, on_alarm), model.start(stream)
+        self._watching, self._policy, self._own_arl = watching, PolicyState(), arl
+        self._follow_watch()
         self._open: dict[str, Event] = {}
+        """By the id that the engine knows."""
         self._recent: deque[Recent] = deque()
         self._recent_rows = 0
         self._row_by_row: pipeline.RowByRow | None = None
@@ -69,36 +106,91 @@ class OfflineStream:
 
     def feed(self, chunk: Chunk) -> tuple[list[Event], pipeline.Outcome]:
         """The events that the rows raise, and all that the engine made of them."""
+        steps, outcome = self.steps(chunk)
+        return [event for _, take in steps for event in take()], outcome
+
+    def steps(self, chunk: Chunk) -> tuple[list[Step], pipeline.Outcome]:
+        """`feed`, but each event is completed by a step. So streams that share a budget can take turns by time."""
+        watch, first, times = self._watching and self._watching.watch, int(self.header.count), self._timed(chunk).times
+        if policy.wants_times(watch, self.model, self._policy):
+            self._policy = policy.with_times(self._policy, times, len(chunk.rows))
+            self._follow_watch()
         outcome = self.advance(chunk)
         rows = Recent(chunk.rows, outcome.expected, chunk.times or [None] * len(chunk.rows))
-        events = self._events(outcome.findings, rows)
+        events = [one.event(self.stream, self.model_name, self._id_prefix, None) for one in outcome.findings]
+        if watch and watch.features:
+            features, state = self.model.manifest.features, self._policy
+            gate = Gate(policy.rules_of(watch, features), features, self.header.latches, state.held, self.open_alarms)
+            events = gate.filter(events, outcome.passes, outcome.path, first)
+            self._policy = replace(state, held=tuple(gate.held))
+
+        def second_at(index: int) -> float:
+            second = np.nan if times is None else times[index - first]
+            return float(second) if second == second else UNTIMED_ROW_S * index
+
+        moments = [Moment(event.index, event, None) for event in events]
+        if watch and watch.pages_per_week:
+            moments = list(severity.moments(events, outcome.path, first, self._policy.ranked, second_at))
+            self._policy = replace(self._policy, ranked=moments[-1].ranked) if moments else self._policy
+        self._gather_singles()
+        known = _Known([*self._recent] if moments else [], rows, first)
         self._remember(rows.part(max(len(rows.x) - description.MOST_ROWS, 0), len(rows.x)))
-        return events, outcome
+        return [
+            (second := second_at(one.position), partial(self._take, one, known, second)) for one in moments
+        ], outcome
 
     def feed_one(self, values: ArrayLike, time: Time | None) -> list[Event]:
-        """The events that `feed` would give for this row."""
+        """The events that `feed` would give for this row, in a stream that has no watch."""
         if (engine := self._row_by_row) is None:
             engine = self._row_by_row = pipeline.RowByRow(self.model, self._streams)
         outcome, events = engine.advance(values, self.model.preprocessor.clock.second(time)), []
         if outcome.findings:
-            events = self._events(outcome.findings, Recent(engine.values[None], outcome.expected, [time]))
+            self._gather_singles()
+            known = _Known(
+                [*self._recent], Recent(engine.values[None], outcome.expected, [time]), int(outcome.counts[0]) - 1
+            )
+            found = [one.event(self.stream, self.model_name, self._id_prefix, None) for one in outcome.findings]
+            events = [event for one in found for event in self._take(Moment(one.index, one, None), known, 0)]
         self._singles.append((engine.values.tobytes(), outcome.expected.tobytes(), time))
         return events
 
-    def _events(self, findings: list[Finding], rows: Recent) -> list[Event]:
-        self._gather_singles()
-        events = []
-        for finding in findings:
-            event = finding.event(self.stream, self.model_name, self._id_prefix, rows.times[finding.row])
-            if event.type == "alarm":
-                self._describe(event, rows, finding.row + 1)
-                self._open.update({event.id: event} if self.header.latches else {})
-            elif opened := self._open.pop(event.incident, None):
-                description.describe_end(event, opened)
-            else:
-                continue  # a gap that was accepted has been cleared already
-            events.append(event)
-        return events
+    def _take(self, moment: Moment, known: "_Known", second: float) -> list[Event]:
+        event, watching = moment.event, self._watching
+        if not event and watching and moment.ranked and (opened := self._open.get(moment.ranked.incident)):
+            if event := severity.escalation(
+                opened, moment, second, watching.budget, watching.watch.pages_per_week or 0
+            ):
+                self._open[moment.ranked.incident] = replace(opened, severity="critical")
+        if not event:
+            return []
+        event.time = known.rows.times[event.index - known.first]
+        if event.type == "cleared":
+            if not (opened := self._open.pop(event.incident, None)):
+                return []  # its alarm was held back, or has been accepted
+            event.id, event.incident = cleared_id(opened.id), opened.id
+            description.describe_end(event, opened)
+            return [event]
+        manifest = self.model.manifest
+        recent = known.until(event.index, description.rows_wanted(event, manifest))
+        if watching and not event.reason:
+            event.watch, event.labels = watching.watch.name, watching.labels | watching.watch.labels
+            if pages := watching.watch.pages_per_week:
+                severity.judge(event, recent, manifest.features, second, watching.budget, pages)
+        description.describe_alarm(event, recent, manifest, self.model.preprocessor.clock)
+        if self.header.latches and not event.reason:
+            self._open[engine_id(event)] = event
+        return [event]
+
+    def _follow_watch(self) -> None:
+        if self._watching:
+            watch = self._watching.watch
+            policy.declare_rules(self.model, Streams(self.state, self.learned), watch)
+            self.header.threshold = self.model.threshold(self.arl)
+
+    @property
+    def arl(self) -> float:
+        watch = self._watching.watch if self._watching else None
+        return self._own_arl or policy.arl_of(watch, self.model, self._policy)
 
     def accept(self) -> list[Event]:
         self.state, self.learned = pipeline.accept(self.model, Streams(self.state, self.learned))
@@ -114,12 +206,6 @@ class OfflineStream:
         self._gather_singles()
         order, self.model, self._row_by_row = model.order(self.model.learned_features), model, None
         self._recent = deque(rows.reordered(order) for rows in self._recent)
-
-    def _describe(self, alarm: Event, rows: Recent, stop: int) -> None:
-        wanted = description.rows_wanted(alarm, self.model.manifest)
-        recent = rows.part(max(stop - wanted, 0), stop)
-        recent = recent if stop >= wanted else Recent.joined([*self._recent, recent])
-        description.describe_alarm(alarm, recent, self.model.manifest, self.model.preprocessor.clock)
 
     def _gather_singles(self) -> None:
         if self._singles:
@@ -155,12 +241,34 @@ class OfflineStream:
 
 
 class Fleet:
-    """The streams of one table: one for each source that its rows name, or else the one called `stream`."""
+    """The streams of one table: one for each source that its rows name, or else the one called `stream`.
 
-    def __init__(self, model: Model, model_name: str, stream: str, arl: float | None, on_alarm: OnAlarm) -> None:
-        self.only = OfflineStream(model, model_name, stream, arl, on_alarm)
+    A stream's only label is its source, under the name `by`. `arl`, and the `model`'s own settings, win over a watch's.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        model_name: str,
+        stream: str,
+        arl: float | None,
+        on_alarm: OnAlarm,
+        watches: Sequence[Watch] = (),
+        by: str | None = None,
+    ) -> None:
+        self._model, self._model_name, self._settings = model, model_name, (arl, on_alarm)
+        self._watches, self._by, self._budgets = watches, by, defaultdict[str, Budget](Budget)
+        self.only = self._new(stream, "replay", {})
         self.named: dict[str, OfflineStream] = {}
-        self._settings = arl, on_alarm
+
+    def _new(self, stream: str, id_prefix: str, labels: dict[str, str]) -> OfflineStream:
+        model, watching = self._model, None
+        if watch := watch_for(self._watches, stream, labels):
+            zone = None if model.preprocessor.clock.zone or not is_auto(model) else watch.timezone
+            adapt_after_s = model.adapt_after_s or durations.adapt_after(watch.adapt_after)
+            model = dataclasses.replace(model.with_settings(zone), adapt_after_s=adapt_after_s)
+            watching = Watching(watch, labels, self._budgets[watch.name])
+        return OfflineStream(model, self._model_name, stream, *self._settings, id_prefix, watching)
 
     @property
     def streams(self) -> list[OfflineStream]:
@@ -170,22 +278,33 @@ class Fleet:
         if source is None:
             return self.only
         if source not in self.named:
-            model, name = self.only.model, self.only.model_name
-            self.named[source] = OfflineStream(model, name, source, *self._settings, id_prefix=f"replay-{source}")
+            self.named[source] = self._new(source, f"replay-{source}", {self._by: source} if self._by else {})
         return self.named[source]
 
     def change_features(self, model: Model) -> None:
+        self._model = model
         for stream in (self.only, *self.named.values()):
             stream.change_features(model)
 
     def feed(self, chunk: Chunk) -> list[Event]:
         """The events, in the order of their rows in the table."""
-        placed = []
+        return self.run(chunk)[0]
+
+    def run(self, chunk: Chunk) -> tuple[list[Event], dict[str, pipeline.Outcome]]:
+        """`feed`, and what the engine made of each stream's rows."""
+        queues, outcomes, places = [], {}, {}
         for source, positions, part in chunk.by_source():
             stream = self.stream(source)
-            first = int(stream.header.count)
-            placed += [(positions[event.index - first], event) for event in stream.feed(part)[0]]
-        return [event for _, event in sorted(placed, key=lambda pair: pair[0])]
+            places[stream.stream] = positions, int(stream.header.count)
+            if stream.model.preprocessor.clock.zone != self._model.preprocessor.clock.zone and part.times:
+                seconds = stream.model.preprocessor.clock.seconds(part.times)  # in its watch's zone
+                part = part._replace(
+                    seconds=seconds if part.seconds is None else np.where(np.isnan(seconds), part.seconds, seconds)
+                )
+            steps, outcomes[stream.stream] = stream.steps(part)
+            queues.append(steps)
+        events = [event for _, take in heapq.merge(*queues, key=lambda step: step[0]) for event in take()]
+        return sorted(events, key=lambda one: places[one.stream][0][one.index - places[one.stream][1]]), outcomes
 
 
 def run_tests(

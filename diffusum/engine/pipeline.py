@@ -1,6 +1,6 @@
 """The one path from rows to decisions: (model, streams, rows) → (streams, findings).
 
-    preprocessor → baseline → conditioner → Z → stopping rule → findings
+    preprocessor → baseline → conditioner → Z → stopping rule → the user's rules → findings
 
 The service, `diffusum detect` and the Python API all run it, so a backtest is what gets deployed.
 """
@@ -20,8 +20,9 @@ from diffusum.bundle.model import Model
 from diffusum.core.arrays import LARGEST_FLOAT32, Flags, Floats, Floats32, Ints, clipped, lean
 from diffusum.core.replay import Recording, Run, directly
 from diffusum.core.segments import Segments
-from diffusum.core.state import Streams, header_of
-from diffusum.detectors import discounts, learned
+from diffusum.core.state import Streams, header_in, header_of
+from diffusum.detectors import discounts, feature_rules, learned
+from diffusum.detectors.feature_rules import Passes
 from diffusum.detectors.rule import Scored
 from diffusum.preprocess import missing_values
 from diffusum.preprocess.conditioner import INNOVATION, NONE_BETWEEN
@@ -52,12 +53,15 @@ class Outcome(NamedTuple):
     missing_cells: Ints
     statistics: Floats
     learning: Flags
+    passes: Passes  # [n, d] which features a user's rules let alarm
 
     @classmethod
     def empty(cls, expected: Floats32, segments: int) -> "Outcome":
         counts, missing_cells = np.empty((2, segments), np.int64)
         ends = np.zeros(segments), np.zeros(segments, np.bool_)
-        return cls([], np.zeros(len(expected)), expected, counts, missing_cells, *ends)
+        return cls(
+            [], np.zeros(len(expected)), expected, counts, missing_cells, *ends, np.zeros(expected.shape[::2], np.uint8)
+        )
 
 
 def advance(model: Model, streams: Streams, rows: Rows, segments: Segments) -> Outcome:
@@ -70,6 +74,7 @@ def advance(model: Model, streams: Streams, rows: Rows, segments: Segments) -> O
         part = _advance(model, streams, rows.part(start, stop), piece, directly, outcome.expected[start:stop])
         outcome.path[start:stop], outcome.counts[own], outcome.statistics[own] = part.path, part.counts, part.statistics
         outcome.missing_cells[own], outcome.learning[own] = part.missing_cells, part.learning
+        outcome.passes[start:stop] = part.passes
         for found in part.findings:
             earlier = start - int(segments.bounds[first]) if found.segment == 0 else 0
             outcome.findings.append(found._replace(segment=first + found.segment, row=earlier + found.row))
@@ -79,7 +84,7 @@ def advance(model: Model, streams: Streams, rows: Rows, segments: Segments) -> O
 class RowByRow:
     """`advance` for one row at a time, several times as fast: it records the first row's calls, and replays them.
 
-    It holds on to the arrays of `streams`, so they must be changed only in place.
+    It holds on to the arrays of `streams`, so they must be changed only in place, and gain no user's rules.
     """
 
     def __init__(self, model: Model, streams: Streams) -> None:
@@ -103,6 +108,11 @@ def _advance(
     model: Model, streams: Streams, rows: Rows, segments: Segments, run: Run, expected: Floats32 | None = None
 ) -> Outcome:
     """Whatever depends on the rows' values goes through `run`, here and in every stage; see `core.replay`."""
+    given, at = rows.values, model.spans
+    if has_rules := _any_has_rules(streams.states, segments):
+        rows = Rows(
+            run(missing_values.without_ignored, given, streams.states, at["missing.columns"], segments), rows.times
+        )
     scored = _, read, standardised = score(model, streams, rows, segments, run, model.rule.reads_scores)
     scan = model.rule.scan(scored, streams, model.spans, segments, run)
     expected = _room_for_expected(model, streams, rows) if expected is None else expected
@@ -111,8 +121,22 @@ def _advance(
     learning = standardised.learning if standardised else np.zeros(len(segments.owners), np.bool_)
     if streams.learned is not None:
         run(operator.setitem, learned.headers_of(streams.learned)["learning"], segments.owners, learning)
-    findings = run(find, model, streams.states, segments, scan, read.notices)
-    return Outcome(findings, scan.path, expected, scan.counts, read.missing_cells, scan.statistics, learning)
+    passes, noticed = np.zeros(given.shape, np.uint8), read.notices
+    if has_rules:
+        seconds = np.full(len(given), np.nan) if rows.times is None else rows.times
+        ruled = feature_rules.Rows(rows.values, seconds, np.require(expected, requirements="CW"), passes)
+        more = run(feature_rules.scan, ruled, streams.states, at["rules"], at["rules.columns"], segments, scan)
+        noticed = run(operator.add, noticed, more)
+    findings = run(find, model, streams.states, segments, scan, noticed, given)
+    return Outcome(findings, scan.path, expected, scan.counts, read.missing_cells, scan.statistics, learning, passes)
+
+
+@lean
+def _any_has_rules(states: Floats, segments: Segments) -> bool:
+    found = False
+    for owner in segments.owners:
+        found |= header_in(states[owner]).has_rules
+    return found
 
 
 def _room_for_expected(model: Model, streams: Streams, rows: Rows) -> Floats32:

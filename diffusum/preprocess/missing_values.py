@@ -50,6 +50,7 @@ class Column:
     usual_gap: float
     earlier_rows: int  # the stream's, before this column had reported enough
     in_alarm: bool
+    ignored: bool  # by a user's rule, so its values are taken away and not missed
     seen: bool
 
 
@@ -130,7 +131,7 @@ def scan(
         for t in range(segments.bounds[segment], segments.bounds[segment + 1]):
             state.rows += 1
             for j in range(width):
-                column, missing = columns[j], np.isnan(rows[t, j])
+                column, missing = columns[j], np.isnan(rows[t, j]) and not columns[j].ignored
                 if fit.optional[j]:
                     column.seen |= not missing
                     missing &= column.seen
@@ -154,3 +155,14 @@ def scan(
                     column.missed += missing if counts and not column.in_alarm else column.missed / own_rows
         cells[segment] = header.missing_cells
     return found
+
+
+@compiled
+def without_ignored(rows: Floats, states: Floats, columns_at: Span, segments: Segments) -> Floats:
+    kept = rows.copy()
+    for segment, owner in enumerate(segments.owners):
+        if header_in(states[owner]).has_rules:
+            for j, column in enumerate(records(states[owner], columns_at, Column)):
+                if column.ignored:
+                    kept[segments.bounds[segment] : segments.bounds[segment + 1], j] = np.nan
+    return kept

@@ -1,6 +1,7 @@
-"""What is wrong with a column itself, and not with its level. A notice is (row, column, kind, age, ended)."""
+"""What is wrong with a column, apart from the stopping rule. A notice is (row, column, kind, age, ended)."""
 
-OUTAGE, INTERMITTENT, UNSEEN = range(3)
+OUTAGE, INTERMITTENT, UNSEEN, ABOVE_MAX, BELOW_MIN, GROWN_UP, GROWN_DOWN = range(7)
+RECOVERED, ADAPTED = 1, 2  # how one has ended
 _FIELDS = 5
 Notices = list[int]  # end to end, which a kernel builds quickest
 

@@ -38,10 +38,14 @@ class Counter:
     run: int  # rises since it last fell
     was_reset: bool
     accumulates: bool
+    is_declared: bool  # by a user's rule
+    declared_to_count: bool
 
 
 @lean
 def _is_reset(counter: Counter, value: float, last: float, tuning: Tuning) -> bool:
+    if counter.declared_to_count:
+        return value < last
     has_counted = not counter.fallen and (counter.accumulates or counter.run >= tuning.rises_a_run)
     return has_counted and 0 <= value < min(last, max(tuning.reset * last, 2 * counter.risen / counter.rises))
 
@@ -68,6 +72,8 @@ def advance(counter: Counter, value: float, tuning: Tuning) -> float:
 
 @lean
 def changes_kind(counter: Counter, tuning: Tuning) -> bool:
+    if counter.is_declared:
+        return counter.accumulates != counter.declared_to_count
     net = (counter.risen - counter.fallen) / (counter.risen + counter.fallen + 1e-300)
     if counter.accumulates:
         return net < tuning.ends

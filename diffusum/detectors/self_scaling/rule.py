@@ -1,6 +1,6 @@
 """The self-scaling bank as a stopping rule: its state, what an alarm is about, and what operators' answers do."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from itertools import compress
 from typing import Any
@@ -142,6 +142,11 @@ class SelfScaling(StoppingRule):
     def counters(self, stream: Streams, schemas: tuple[Schema, Schema]) -> list[str]:
         assert stream.learned is not None
         return list(compress(self.names, schemas[1].view(stream.learned, "counters")["accumulates"]))
+
+    def declare_kinds(self, stream: Streams, schema: Schema, kinds: Mapping[str, str | None]) -> None:
+        assert stream.learned is not None
+        for name, counter in zip(self.names, schema.view(stream.learned, "counters"), strict=False):
+            counter.is_declared, counter.declared_to_count = bool(kinds.get(name)), kinds.get(name) == "counter"
 
     def mark_fault(self, stream: Streams, schemas: tuple[Schema, Schema], index: int) -> None:
         features, excursions, tuning = _parts(stream, schemas)
