@@ -39,9 +39,8 @@ def declare_rules(model: Model, stream: Streams, watch: Watch | None) -> None:
     )
 
 
-def wants_times(watch: Watch | None, model: Model, state: PolicyState) -> bool:
-    measures = bool(watch and watch.false_alarm_every) and not model.manifest.reading.spacing_s
-    return measures and len(state.first_times) < _SPACING_ROWS
+def wants_times(watch: Watch | None, state: PolicyState) -> bool:
+    return bool(watch and watch.false_alarm_every) and len(state.first_times) < _SPACING_ROWS
 
 
 def with_times(state: PolicyState, times: Floats | None, rows: int) -> PolicyState:

@@ -1,5 +1,6 @@
 """`diffusum detect` and `diffusum test`."""
 
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -24,6 +25,7 @@ def detect(
     arl: options.Arl = None,
     on_alarm: options.Policy = "latch",
     adapt_after: options.AdaptAfter = None,
+    config: options.Config = None,
     as_json: options.AsJson = False,
     time: options.TimeColumn = None,
     timezone: options.Timezone = None,
@@ -36,20 +38,32 @@ def detect(
     options.check_naming(by, stream)
     from diffusum.engine.offline import Fleet
 
+    watches = options.watches(config)
     alarms, hints = 0, options.hints(decimal, encoding, time, dates, missing, timezone)
     with opened(model, file, hints, by, ignore or [], bool(stream), adapt_after) as (loaded, columns):
-        fleet = Fleet(loaded, model.resolve().name, stream or file.stem, arl, on_alarm)
+        fleet = Fleet(loaded, model.resolve().name, stream or file.stem, arl, on_alarm, watches, columns.by_name)
         for chunk in columns.chunks():
             for event in fleet.feed(chunk):
-                alarms += event.type == "alarm"
+                alarms += event.type == "alarm" and not event.reason
                 output.print_event(event, as_json, f"{event.stream}  " if fleet.named else "")
     output.note_streams(fleet)
+    if config:
+        note_watches(fleet.watch_names)
     if not as_json:
         rows = sum(one.header.count for one in fleet.streams)
         blank = sum(one.header.missing_cells for one in fleet.streams)
         more = f" of {len(fleet.named):,} streams" if len(fleet.named) > 1 else ""
         more += f", {blank:,.0f} missing values" if blank else ""
         print(f"{alarms:,} {'alarm' if alarms == 1 else 'alarms'} in {rows:,.0f} rows{more}.")
+
+
+def note_watches(names: dict[str, str | None]) -> None:
+    """`names` has each stream's watch."""
+    for watch, count in Counter(names.values()).items():
+        example = next(stream for stream, own in names.items() if own == watch)
+        streams = repr(example) if count == 1 else f"{count:,} streams, such as {example!r},"
+        hint = "no watch; a stream is named by --stream or --by, or else after its file"
+        output.note(f"{streams} followed {f'the watch {watch!r}' if watch else hint}.")
 
 
 def test(

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from diffusum.cli import options, output
-from diffusum.cli.detect import opened
+from diffusum.cli.detect import note_watches, opened
 from diffusum.core import durations
 from diffusum.errors import InputError
 
@@ -29,6 +29,7 @@ def evaluate(
     arl: options.Arl = None,
     on_alarm: options.Policy = "latch",
     adapt_after: options.AdaptAfter = None,
+    config: options.Config = None,
     report: Annotated[Path | None, Option(metavar="FILE", help="Write an HTML report here.")] = None,
     as_json: options.AsJson = False,
     time: options.TimeColumn = None,
@@ -48,13 +49,17 @@ def evaluate(
     from diffusum.tables import Chunk
     from diffusum.training.evaluation.backtest import backtest, verdict
 
+    watches = options.watches(config)
     hints = options.hints(decimal, encoding, time, dates, missing, timezone)
     unread = [*(ignore or []), *([label] if label else [])]
     with opened(model, file, hints, by, unread, bool(stream), adapt_after) as (loaded, columns):
         whole = Chunk.joined(list(columns.chunks(_label_column(columns, label))))
     changed = np.nan_to_num(whole.rows[:, -1]) != 0 if label is not None else _changed_from(change_at, whole)
     whole = whole._replace(rows=np.ascontiguousarray(whole.rows[:, : len(columns.features)]))
-    result = backtest(loaded, whole, changed, stream or file.stem, arl, on_alarm, sweep=report is not None)
+    given = loaded, whole, changed, stream or file.stem, arl, on_alarm
+    result = backtest(*given, sweep=report is not None, watches=watches if config else None, by=columns.by_name)
+    if config:
+        note_watches(result.watch_names)
 
     if report:
         from diffusum.training.evaluation.report import render
@@ -71,7 +76,7 @@ def evaluate(
     print(*verdict(result.score), sep="\n")
     for incident in result.score.incidents:
         found = f"delay {incident.delay}{durations.aside(incident.delay or 0, result.score.spacing_s)}: "
-        found += incident.summary
+        found += incident.summary + {True: " (paged)", False: " (not paged)", None: ""}[incident.paged]
         whose = "" if whole.sources is None else f"{incident.stream}, "
         print(f"  {whose}rows {incident.start} to {incident.stop - 1}: {found if incident.delay else 'missed'}")
 

@@ -10,6 +10,7 @@ from diffusum.errors import InputError
 from diffusum.events import OnAlarm
 
 if TYPE_CHECKING:
+    from diffusum.config.watches import Watch
     from diffusum.tables import Hints
 
 ModelFolder = Annotated[Path, Argument(metavar="MODEL", help="A folder written by `diffusum train`.")]
@@ -88,3 +89,15 @@ def seconds(text: str) -> float:
 def check_naming(by: str | None, stream: str | None) -> None:
     if by is not None and stream is not None:
         raise InputError("Give --by or --stream, not both: under --by, that column's values are the streams' ids.")
+
+
+Config = Annotated[
+    Path | None,
+    Option(metavar="FILE", help="Follow this diffusum.yaml's watches, as `serve` would. Other options win."),
+]
+
+
+def watches(config: Path | None) -> "list[Watch]":
+    from diffusum.config.file import read_config
+
+    return read_config(config).watches if config else []

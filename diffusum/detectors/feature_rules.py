@@ -8,7 +8,7 @@ is remembered for as long as `adapt_after`, so that several small steps are stil
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,6 +25,8 @@ UP, DOWN = 1, 2  # bits of a row's passes. Shifted by PLAINLY, the change would 
 PLAINLY = 2
 UNTIMED_ROW_S = 60.0
 Passes = NDArray[np.uint8]
+Single = Annotated[float, "f4"]
+Byte = Annotated[int, "u1"]
 _TINY = 1e-30
 
 
@@ -53,33 +55,33 @@ class Run:
     """A stretch of rows in which one side's sum has been above zero."""
 
     since: float
-    total: np.float32
-    rows: np.float32
-    mean: np.float32
+    total: Single
+    rows: Single
+    average: Single
 
 
 @struct
 class Column:
-    least: np.float32
-    least_share: np.float32
+    least: Single
+    least_share: Single
     lasting_s: float
     lowest: float
     highest: float
     has_lowest: bool
     has_highest: bool
-    blocked: np.uint8  # UP, DOWN or neither
+    blocked: Byte  # UP, DOWN or neither
     # The rest is its state.
     was_still: bool  # its expected value, at the row before
-    broken: np.uint8  # the notice for the limit that it is beyond, or 0
     is_reported: bool
-    grown: np.uint8  # the notice that is open for small steps that have added up, or 0
-    inside_rows: np.uint8
+    inside_rows: Byte
+    broken: int  # the notice for the limit that it is beyond, or 0
     broken_since: float
     broken_onset: int
+    grown: int  # the notice that is open for small steps that have added up, or 0
     grown_onset: int
     last_value: float
-    last_expected: np.float32
-    absorbed: np.float32
+    last_expected: Single
+    absorbed: Single
     absorbed_since: float
     up: Run
     down: Run
@@ -116,7 +118,8 @@ def scan(rows: Rows, states: Floats, at: Span, columns_at: Span, segments: Segme
     """After the stopping rule. Gives the notices."""
     found = [0][:0]
     for segment, owner in enumerate(segments.owners):
-        if not (header := header_in(states[owner])).has_rules:
+        header = header_in(states[owner])
+        if not header.has_rules:
             continue
         state, columns = record(states[owner], at, State), records(states[owner], columns_at, Column)
         for t in range(segments.bounds[segment], segments.bounds[segment + 1]):
@@ -156,13 +159,13 @@ def _check_limits(column: Column, state: State, value: float, index: int) -> tup
     beyond = ABOVE_MAX if column.has_highest and value > column.highest else 0
     beyond = BELOW_MIN if column.has_lowest and value < column.lowest else beyond
     if column.is_reported:
-        kind, column.inside_rows = int(column.broken), np.uint8(0 if beyond else column.inside_rows + 1)
+        kind, column.inside_rows = column.broken, (0 if beyond else column.inside_rows + 1)
         if column.inside_rows < state.tuning.inside_rows:
             return 0, 0
-        column.is_reported, column.broken, column.inside_rows = False, np.uint8(0), np.uint8(0)
+        column.is_reported, column.broken, column.inside_rows = False, 0, 0
         return kind, RECOVERED
     if beyond != column.broken:
-        column.broken, column.broken_since, column.broken_onset = np.uint8(beyond), state.clock, index
+        column.broken, column.broken_since, column.broken_onset = beyond, state.clock, index
     column.is_reported = beyond != 0 and state.clock - column.broken_since >= column.lasting_s
     return beyond * column.is_reported, 0
 
@@ -174,18 +177,18 @@ def _deviation(column: Column, value: float, usual: Floats32) -> tuple[float, fl
     if usual[1] < 0:  # see `transforms.unfolded`
         return -float(usual[0]), value - last + usual[0], max(-float(usual[1]), _TINY)
     # Expected values are kept as float32, so a constant differs from its own by that rounding.
-    return value - usual[0], float(usual[0]), max(float(usual[1]), 1e-7 * abs(usual[0]), _TINY) + 0.0 * usual[1]
+    return value - usual[0], float(usual[0]), float(np.maximum(usual[1], 1e-7 * abs(usual[0]) + _TINY))
 
 
 @lean
 def _absorb(column: Column, state: State, header: Header, expected: float, spread: float) -> bool:
     """Follow what the expected value takes in of a change that was passed over. True if that is dropped now."""
-    tuning, move = state.tuning, np.float32(expected) - column.last_expected
-    was_still, column.was_still, column.last_expected = column.was_still, move == 0, np.float32(expected)
+    tuning, move = state.tuning, expected - column.last_expected
+    was_still, column.was_still, column.last_expected = column.was_still, move == 0, expected
     was_reported = max(column.up.total * (column.blocked != UP), column.down.total * (column.blocked != DOWN)) > 0
     is_old = state.clock - column.absorbed_since > (header.adapt_after_s or tuning.adapt_after_s)
     if column.absorbed and (is_old or (state.has_adapted and was_reported and abs(move) > spread)):
-        column.absorbed = np.float32(0)
+        column.absorbed = 0
         return True
     if column.absorbed and (state.has_adapted or was_still):  # a calendar's moves at every row, and is no absorption
         column.absorbed += move
@@ -197,40 +200,39 @@ def _absorb(column: Column, state: State, header: Header, expected: float, sprea
 @lean
 def _follow(column: Column, state: State, offset: float, expected: float, spread: float) -> int:
     offset, least = offset + column.absorbed, column.least + column.least_share * abs(expected - column.absorbed)
-    up = _advance(column.up, offset / spread, least / spread, column.lasting_s, state) * (column.blocked != UP)
-    down = _advance(column.down, -offset / spread, least / spread, column.lasting_s, state) * (column.blocked != DOWN)
+    up = _advance(column.up, offset, spread, least, column.lasting_s, state) * (column.blocked != UP)
+    down = _advance(column.down, -offset, spread, least, column.lasting_s, state) * (column.blocked != DOWN)
     return UP * up + DOWN * down
 
 
 @lean
-def _advance(run: Run, offset: float, least: float, lasting_s: float, state: State) -> int:
-    """In standard deviations. Gives 1 if the row passes, and that shifted by PLAINLY too if it does so plainly.
+def _advance(run: Run, offset: float, spread: float, least: float, lasting_s: float, state: State) -> int:
+    """Gives 1 if the row passes, and that shifted by PLAINLY too if it does so plainly.
 
     A change is over once half of it has gone, so a large but brief one doesn't keep the sum up.
     """
     tuning, offset = state.tuning, min(max(offset, -1 / _TINY), 1 / _TINY)
-    is_larger = run.total < tuning.full and offset > 2 * run.mean + tuning.full
+    is_larger = run.total < tuning.full and offset > 2 * run.average + tuning.full * spread
     if is_larger or not run.total:
-        run.since, run.rows, run.mean = state.clock, np.float32(0), np.float32(0)
-    total = run.total + offset - max(least, tuning.least_change, run.mean / 2) - tuning.drift
-    run.total, run.rows = (
-        np.float32(min(max(total, 0.0), tuning.full)),
-        np.float32(min(run.rows + 1, tuning.plain_rows)),
-    )
-    run.mean += np.float32((offset - run.mean) / run.rows)
+        run.since, run.rows, run.average = state.clock, 0, 0
+    total = run.total + (offset - max(least, tuning.least_change * spread, run.average / 2)) / spread - tuning.drift
+    run.total, run.rows = min(max(total, 0.0), tuning.full), min(run.rows + 1, tuning.plain_rows)
+    run.average += (offset - run.average) / run.rows
     if total < tuning.full or state.clock - run.since < lasting_s:
         return 0
-    return 1 + (1 << PLAINLY) * int(run.mean * np.sqrt(run.rows) > tuning.plain)
+    return 1 + (1 << PLAINLY) * int(run.average * np.sqrt(run.rows) > tuning.plain * spread)
 
 
 @lean
 def _check_growth(column: Column, state: State, passes: int, is_forgotten: bool, index: int) -> tuple[int, int]:
     """Steps that have added up may never raise the stopping rule's alarm, so they get one here."""
-    if kind := int(column.grown):
-        if not is_forgotten and (column.up.total if kind == GROWN_UP else column.down.total):
+    kind = column.grown
+    total = column.up.total if kind == GROWN_UP else column.down.total
+    if kind:
+        if total > 0 and not is_forgotten:
             return 0, 0
-        column.grown = np.uint8(0)
+        column.grown = 0
         return kind, ADAPTED if is_forgotten else RECOVERED
     if column.absorbed and passes >> PLAINLY and not state.open_slots:
-        column.grown, column.grown_onset = np.uint8(GROWN_UP if passes & UP else GROWN_DOWN), index
-    return int(column.grown), 0
+        column.grown, column.grown_onset = (GROWN_UP if passes & UP else GROWN_DOWN), index
+    return column.grown, 0

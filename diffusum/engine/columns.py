@@ -98,6 +98,10 @@ class Columns:
         return cls(table, features, source, [table.names[j] for j in others if table.why_unused(j, source) is None])
 
     @property
+    def by_name(self) -> str | None:
+        return None if self.by is None else self.table.names[self.by]
+
+    @property
     def names(self) -> tuple[str, ...]:
         return tuple(self.table.names[j] for j in self.features)
 

@@ -70,7 +70,7 @@ class OfflineStream:
     ) -> None:
         self.model, self.model_name, self.stream, self._id_prefix = model, model_name, stream, id_prefix
         self.state, self.learned = model.fresh_state(arl, on_alarm), model.start(stream)
-        self._watching, self._policy, self._own_arl = watching, PolicyState(), arl
+        self.watching, self._policy, self._own_arl = watching, PolicyState(), arl
         self._follow_watch()
         self._open: dict[str, Event] = {}
         """By the id that the engine knows."""
@@ -111,8 +111,8 @@ class OfflineStream:
 
     def steps(self, chunk: Chunk) -> tuple[list[Step], pipeline.Outcome]:
         """`feed`, but each event is completed by a step. So streams that share a budget can take turns by time."""
-        watch, first, times = self._watching and self._watching.watch, int(self.header.count), self._timed(chunk).times
-        if policy.wants_times(watch, self.model, self._policy):
+        watch, first, times = self.watching and self.watching.watch, int(self.header.count), self._timed(chunk).times
+        if policy.wants_times(watch, self._policy):
             self._policy = policy.with_times(self._policy, times, len(chunk.rows))
             self._follow_watch()
         outcome = self.advance(chunk)
@@ -155,12 +155,10 @@ class OfflineStream:
         return events
 
     def _take(self, moment: Moment, known: "_Known", second: float) -> list[Event]:
-        event, watching = moment.event, self._watching
+        event, watching = moment.event, self.watching
         if not event and watching and moment.ranked and (opened := self._open.get(moment.ranked.incident)):
-            if event := severity.escalation(
-                opened, moment, second, watching.budget, watching.watch.pages_per_week or 0
-            ):
-                self._open[moment.ranked.incident] = replace(opened, severity="critical")
+            event = severity.escalation(opened, moment, second, watching.budget, watching.watch.pages_per_week or 0)
+            self._open[moment.ranked.incident] = replace(opened, severity="critical") if event else opened
         if not event:
             return []
         event.time = known.rows.times[event.index - known.first]
@@ -182,14 +180,14 @@ class OfflineStream:
         return [event]
 
     def _follow_watch(self) -> None:
-        if self._watching:
-            watch = self._watching.watch
+        if self.watching:
+            watch = self.watching.watch
             policy.declare_rules(self.model, Streams(self.state, self.learned), watch)
             self.header.threshold = self.model.threshold(self.arl)
 
     @property
     def arl(self) -> float:
-        watch = self._watching.watch if self._watching else None
+        watch = self.watching.watch if self.watching else None
         return self._own_arl or policy.arl_of(watch, self.model, self._policy)
 
     def accept(self) -> list[Event]:
@@ -273,6 +271,10 @@ class Fleet:
     @property
     def streams(self) -> list[OfflineStream]:
         return list(self.named.values()) or [self.only]
+
+    @property
+    def watch_names(self) -> dict[str, str | None]:
+        return {one.stream: one.watching.watch.name if one.watching else None for one in self.streams}
 
     def stream(self, source: str | None) -> OfflineStream:
         if source is None:

@@ -124,7 +124,7 @@ def _advance(
     passes, noticed = np.zeros(given.shape, np.uint8), read.notices
     if has_rules:
         seconds = np.full(len(given), np.nan) if rows.times is None else rows.times
-        ruled = feature_rules.Rows(rows.values, seconds, np.require(expected, requirements="CW"), passes)
+        ruled = feature_rules.Rows(rows.values, seconds, np.require(expected, requirements=("C", "W")), passes)
         more = run(feature_rules.scan, ruled, streams.states, at["rules"], at["rules.columns"], segments, scan)
         noticed = run(operator.add, noticed, more)
     findings = run(find, model, streams.states, segments, scan, noticed, given)

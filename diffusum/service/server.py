@@ -22,6 +22,7 @@ from diffusum.service.api.access import Keyring
 from diffusum.service.api.app import running_app
 from diffusum.service.api.one_write import OneWriteProtocol
 from diffusum.service.ingest.trial import run_trial
+from diffusum.service.runtime.configuration import Configuration
 from diffusum.service.runtime.metrics import Metrics
 from diffusum.service.runtime.registry import Registry
 from diffusum.service.settings import Settings
@@ -38,6 +39,7 @@ _REUSED_BYTES = 16 * 2**20
 def serve(settings: Settings, alongside: Callable[[str], Awaitable[None]] | None = None) -> None:
     """Serve until a signal comes, or until `alongside`, which is given the URL, returns."""
     keyring, device, metrics = Keyring(settings), resolve_device(settings.device), Metrics()
+    configuration = Configuration(settings.config, metrics)
     if settings.wait_replicas and not settings.redis_url:
         raise InputError("The embedded store has no replicas to wait for; --wait-replicas needs --redis-url.")
     configure_logging(settings.log_format, settings.log_level)
@@ -59,7 +61,7 @@ def serve(settings: Settings, alongside: Callable[[str], Awaitable[None]] | None
         async def run() -> None:
             async with open_store(url, settings) as store:
                 await with_retries(lambda: registry.announce_through(store.leases))
-                async with running_app(settings, store, registry, keyring, metrics) as app:
+                async with running_app(settings, store, registry, configuration, keyring, metrics) as app:
                     # Collections would otherwise walk all of torch's objects in the middle of requests.
                     gc.freeze()
                     gc.set_threshold(20_000)

@@ -175,6 +175,10 @@ def advance(excursion: Excursion, feature: Feature, signals: Floats, seconds: fl
     """Take a row that has a value."""
     offset = excursion.sign * (signals[excursion.signal] - excursion.origin)
     offset = 0.0 if feature.scheduled and np.isnan(offset) else offset
+    if excursion.signal in (LEVEL, SEASONAL) and -offset > excursion.gross_offset < -excursion.last_offset:
+        # It has crossed to the other side, which is no recovery.
+        excursion.sign, excursion.last_offset, offset = -excursion.sign, -excursion.last_offset, -offset
+        excursion.total = tuning.cap
     stopped = not feature.scheduled and _has_stopped(excursion, feature, tuning)
     gross = stopped or (offset > excursion.gross_offset and excursion.last_offset > excursion.gross_offset / 2)
     excursion.rows += 1

@@ -29,8 +29,10 @@ from diffusum.service.api.routes.streams import stream_routes
 from diffusum.service.delivery.dispatcher import Dispatcher
 from diffusum.service.problems import Problem
 from diffusum.service.runtime.batcher import Batcher
+from diffusum.service.runtime.configuration import Configuration
 from diffusum.service.runtime.executor import Executor
 from diffusum.service.runtime.feed import Feed
+from diffusum.service.runtime.following import Follower
 from diffusum.service.runtime.maintenance import Maintenance
 from diffusum.service.runtime.metrics import Metrics
 from diffusum.service.runtime.registry import Registry
@@ -42,10 +44,15 @@ _DELIVERY_TIMEOUT_S = 10
 
 @asynccontextmanager
 async def running_app(
-    settings: Settings, store: Store, registry: Registry, keyring: Keyring, metrics: Metrics
+    settings: Settings,
+    store: Store,
+    registry: Registry,
+    configuration: Configuration,
+    keyring: Keyring,
+    metrics: Metrics,
 ) -> AsyncIterator[ASGIApp]:
     """The app, with its background work running for as long as the block does."""
-    batcher = Batcher(Executor(store, registry, metrics, settings), metrics, settings)
+    batcher = Batcher(Executor(store, registry, configuration, metrics, settings), metrics, settings)
     feed = Feed(store.events)
     maintenance = Maintenance(store, registry, batcher, metrics, settings.stream_expiry_s)
     http = httpx.AsyncClient(timeout=_DELIVERY_TIMEOUT_S)
@@ -63,16 +70,24 @@ async def running_app(
     app = Observations(api, Ingest(batcher, settings), metrics, settings.max_body_bytes)
 
     await with_retries(dispatcher.join)
+    await with_retries(lambda: configuration.refresh(store))
 
     # If one of these dies the group ends the process, which is better than serving without it.
     async with http, asyncio.TaskGroup() as group:
-        work = batcher.run(), feed.run(), maintenance.run(), *dispatcher.tasks()
+        work = (
+            batcher.run(),
+            feed.run(),
+            maintenance.run(),
+            Follower(configuration, store, batcher).run(),
+            *dispatcher.tasks(),
+        )
         tasks = [group.create_task(one) for one in work]
         yield Access(app, keyring, settings, metrics)
         while not all(task.done() for task in tasks):
             for task in tasks:
                 task.cancel()  # again if need be: a cancellation that lands as a Redis reply does can be lost
             await asyncio.wait(tasks, timeout=0.1)
+        await configuration.close(store)
 
 
 def _api(metrics: Metrics) -> FastAPI:

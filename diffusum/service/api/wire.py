@@ -13,6 +13,7 @@ from diffusum.events import Event
 from diffusum.service.problems import ProblemDocument
 from diffusum.service.store.rejected import Rejection
 from diffusum.service.streams.views import Accepted, Incident, StreamState, Verdict
+from diffusum.service.streams.watching import Origin
 
 Value = float | bool | str | None
 NamedRow = dict[str, Value]
@@ -122,7 +123,7 @@ class History(msgspec.Struct):
     """The values of a row. Under the built-in model, the stream's rows have brought them."""
     excused: list[Event]
     """The alarms that were marked false, whose like it passes over."""
-    settings_from: dict[str, Literal["stream", "watch", "sender", "default"]]
+    settings_from: dict[str, Origin]
     """Where each of `model`, `arl`, `silent_after_s`, `adapt_after` and `timezone` was set."""
     rules: dict[str, Rule]
     """Its watch's, for each feature that has any."""

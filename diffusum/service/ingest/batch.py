@@ -15,7 +15,7 @@ from diffusum.core.clock import Clock
 from diffusum.core.schema import struct
 from diffusum.engine.pipeline import Rows
 from diffusum.events import Event, Time
-from diffusum.service.streams.jobs import IngestOptions, Observe
+from diffusum.service.streams.jobs import Observe
 from diffusum.service.streams.rows import as_array
 
 Results = NDArray[Any]
@@ -30,7 +30,6 @@ class Entry:
     by_time: bool
     tied: bool
     partial: bool
-    wants_silence: bool
     # Admission fills in the rest, and leaves `rows` as the number that are new.
     verdict: int
     cause: int  # for a refusal, the entry that was at fault
@@ -71,7 +70,6 @@ class Batch:
     """Only the sender's times count. With the service's own, a result would depend on when the rows were sent."""
     labels: list[Time | None]
     """Each row's time as it was sent. Empty if none has one."""
-    wants_silence: bool
     events: dict[int, list[Event]]
     """By an entry's place in the results."""
 
@@ -82,15 +80,11 @@ class Batch:
         entries["result"], entries["seq"] = results, _floats([job.seq for job in jobs])
         entries["rows"] = 1 if len(values) == len(jobs) else [job.count for job in jobs]
         entries["by_time"], entries["tied"] = _flags([job.by_time for job in jobs]), _flags([job.tied for job in jobs])
-        wants_silence = False
         if any(options := [job.options for job in jobs]):
-            given = [one or IngestOptions() for one in options]
-            entries["partial"] = _flags([one.partial for one in given])
-            entries["wants_silence"] = _flags([one.silent_after_s is not None for one in given])
-            wants_silence = bool(entries["wants_silence"].any())
+            entries["partial"] = _flags([one is not None and one.partial for one in options])
         labels = _labels(jobs, len(values))
         rows = Rows(values, _seconds(labels, model.preprocessor.clock) if labels else None)
-        return cls(name, model, jobs, entries, np.asarray(owners), rows, labels, wants_silence, {})
+        return cls(name, model, jobs, entries, np.asarray(owners), rows, labels, {})
 
     @property
     def bounds(self) -> Ints:

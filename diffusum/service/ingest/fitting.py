@@ -10,7 +10,7 @@ from diffusum.bundle.model import Model
 from diffusum.core.arrays import Ints
 from diffusum.engine.state_table import StateTable
 from diffusum.service.ingest.batch import Group, Results
-from diffusum.service.lifecycle import transitions
+from diffusum.service.lifecycle import settings, transitions
 from diffusum.service.lifecycle.transaction import Transaction
 from diffusum.service.problems import Problem, damaged
 from diffusum.service.streams.jobs import Observe
@@ -103,6 +103,9 @@ def _tied(jobs: list[Observe], numbers: list[int]) -> Iterator[list[int]]:
 def _fit(jobs: list[Observe], setup: Setup | None, txn: Transaction) -> tuple[str, Model, list[_Fitted]]:
     """One request's entries for a stream. The built-in model gets the features that any of them brings."""
     own, features, timezone = (setup.model, setup.features, setup.timezone) if setup else (None, (), None)
+    if not setup and txn.watches.watches:
+        new = settings.new_setup(txn, jobs[0].stream, jobs[0])
+        own, timezone = settings.wanted_model(new), settings.wanted_timezone(new)
     for job in jobs:
         own, model = _chosen(job, own, features, timezone, txn)
         features = tuple(model.manifest.features)

@@ -10,22 +10,26 @@ from collections.abc import Sequence
 from itertools import groupby
 
 import numpy as np
+from msgspec.structs import replace
 
+from diffusum.alerts import policy
 from diffusum.bundle.builtin import is_auto
 from diffusum.service.ingest import admission, fitting, scoring
 from diffusum.service.ingest.batch import Batch
-from diffusum.service.lifecycle import transitions
+from diffusum.service.lifecycle import settings, transitions
 from diffusum.service.lifecycle.commands import apply_command
 from diffusum.service.lifecycle.feedback import resumed_if_due
-from diffusum.service.lifecycle.silence import with_silence_watched
 from diffusum.service.lifecycle.transaction import Transaction
 from diffusum.service.problems import Problem
-from diffusum.service.streams.jobs import Job, Observe, Result
+from diffusum.service.streams.jobs import Job, Observe, Refresh, Result
 
 
 def plan(jobs: Sequence[Job], txn: Transaction) -> list[Result]:
     """A result for each job, which holds once the transaction is committed."""
     results: list[Result] = []
+    for at in (txn.places["revision"] != txn.watches.revision).nonzero()[0].tolist():
+        if txn.setups[at]:
+            settings.follow(txn, txn.streams[at])
     for kind, run in groupby(jobs, type):
         if kind is Observe:
             results += _observe(list(run), txn)  # type: ignore[arg-type]
@@ -33,46 +37,49 @@ def plan(jobs: Sequence[Job], txn: Transaction) -> list[Result]:
         for job in run:
             assert not isinstance(job, Observe)
             try:
-                results.append(apply_command(txn, job))
+                results.append(None if isinstance(job, Refresh) else apply_command(txn, job))
             except Problem as problem:
                 results.append(problem)
     return results
 
 
 def _observe(jobs: list[Observe], txn: Transaction) -> list[Result]:
+    for job in [job for job in jobs if (job.options or job.labels is not None) and not job.refusal]:
+        if (setup := txn.setups[txn.positions[job.stream]]) and settings.as_sent(setup, job) is not setup:
+            settings.follow(txn, job.stream, job)
     results, waiting = np.full(len(jobs), None), np.arange(len(jobs))
     while len(waiting):
         groups, waiting = fitting.by_model(jobs, waiting, txn, results)
         for group in groups:
             batch = admission.admit(Batch.of(group), txn, results)
-            if group.changes_streams or batch.wants_silence or not txn.places["is_ready"][batch.owners].all():
-                _prepare(batch, group.changes_streams, txn)
+            _prepare(batch, group.changes_streams, txn)
             scoring.score(batch, txn, results)
     return results.tolist()  # type: ignore[no-any-return]
 
 
 def _prepare(batch: Batch, every: bool, txn: Transaction) -> None:
     """Make the admitted entries' streams ready: created, on this model, not silent."""
-    places = txn.places.take(batch.owners)
-    unready = every | ~places["is_ready"] | batch.entries["wants_silence"] & ~places["watches_silence"]
-    for at in unready.nonzero()[0].tolist():
+    for at in (every | ~txn.places["is_ready"][batch.owners]).nonzero()[0].tolist():
         earlier_events = len(txn.events)
-        _prepare_stream(batch.jobs[at], batch, bool(batch.entries["rows"][at]), txn)
+        _prepare_stream(at, batch, txn)
         if len(txn.events) > earlier_events:
             batch.events[int(batch.entries["result"][at])] = txn.events[earlier_events:]
 
 
-def _prepare_stream(job: Observe, batch: Batch, has_rows: bool, txn: Transaction) -> None:
+def _prepare_stream(at: int, batch: Batch, txn: Transaction) -> None:
+    job, has_rows = batch.jobs[at], bool(batch.entries["rows"][at])
     stream, model, record = job.stream, batch.model, txn.current(job.stream)
     if record is None:
-        record = transitions.start(txn, stream, batch.name, model, None, "latch", "")
+        record = settings.create(txn, stream, batch.name, model, job)
     elif transitions.is_outdated(record.setup, model):
         record = transitions.restart(txn, stream, record, model, "model_changed")
     elif is_auto(model) and len(model.manifest.features) > len(record.setup.features):
         record = transitions.with_features(txn, stream, record, model)
     record = transitions.with_ring(txn, stream, record, model)
-    if job.options:
-        record = with_silence_watched(txn, stream, record, job.options.silent_after_s)
+    if has_rows and policy.wants_times(record.setup.watch, record.setup.policy):
+        own = batch.rows.part(*batch.bounds[at : at + 2])
+        setup = replace(record.setup, policy=policy.with_times(record.setup.policy, own.times, len(own.values)))
+        record = transitions.with_state(txn, stream, replace(record, setup=setup), model, txn.state(stream))
     record = resumed_if_due(txn, stream, record)
     if has_rows and record.setup.paused:  # no replica may replay these rows
         record = txn.rewrite(stream, record)

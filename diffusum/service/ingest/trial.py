@@ -1,5 +1,6 @@
 """Takes rows through the whole path with no store, so that its kernels are compiled before the first request."""
 
+from diffusum.config.watches import Rule, Watch
 from diffusum.service.history import ring_buffer
 from diffusum.service.history.recordings import Retention
 from diffusum.service.ingest.planning import plan
@@ -8,12 +9,14 @@ from diffusum.service.streams.catalogue import Catalogue
 from diffusum.service.streams.jobs import Observe
 from diffusum.service.streams.records import ABSENT
 from diffusum.service.streams.table import StreamTable
+from diffusum.service.streams.watching import Watches
 
 
 def run_trial() -> None:
     table, retention = StreamTable(0), Retention(16, 0)
+    watches = Watches.none()._replace(watches=[Watch("trial", features={"*": Rule(max=1.0)})])
     txn = Transaction(
-        table, ["trial"], table.rows_of(["trial"]), Conditions(Catalogue({}, True, list), set(), retention, 1)
+        table, ["trial"], table.rows_of(["trial"]), Conditions(Catalogue({}, True, list), set(), retention, 1, watches)
     )
     plan([Observe("trial", [[0.0]], 1)], txn)
     txn.close(ABSENT)

@@ -1,9 +1,10 @@
 """Applies a command, which is any job that brings no rows, to its stream."""
 
 from diffusum.service.lifecycle.feedback import accept, mark_fault, pause, suppress_like
+from diffusum.service.lifecycle.settings import configure
 from diffusum.service.lifecycle.silence import check_silence
 from diffusum.service.lifecycle.transaction import Transaction
-from diffusum.service.lifecycle.transitions import configure, delete, restart, unknown_stream
+from diffusum.service.lifecycle.transitions import delete, restart, unknown_stream
 from diffusum.service.streams.answers import state_of
 from diffusum.service.streams.jobs import CheckSilence, Command, Configure, Delete, MarkFault, Pause, Reset, Suppress
 from diffusum.service.streams.views import StreamState

@@ -8,7 +8,7 @@ from diffusum.bundle.manifest import AUTO_HASH
 from diffusum.bundle.model import Model
 from diffusum.engine import pipeline
 from diffusum.service.lifecycle.transaction import Transaction
-from diffusum.service.lifecycle.transitions import restart, with_features, with_state
+from diffusum.service.lifecycle.transitions import restart, with_features, with_state, without_held_alarms
 from diffusum.service.problems import Problem
 from diffusum.service.streams.jobs import MarkFault, Pause, Suppress
 from diffusum.service.streams.records import Record
@@ -22,7 +22,7 @@ def accept(txn: Transaction, stream: str, record: Record, model: Model) -> Recor
         record = restart(txn, stream, record, model, "accepted")
     features = still_reporting(record.setup.features, record.setup.incidents)
     record = txn.end_incidents(record, "alarm", "accepted")
-    record = replace(record, setup=replace(record.setup, held=()))
+    record = replace(record, setup=without_held_alarms(record.setup))
     record = with_state(txn, stream, record, model, pipeline.accept(model, txn.state(stream)))
     if is_auto(model) and features != record.setup.features:
         return with_features(txn, stream, record, auto_model(features, record.setup.timezone))

@@ -1,21 +1,11 @@
 """When a stream has fallen silent."""
 
-from msgspec.structs import replace
-
 from diffusum.alerts import description
 from diffusum.events import Event
 from diffusum.service.lifecycle.feedback import resumed_if_due
 from diffusum.service.lifecycle.transaction import Transaction
 from diffusum.service.streams.jobs import CheckSilence
 from diffusum.service.streams.records import Record, timestamp
-
-
-def with_silence_watched(txn: Transaction, stream: str, record: Record, after_s: float | None) -> Record:
-    """A stream's own setting comes first."""
-    if after_s is None or record.setup.silent_after_s is not None:
-        return record
-    txn.deadlines[stream] = txn.now
-    return txn.rewrite(stream, replace(record, setup=replace(record.setup, silent_after_s=after_s)))
 
 
 def check_silence(txn: Transaction, job: CheckSilence, record: Record | None) -> None:

@@ -12,6 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
+from diffusum.alerts import policy
+from diffusum.alerts.severity import ESCALATED
 from diffusum.bundle.model import Model
 from diffusum.core.arrays import Floats, Ints
 from diffusum.core.state import Streams
@@ -23,8 +25,10 @@ from diffusum.service.history.recordings import Retention
 from diffusum.service.problems import Problem, damaged
 from diffusum.service.streams.answers import settled
 from diffusum.service.streams.catalogue import Catalogue
+from diffusum.service.streams.jobs import StandingPause
 from diffusum.service.streams.records import Record, Stored, timestamp
 from diffusum.service.streams.table import StreamTable
+from diffusum.service.streams.watching import Watches
 
 
 class Conditions(NamedTuple):
@@ -33,6 +37,8 @@ class Conditions(NamedTuple):
     """Has "name/content hash" for each model that some replica serves."""
     retention: Retention
     now: float
+    watches: Watches
+    pauses: Sequence[StandingPause] = ()
 
 
 class Tally(NamedTuple):
@@ -51,7 +57,7 @@ class Transaction:
         """`rows` are the streams' in the table."""
         self._table, self._rows, self.streams = table, rows, streams
         self.positions = dict(zip(streams, count()))
-        self.models, self.served, self.retention, self.now = conditions
+        self.models, self.served, self.retention, self.now, self.watches, self.pauses = conditions
         self._columns = self.heads, self.places, self.setups, self.shown = table.take(rows)
         self.state_tables = table.state_tables
         self._with_new_setups: set[int] = set()
@@ -131,9 +137,11 @@ class Transaction:
         if event.type == "cleared":
             self.ended[event.id] = next(other for other in incidents if other.id == event.incident)
             incidents = tuple(other for other in incidents if other.id != event.incident)
-        elif event.type == "silent" or record.setup.on_alarm == "latch":
-            incidents = (*incidents, event)
-            self.opened.add(event.id)
+        elif event.reason != ESCALATED:
+            event.labels, event.watch = record.setup.all_labels, record.setup.watch.name if record.setup.watch else None
+            if event.type == "silent" or record.setup.on_alarm == "latch":
+                incidents = (*incidents, event)
+                self.opened.add(event.id)
         return self.rewrite(event.stream, replace(record, setup=replace(record.setup, incidents=incidents)))
 
     def end_incident(self, record: Record, opened: Event, reason: str) -> Record:
@@ -164,13 +172,16 @@ class Transaction:
             return
         self.setups[at], self.heads[at] = (setup := record.setup), record.head
         self.shown[at] = settled(self.streams[at], setup)
+        has_ring = bool(setup.features) and setup.ring == self.retention.recent_rows
+        is_measuring = policy.wants_times(setup.watch, setup.policy)
         self.places[at] = (
             *self.places[at].item()[:2],
             setup.ring_tag,
             recordings.next_copy(setup),
             0 if setup.paused else 1 / setup.arl,
-            bool(setup.features) and setup.ring == self.retention.recent_rows and not setup.paused and not setup.silent,
+            setup.revision,
+            setup.policy.ranked.peak if setup.policy.ranked else np.inf,
+            has_ring and not (setup.paused or setup.silent or is_measuring),
             setup.paused,
-            setup.silent_after_s is not None,
-            bool(setup.held),
+            bool(setup.held or setup.policy.held),
         )

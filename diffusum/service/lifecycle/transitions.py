@@ -1,67 +1,54 @@
-"""A stream's lifecycle: how it is created, configured, moved to another model and deleted."""
+"""A stream's lifecycle: how it is started afresh, moved to another model and deleted."""
 
 import random
-import secrets
-from collections.abc import Callable
 
 import numpy as np
 from msgspec.structs import replace
 
+from diffusum.alerts import policy
 from diffusum.bundle.builtin import is_auto
 from diffusum.bundle.model import Model
 from diffusum.core import durations
 from diffusum.core.arrays import Floats
-from diffusum.core.clock import Clock
 from diffusum.core.segments import Segments
 from diffusum.core.state import Streams, header_of
 from diffusum.detectors.learned import header_of as learned_header_of
 from diffusum.engine import pipeline
-from diffusum.errors import InputError
-from diffusum.events import OnAlarm
 from diffusum.service.history import entries, recordings
 from diffusum.service.history.changes import Transfer
 from diffusum.service.history.ring_buffer import Span, kept
 from diffusum.service.lifecycle.transaction import Transaction
 from diffusum.service.problems import Problem
-from diffusum.service.streams.jobs import Configure
 from diffusum.service.streams.records import Record, Setup
-from diffusum.service.streams.views import StreamOptions
 
 
-def start(
-    txn: Transaction, stream: str, name: str, model: Model, arl: float | None, on_alarm: OnAlarm, reason: str
-) -> Record:
-    """Give a stream fresh sums under a model. One that exists keeps its count, and what it has learned."""
-    manifest, old = model.manifest, txn.current(stream)
-    if old is None:
-        old = Record(Setup(secrets.token_hex(8), txn.now, name, "", "", 0, 0, False))
-    elif old.setup.model_hash != manifest.content_hash:
+def start(txn: Transaction, stream: str, old: Record, name: str, model: Model, reason: str) -> Record:
+    """Give a stream fresh sums under a model. It keeps its count, and what it has learned."""
+    manifest = model.manifest
+    if old.setup.model_hash not in ("", manifest.content_hash):
         txn.moved.append((stream, name))
     old = txn.end_incidents(old, "alarm", reason)
-    state, learned = model.fresh_state(arl, on_alarm, old.count), _learned(txn, stream, old, model)
+    state, learned = model.fresh_state(None, old.setup.on_alarm, old.count), _learned(txn, stream, old, model)
     header_of(state).missing_cells = old.missing
-    header_of(state).adapt_after_s = durations.adapt_after(old.setup.adapt_after)
     setup = replace(
-        old.setup,
+        without_held_alarms(old.setup),
+        own=old.setup.own_settings,
         model=name,
         model_hash=manifest.content_hash,
         model_created=manifest.created,
         model_since=old.setup.model_since if old.setup.model_hash == manifest.content_hash else old.count,
-        arl=manifest.calibration.arl if arl is None else arl,
-        arl_chosen=arl is not None,
-        threshold=float(header_of(state).threshold),
-        on_alarm=on_alarm,
-        held=(),
     )
-    return with_ring(
-        txn, stream, with_state(txn, stream, replace(old, setup=setup), model, Streams(state, learned)), model
-    )
+    record = with_state(txn, stream, replace(old, setup=setup), model, Streams(state, learned))
+    return with_ring(txn, stream, record, model)
 
 
 def restart(txn: Transaction, stream: str, record: Record, model: Model, reason: str) -> Record:
-    setup = record.setup
-    check_version(txn, setup, model)
-    return start(txn, stream, setup.model, model, setup.arl if setup.arl_chosen else None, setup.on_alarm, reason)
+    check_version(txn, record.setup, model)
+    return start(txn, stream, record, record.setup.model, model, reason)
+
+
+def without_held_alarms(setup: Setup) -> Setup:
+    return replace(setup, held=(), policy=replace(setup.policy, held=(), ranked=None))
 
 
 def is_outdated(setup: Setup, model: Model) -> bool:
@@ -77,44 +64,6 @@ def check_version(txn: Transaction, setup: Setup, model: Model) -> None:
     if newer and served and setup.model_hash != manifest.content_hash:
         detail = f"This stream is on a newer version of {setup.model!r} than this replica has; retry."
         raise Problem("newer_model", detail)
-
-
-def configure(txn: Transaction, job: Configure, record: Record | None) -> Record:
-    stream, options, old = job.stream, job.options, record.setup if record else None
-    name, model = txn.models.named(options.model, old.features if old else (), _checked(options).timezone)
-    if options.timezone and not is_auto(model):
-        detail = f"Model {name!r} has its own time zone, from `diffusum train --timezone`; timezone is for auto."
-        raise Problem("invalid", detail, field="timezone")
-    arl = model.manifest.calibration.arl if options.arl is None else options.arl
-    if old and old.model == name:
-        check_version(txn, old, model)
-    wanted = (name, model.manifest.content_hash, arl, options.on_alarm, options.timezone)
-    if record is None or old is None or wanted != (old.model, old.model_hash, old.arl, old.on_alarm, old.timezone):
-        record = start(txn, stream, name, model, options.arl, options.on_alarm, "reconfigured")
-    if record.setup.adapt_after != options.adapt_after:
-        header_of(txn.state(stream).states).adapt_after_s = durations.adapt_after(options.adapt_after)
-    if record.setup.silent_after_s != options.silent_after_s:
-        record = txn.end_incidents(record, "silent", "reconfigured")
-        due = options.silent_after_s and txn.now + options.silent_after_s
-        txn.deadlines[stream] = record.setup.pause_ends if record.setup.paused else due
-    setup = replace(
-        record.setup,
-        silent_after_s=options.silent_after_s,
-        arl_chosen=options.arl is not None,
-        adapt_after=options.adapt_after,
-        timezone=options.timezone,
-    )
-    return record if setup == record.setup else txn.rewrite(stream, replace(record, setup=setup))
-
-
-def _checked(options: StreamOptions) -> StreamOptions:
-    readers: dict[str, Callable[[str | None], object]] = {"adapt_after": durations.adapt_after, "timezone": Clock}
-    for field, read in readers.items():
-        try:
-            read(getattr(options, field))
-        except InputError as error:
-            raise Problem("invalid", str(error), field=field) from None
-    return options
 
 
 def with_features(txn: Transaction, stream: str, record: Record, model: Model) -> Record:
@@ -150,7 +99,14 @@ def _drop_ring(txn: Transaction, stream: str, record: Record) -> None:
 
 
 def with_state(txn: Transaction, stream: str, record: Record, model: Model, new: Streams) -> Record:
-    setup = replace(record.setup, learned_features=() if new.learned is None else model.learned_features)
+    """The state gets the stream's settings too, so that its rows replay without them."""
+    setup, header = record.setup, header_of(new.states)
+    arl = setup.own_settings.arl or policy.arl_of(setup.watch, model, setup.policy)
+    header.threshold, header.adapt_after_s = model.threshold(arl), durations.adapt_after(setup.adapt_after)
+    if header.has_rules or (setup.watch and setup.watch.features):
+        policy.declare_rules(model, new, setup.watch)
+    learned_features = () if new.learned is None else model.learned_features
+    setup = replace(setup, arl=arl, threshold=float(header.threshold), learned_features=learned_features)
     # The built-in model has no features until a first row comes, and is learning while it waits.
     learning = not model.manifest.features if new.learned is None else bool(learned_header_of(new.learned).learning)
     record = replace(record, setup=setup, statistic=float(header_of(new.states).statistic), learning=learning)

@@ -12,13 +12,14 @@ from diffusum.service.ingest.loading import load
 from diffusum.service.ingest.planning import plan
 from diffusum.service.lifecycle.transaction import Conditions, Transaction
 from diffusum.service.problems import Problem
+from diffusum.service.runtime.configuration import Configuration
 from diffusum.service.runtime.metrics import Metrics
 from diffusum.service.runtime.registry import Registry
 from diffusum.service.settings import Settings
 from diffusum.service.store.commits import CONFLICT
 from diffusum.service.store.opening import Store
 from diffusum.service.store.records import NOTHING, Cached, Failures
-from diffusum.service.streams.jobs import Job, Observe, Result
+from diffusum.service.streams.jobs import Job, Observe, Result, StandingPause
 from diffusum.service.streams.records import Record, Stored, timestamp
 from diffusum.service.streams.table import StreamTable
 
@@ -30,7 +31,10 @@ _Found = dict[str, Stored | None]
 
 
 class Executor:
-    def __init__(self, store: Store, registry: Registry, metrics: Metrics, settings: Settings) -> None:
+    def __init__(
+        self, store: Store, registry: Registry, configuration: Configuration, metrics: Metrics, settings: Settings
+    ) -> None:
+        self._configuration = configuration
         self._store, self._registry, self._metrics, self._public_url = store, registry, metrics, settings.public_url
         self._table, self._using_table = StreamTable(settings.cache_bytes), asyncio.Lock()
         self._retention = Retention(settings.recent_rows, settings.incident_rows)
@@ -54,7 +58,13 @@ class Executor:
             self._table.follow(models := self._registry.catalogue)
             found, failures = await self._read(streams, rows := self._table.rows_of(streams))
             served = await self._registry.versions_for([own.record for own in found.values() if own], models)
-            conditions = Conditions(models, served, self._retention, self._store.clock.now())
+            now, pauses = self._store.clock.now(), list[StandingPause]()
+            if absent := [stream for stream, own in found.items() if not own]:
+                try:
+                    pauses = await self._store.pauses.standing(now)
+                except Problem as problem:
+                    failures |= dict.fromkeys(absent, problem)
+            conditions = Conditions(models, served, self._retention, now, self._configuration.watches, pauses)
             txn = Transaction(self._table, streams, rows, conditions)
             started, size = time.perf_counter(), sum([job.count for job in jobs if type(job) is Observe])
             given = jobs, found, failures, txn

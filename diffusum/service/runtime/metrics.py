@@ -7,6 +7,7 @@ from typing import get_args
 import numpy as np
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 
+from diffusum.alerts.severity import ESCALATED
 from diffusum.service.lifecycle.transaction import Transaction
 from diffusum.service.problems import Problem, Reason
 from diffusum.service.store.commits import CONFLICT
@@ -36,6 +37,9 @@ class Metrics:
             "cleared": counter("cleared", "Incidents ended.", "model"),
             "silent": counter("silences", "Streams that fell silent.", "model"),
         }
+        self.watch_alarms = counter("watch_alarms", "Alarms of a watch, escalations too.", "watch", "severity")
+        self.config_valid = gauge("config_valid", "0 while the configuration file has a mistake.")
+        self.config_in_force = gauge("config_in_force", "0 while the watches in force are another replica's.")
         self.model_moves = counter("model_moves", "Streams that took up another model or version.", "model")
         self.refusals = counter("refusals", "Requests or entries refused.", "reason")
         self.lines_passed_over = counter("lines_passed_over", "Lines of line protocol that could not be used.")
@@ -92,7 +96,11 @@ class Metrics:
             self._counts[model, "rows"] += counts[0]
             self._counts[model, "due"] += due
         for event in txn.events:
-            if event.stream not in refusals:
+            if event.stream in refusals:
+                continue
+            if event.type == "alarm" and event.watch:
+                self.watch_alarms.labels(event.watch, event.severity).inc()
+            if event.reason != ESCALATED:
                 self.events[event.type].labels(event.model).inc()
                 self._counts[event.model, "alarms"] += event.type == "alarm"
         for stream, model in txn.moved:

@@ -2,6 +2,7 @@
 
     ID              its rows: frames, each with its length as a uint32; a description in MessagePack, and then entries
     ID/alarm        its events, and operators' feedback, as JSON
+    ID/escalated
     ID/cleared
     ID/feedback
     ID/accepted
@@ -18,7 +19,7 @@ from diffusum.service.store.connection import Connection, Script, together
 from diffusum.service.store.keys import Keys
 from diffusum.service.streams.views import Feedback, Incident, Signature
 
-_PARTS = {"alarm": Event, "cleared": Event, "feedback": Feedback, "accepted": Signature}
+_PARTS = {"alarm": Event, "cleared": Event, "feedback": Feedback, "accepted": Signature, "escalated": Event}
 # An incident from before its alarm was kept here gets that now. A verdict of '' withdraws the last. Gives 0 if full.
 _ANNOTATE = Script("""#!lua
 local incidents, order, faults, tallies = unpack(KEYS)
@@ -48,7 +49,7 @@ class Description(msgspec.Struct):
 
 
 def field_of(event: Event) -> str:
-    return f"{event.incident}/{'cleared' if event.type == 'cleared' else 'alarm'}"
+    return f"{event.incident}/{'cleared' if event.type == 'cleared' else event.reason or 'alarm'}"
 
 
 class Incidents:
@@ -68,7 +69,7 @@ class Incidents:
         fields = [f"{incident}/{part}" for part in _PARTS]
         stored = await self._connection.command("HMGET", self._keys.of(stream).incidents, *fields)
         parts = [one and msgspec.json.decode(one, type=kind) for one, kind in zip(stored, _PARTS.values(), strict=True)]
-        return Incident(*parts) if parts[0] and parts[0].stream == stream else None
+        return Incident(**dict(zip(_PARTS, parts, strict=True))) if parts[0] and parts[0].stream == stream else None
 
     async def annotate(self, alarm: Event, part: str, value: Feedback | Signature | None) -> None:
         """Store feedback or an acceptance. Repeating it changes nothing, not even its author and time."""

@@ -52,6 +52,15 @@ class Keys:
         names = [f"receipt:{writer}" if name == "receipt" else name for name in ShardKeys._fields]
         self.shards = [ShardKeys(*(f"{prefix}:{{{_tag(i, shards)}}}:{name}" for name in names)) for i in range(shards)]
 
+    @property
+    def watches(self) -> str:
+        """Hash: the watches in force, and when each version of the file was first seen."""
+        return f"{self._prefix}:watches"
+
+    def budget(self, watch_digest: str) -> str:
+        """Sorted set: five minutes → the strongest alarm of a watch in them."""
+        return f"{self._prefix}:budget:{watch_digest}"
+
     def turn(self, task: str) -> str:
         """String: exists while it is too soon for any replica to run this periodic task again."""
         return f"{self._prefix}:turn:{task}"

@@ -28,6 +28,7 @@ from diffusum.service.store.records import Records
 from diffusum.service.store.rejected import Rejected
 from diffusum.service.store.sinks import Sinks
 from diffusum.service.store.streams import Streams
+from diffusum.service.store.watches import SharedWatches
 
 STORE_FORMAT = 3
 _CLUSTER_SHARDS = 16
@@ -50,6 +51,7 @@ class Store:
         self.incidents = Incidents(connection, keys, settings.max_faults)
         self.open = OpenIncidents(connection, keys)
         self.counters = Counters(connection, keys)
+        self.watches = SharedWatches(connection, keys)
         self.commits = Commits(connection, keys, durability, settings)
         self.events = EventLog(connection, keys)
         self.leases = Leases(connection, keys)

@@ -46,6 +46,12 @@ class Configure(msgspec.Struct):
     options: StreamOptions
 
 
+class Refresh(msgspec.Struct):
+    """Nothing but what every job does first: the stream follows the watches in force."""
+
+    stream: str
+
+
 class Reset(msgspec.Struct):
     stream: str
 
@@ -92,5 +98,5 @@ class CheckSilence(msgspec.Struct):
 
 
 Command = Configure | Reset | Accept | Pause | Suppress | MarkFault | Delete | CheckSilence
-Job = Observe | Command
+Job = Observe | Refresh | Command
 Result = Answer | StreamState | Problem | None

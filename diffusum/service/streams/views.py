@@ -13,9 +13,9 @@ Verdict = Literal["false_alarm", "fault"]
 
 
 class StreamOptions(msgspec.Struct, forbid_unknown_fields=True):
-    """A stream's settings. One that is left out returns to its default."""
+    """A stream's settings. One that is left out returns to its watch's, or to its default."""
 
-    model: str
+    model: Annotated[str, Meta(description="It may be left out for a stream in a watch.")] | None = None
     arl: (
         Annotated[float, Meta(ge=SMALLEST_ARL, le=LARGEST_ARL, description="Mean rows between false alarms.")] | None
     ) = None
@@ -98,6 +98,8 @@ class Incident(msgspec.Struct):
     accepted: Signature | None = None
     open: bool = False
     excused: bool = False
+    escalated: Event | None = None
+    """The alarm that raised a `warning` again as `critical`."""
 
 
 class RecentRows(msgspec.Struct):

@@ -1,5 +1,7 @@
 """Backtests count alarms as they would page an operator: only a new one catches an incident, and none are merged."""
 
+import statistics
+from collections import defaultdict
 from collections.abc import Sequence
 
 import msgspec
@@ -7,18 +9,23 @@ import numpy as np
 from scipy import stats
 
 from diffusum.alerts.description import Recent
+from diffusum.alerts.severity import ESCALATED
 from diffusum.bundle.model import Model
+from diffusum.config.watches import Watch
 from diffusum.core import durations
 from diffusum.core.arrays import Flags, Floats
 from diffusum.core.clock import usual_spacing
+from diffusum.detectors.feature_rules import UNTIMED_ROW_S
 from diffusum.detectors.thresholds import LARGEST_ARL, SMALLEST_ARL
-from diffusum.engine.offline import OfflineStream
+from diffusum.engine.offline import Fleet, OfflineStream
+from diffusum.engine.pipeline import Outcome
 from diffusum.events import Event, Feature, OnAlarm
 from diffusum.tables import Chunk
 
 # Labels are seldom exact, and an incident's end is itself a change.
 CATCH_MARGIN_ROWS = 5
 AFTERMATH_ROWS = 30
+_PAGE_S, _WEEK_S = 1800, 604_800
 _ARL_FACTORS = (0.01, 0.03, 0.1, 0.3, 3, 10, 100)
 # A false alarm clears in about this many rows. Far longer in alarm than that explains also breaks the stated rate.
 _ALARM_ROWS = 100
@@ -36,6 +43,19 @@ class Incident(msgspec.Struct):
     stream: str
     summary: str
     """What its alarm said."""
+    paged: bool | None = None
+    """With a configuration: whether any of its alarms was critical."""
+
+
+class Pages(msgspec.Struct):
+    """A watch's critical alarms. Those within half an hour of the first count as one page."""
+
+    watch: str | None
+    pages: int
+    per_week: float
+    """Rows without times count as a minute each."""
+    budget: float | None
+    warnings: int
 
 
 class Score(msgspec.Struct):
@@ -54,6 +74,8 @@ class Score(msgspec.Struct):
     """The share of the normal rows during which an alarm was open."""
     spacing_s: float | None
     """The usual time between a stream's rows, if they have times."""
+    pages: list[Pages] = []
+    """With a configuration, for each watch, and for the streams that are in none."""
 
 
 class Backtest(msgspec.Struct):
@@ -67,6 +89,7 @@ class Backtest(msgspec.Struct):
     by_stream: dict[str, Score]
     first_rows: dict[str, int]
     """Where each stream begins in them."""
+    watch_names: dict[str, str | None]
 
 
 class _StreamResult(msgspec.Struct):
@@ -78,36 +101,86 @@ class _StreamResult(msgspec.Struct):
     rows_in_alarm: int
     path: Floats
     rows: Recent | None
+    arl: float
+    pages: list[float]
+    """The times of its critical alarms."""
+    period: tuple[float, float]
 
 
 def backtest(
-    model: Model, table: Chunk, changed: Flags, stream: str, arl: float | None, on_alarm: OnAlarm, sweep: bool
+    model: Model,
+    table: Chunk,
+    changed: Flags,
+    stream: str,
+    arl: float | None,
+    on_alarm: OnAlarm,
+    sweep: bool,
+    watches: Sequence[Watch] | None = None,
+    by: str | None = None,
 ) -> Backtest:
     """`stream` is the name of rows that name no source. `sweep` asks for the score at other ARLs too."""
-    arl = model.manifest.calibration.arl if arl is None else arl
     parts = {source or stream: (part, changed[positions]) for source, positions, part in table.by_source()}
 
-    def run(at: float) -> list[_StreamResult]:
-        return [_run_stream(OfflineStream(model, "", name, at, on_alarm), *parts[name], at == arl) for name in parts]
+    def run(at: float | None, keep_rows: bool = False) -> tuple[Fleet, list[_StreamResult]]:
+        fleet, own = Fleet(model, "", stream, at, on_alarm, watches or (), by), defaultdict[str, list[Event]](list)
+        events, outcomes = fleet.run(table)
+        for event in events:
+            own[event.stream].append(event)
+        with_paging = watches is not None
+        return fleet, [
+            _judge(one, own[one.stream], outcomes[one.stream], *parts[one.stream], keep_rows, with_paging)
+            for one in fleet.streams
+        ]
 
-    streams = run(arl)
+    fleet, streams = run(arl, True)
+    arl = statistics.median_low(one.arl for one in streams)
     spacing_s = usual_spacing([part.seconds for part, _ in parts.values() if part.seconds is not None])
     score = _score(streams, arl, model.threshold(arl), spacing_s)
+    score.pages = [] if watches is None else _pages(fleet, streams)
     others = [arl * factor for factor in _ARL_FACTORS if sweep and 5 * SMALLEST_ARL <= arl * factor <= LARGEST_ARL]
-    scores = [score, *(_score(run(at), at, model.threshold(at), spacing_s) for at in others)]
+    scores = [score, *(_score(run(at)[1], at, model.threshold(at), spacing_s) for at in others)]
     return Backtest(
         score,
         sorted(scores, key=lambda other: other.arl),
         [alarm for one in streams for alarm in one.alarms],
         np.concatenate([one.path for one in streams]),
         Recent.joined([one.rows for one in streams if one.rows]),
-        {name: _score([own], arl, score.threshold, spacing_s) for name, own in zip(parts, streams, strict=True)},
+        {
+            name: _score([own], own.arl, model.threshold(own.arl), spacing_s)
+            for name, own in zip(parts, streams, strict=True)
+        },
         dict(zip(parts, np.cumsum([0, *(len(one.path) for one in streams[:-1])]).tolist(), strict=True)),
+        fleet.watch_names,
     )
 
 
-def _run_stream(stream: OfflineStream, part: Chunk, changed: Flags, keep_rows: bool) -> _StreamResult:
-    events, outcome = stream.feed(part)
+def _pages(fleet: Fleet, streams: list[_StreamResult]) -> list[Pages]:
+    found = []
+    for name in dict.fromkeys((names := fleet.watch_names).values()):
+        chosen = [
+            (one, result) for one, result in zip(fleet.streams, streams, strict=True) if names[one.stream] == name
+        ]
+        own, watching, pages, last = [result for _, result in chosen], chosen[0][0].watching, 0, -np.inf
+        for second in sorted(second for one in own for second in one.pages):
+            pages, last = (pages + 1, second) if second - last >= _PAGE_S else (pages, last)
+        weeks = (max(one.period[1] for one in own) - min(one.period[0] for one in own)) / _WEEK_S
+        warnings = sum(alarm.severity == "warning" for one in own for alarm, _ in one.alarms)
+        budget = watching.watch.pages_per_week if watching else None
+        found.append(Pages(name, pages, pages / weeks if weeks else 0.0, budget, warnings))
+    return found
+
+
+def _judge(
+    stream: OfflineStream,
+    events: list[Event],
+    outcome: Outcome,
+    part: Chunk,
+    changed: Flags,
+    keep_rows: bool,
+    with_paging: bool,
+) -> _StreamResult:
+    critical = np.array([one.index for one in events if one.type == "alarm" and one.severity == "critical"], int)
+    events = [event for event in events if event.reason != ESCALATED]
     alarms = [event for event in events if event.type == "alarm"]
     positions = np.array([alarm.index for alarm in alarms], dtype=int)
     normal, incidents = np.ones(len(changed), dtype=bool), []
@@ -117,10 +190,16 @@ def _run_stream(stream: OfflineStream, part: Chunk, changed: Flags, keep_rows: b
         hit = alarms[first] if first < len(alarms) and positions[first] < stop + CATCH_MARGIN_ROWS else None
         delay, change, features = (max(hit.index - start + 1, 1), hit.change, hit.features) if hit else (None, None, [])
         incidents.append(Incident(start, stop, delay, change, features, stream.stream, hit.sentence if hit else ""))
+        if with_paging:
+            within = (critical >= start - CATCH_MARGIN_ROWS) & (critical < stop + CATCH_MARGIN_ROWS)
+            incidents[-1].paged = bool(within.any())
     in_alarm = _in_alarm(events, len(changed)) if stream.header.latches else np.isin(np.arange(len(changed)), positions)
     judged = [(alarm, bool(normal[alarm.index])) for alarm in alarms]
     rows = Recent(part.rows, outcome.expected, part.times or [None] * len(part.rows)) if keep_rows else None
-    return _StreamResult(judged, incidents, int(normal.sum()), int((in_alarm & normal).sum()), outcome.path, rows)
+    is_timed = part.seconds is not None and np.isfinite(part.seconds).all()
+    seconds = part.seconds if is_timed and part.seconds is not None else UNTIMED_ROW_S * np.arange(len(changed))
+    counts, period = (int(normal.sum()), int((in_alarm & normal).sum())), (float(seconds.min()), float(seconds.max()))
+    return _StreamResult(judged, incidents, *counts, outcome.path, rows, stream.arl, seconds[critical].tolist(), period)
 
 
 def _in_alarm(events: Sequence[Event], rows: int) -> Flags:
@@ -136,14 +215,15 @@ def _score(streams: list[_StreamResult], arl: float, threshold: float, spacing_s
     normal_rows = sum(one.normal_rows for one in streams)
     false_alarms = sum(false for one in streams for _, false in one.alarms)
     rows_in_alarm = sum(one.rows_in_alarm for one in streams)
-    too_many = stats.poisson.sf(false_alarms - 1, normal_rows / arl) < 0.01
+    due = sum(one.normal_rows / one.arl for one in streams)
+    too_many = stats.poisson.sf(false_alarms - 1, due) < 0.01
     too_long = rows_in_alarm > max(_MOST_TIME_IN_ALARM * normal_rows, _ALARM_ROWS * (false_alarms + 3 * len(delays)))
     return Score(
         arl=arl,
         threshold=threshold,
         normal_rows=normal_rows,
         false_alarms=false_alarms,
-        false_alarms_due=normal_rows / arl,
+        false_alarms_due=due,
         promise_broken=bool(too_many or too_long),
         caught=len(delays),
         mean_delay=float(np.mean(delays)) if delays else None,
@@ -168,4 +248,14 @@ def verdict(score: Score) -> list[str]:
         delay = "" if score.mean_delay is None else f", with a mean delay of {score.mean_delay:.1f} rows"
         delay += durations.aside(score.mean_delay, score.spacing_s) if score.mean_delay else ""
         lines.append(f"Incidents: {score.caught} of {len(score.incidents)} caught{delay}.")
+    for one in score.pages:
+        whose = "Streams in no watch" if one.watch is None else f"Watch {one.watch!r}"
+        budget = (
+            f", against a budget of {one.budget:g}; {one.warnings:,} alarms began as warnings" if one.budget else ""
+        )
+        lines.append(
+            f"{whose}: {one.pages:,} {'page' if one.pages == 1 else 'pages'}, {one.per_week:,.1f} a week{budget}."
+        )
+    if score.pages and score.incidents:
+        lines.append(f"Paged: {sum(bool(one.paged) for one in score.incidents)} of {len(score.incidents)} incidents.")
     return lines

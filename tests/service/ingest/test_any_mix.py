@@ -11,6 +11,7 @@ import torch
 from diffusum.service.history import entries, ring_buffer
 from diffusum.service.problems import Problem
 from diffusum.service.runtime.batcher import Batcher
+from diffusum.service.runtime.configuration import Configuration
 from diffusum.service.runtime.executor import Executor
 from diffusum.service.runtime.metrics import Metrics
 from diffusum.service.runtime.registry import Registry
@@ -63,7 +64,9 @@ async def deployment(stack, url, prefix, models, caches):
     for cache_bytes in caches:
         settings = Settings(redis_prefix=prefix, cache_bytes=cache_bytes)
         store = await stack.enter_async_context(open_store(url, settings))
-        batchers.append(Batcher(Executor(store, registry, metrics, settings), metrics, settings))
+        batchers.append(
+            Batcher(Executor(store, registry, Configuration(None, metrics), metrics, settings), metrics, settings)
+        )
         stack.callback(asyncio.create_task(batchers[-1].run()).cancel)
     return batchers, store
 

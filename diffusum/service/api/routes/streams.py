@@ -4,7 +4,9 @@ from typing import Annotated
 
 from fastapi import APIRouter, Depends, Path, Query, Request, Response
 
+from diffusum.alerts.policy import rules_of
 from diffusum.compat import upgrade
+from diffusum.config.watches import Rule
 from diffusum.core.state import TRACE_SPAN_ROWS, Header, count_row, recent_statistic
 from diffusum.service.api import wire
 from diffusum.service.api.decoding import check_stream_id, decode
@@ -20,6 +22,7 @@ from diffusum.service.streams import views
 from diffusum.service.streams.answers import state_of, states_of
 from diffusum.service.streams.jobs import Configure, Delete, Job, Reset
 from diffusum.service.streams.records import Record, Stored
+from diffusum.service.streams.watching import origins
 
 MOST_OPTIONS_BYTES = 2**16
 
@@ -76,9 +79,25 @@ def stream_routes(store: Store, batcher: Batcher) -> APIRouter:
         rows, spans = (recent_statistic(header, coarse) for coarse in (False, True))
         incidents, prefix = list(record.setup.incidents), record.setup.generation
         state, features = state_of(stream, record), list(record.setup.features)
+        rules = {
+            name: rule
+            for name, rule in zip(features, rules_of(record.setup.watch, features), strict=True)
+            if rule != Rule()
+        }
         suppressed = [one.alarm for one in record.setup.suppressions]
         return json_response(
-            wire.History(state, rows, spans, TRACE_SPAN_ROWS, incidents, prefix, features, suppressed, {}, {})
+            wire.History(
+                state,
+                rows,
+                spans,
+                TRACE_SPAN_ROWS,
+                incidents,
+                prefix,
+                features,
+                suppressed,
+                origins(record.setup),
+                rules,
+            )
         )
 
     @router.get("/{stream}/rows", **bodies(views.RecentRows))

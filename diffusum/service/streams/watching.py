@@ -1,0 +1,47 @@
+"""The watches that are in force, and where a stream's settings come from."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+from diffusum.alerts.budget import Budget
+from diffusum.config.watches import Watch, seconds
+from diffusum.service.streams.records import Setup
+
+Origin = Literal["stream", "watch", "sender", "default"]
+_NO_WATCH = Watch("")
+
+
+class Watches(NamedTuple):
+    revision: int
+    """It rises with each change, and is 0 if there has never been a file."""
+    watches: Sequence[Watch]
+    budgets: defaultdict[str, Budget]
+
+    @classmethod
+    def none(cls) -> "Watches":
+        return cls(0, (), defaultdict(Budget))
+
+
+def silence_of(setup: Setup) -> float | None:
+    watch = setup.watch or _NO_WATCH
+    inherited = setup.senders_silence_s if watch.silent_after is None else seconds(watch.silent_after)
+    return setup.own_settings.silent_after_s or inherited or None
+
+
+def origins(setup: Setup) -> dict[str, Origin]:
+    own, watch = setup.own_settings, setup.watch or _NO_WATCH
+    given = {
+        "model": (own.model, watch.model == setup.model),
+        "arl": (own.arl, watch.arl or watch.false_alarm_every),
+        "silent_after_s": (own.silent_after_s, watch.silent_after),
+        "adapt_after": (own.adapt_after, watch.adapt_after),
+        "timezone": (own.timezone, watch.timezone and setup.timezone),
+    }
+    found: dict[str, Origin] = {
+        name: "stream" if of_stream else "watch" if of_watch else "default"
+        for name, (of_stream, of_watch) in given.items()
+    }
+    if found["silent_after_s"] == "default" and setup.silent_after_s:
+        found["silent_after_s"] = "sender"
+    return found
