@@ -10,7 +10,7 @@ _MEMORY_BUCKETS = 4 * _WEEK_S // _BUCKET_S
 class Budget:
     def __init__(self) -> None:
         self.peaks: dict[int, float] = {}
-        """The strongest alarm of each five minutes. One that pages whatever its statistic counts as infinite."""
+        """The strongest alarm of each five minutes. One that pages whatever its strength counts as infinite."""
         self.first = math.inf
         """The earliest bucket that it has ever had."""
         self.unsaved: dict[int, float] = {}
@@ -35,7 +35,7 @@ class Budget:
         return old
 
     def level(self, second: float, pages_per_week: float) -> float:
-        """What a statistic must pass at that time. The last half hour is left out, since it would be the same page."""
+        """What an alarm's strength must pass at that time. The last half hour is left out, since it would be the same page."""
         now = int(second // _BUCKET_S)
         if self._level[0] != (now, pages_per_week):
             self._level = (now, pages_per_week), self._find_level(now, pages_per_week)

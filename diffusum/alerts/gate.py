@@ -9,7 +9,6 @@ import numpy as np
 
 from diffusum.alerts.suppression import engine_id, raised_at
 from diffusum.config.watches import Rule
-from diffusum.core.arrays import Floats
 from diffusum.detectors.feature_rules import DOWN, PLAINLY, UP, Passes
 from diffusum.events import LIMITS, Event, Feature
 
@@ -36,11 +35,11 @@ class Gate:
         self.held = list(held)
         self._reported = {engine_id(event): event.feature for event in incidents}
 
-    def filter(self, events: Sequence[Event], passes: Passes, path: Floats, first: int) -> list[Event]:
-        """`passes` and `path` are of the rows from index `first` on."""
+    def filter(self, events: Sequence[Event], passes: Passes, first: int) -> list[Event]:
+        """`passes` are of the rows from index `first` on."""
         raised, at = [], first
         for event in events:
-            raised += self._release(passes, path, first, range(at, event.index))
+            raised += self._release(passes, first, range(at, event.index))
             at = event.index
             if event.type == "cleared":
                 self.held = [one for one in self.held if engine_id(one) != event.incident]
@@ -50,7 +49,7 @@ class Gate:
                 raised.append(self._report(event))
             elif event.features[0].direction not in _STOPPED:
                 self.held = [*(self.held if self._latches else ()), event]
-        return raised + self._release(passes, path, first, range(at, first + len(passes)))
+        return raised + self._release(passes, first, range(at, first + len(passes)))
 
     def _counts_at_once(self, alarm: Event) -> bool:
         if not alarm.features or alarm.change in LIMITS or "-grown-" in alarm.id:
@@ -65,7 +64,7 @@ class Gate:
             self._reported[engine_id(alarm)] = alarm.features[0].name
         return alarm
 
-    def _release(self, passes: Passes, path: Floats, first: int, indices: range) -> list[Event]:
+    def _release(self, passes: Passes, first: int, indices: range) -> list[Event]:
         raised = []
         while self.held and indices and (rows := passes[indices.start - first : indices.stop - first]).any():
             found = [(one, at) for at, alarm in enumerate(self.held) if (one := self._first_pass(alarm, rows, indices))]
@@ -73,7 +72,6 @@ class Gate:
                 break
             (index, j, side), at = min(found)
             late, indices = raised_at(self.held.pop(at), index), range(index, indices.stop)
-            late.statistic = max(late.statistic, float(path[index - first]))
             name, lead = self._features[j], late.features[0]
             if (
                 lead.name != name

@@ -121,16 +121,17 @@ class OfflineStream:
         if watch and watch.features:
             features, state = self.model.manifest.features, self._policy
             gate = Gate(policy.rules_of(watch, features), features, self.header.latches, state.held, self.open_alarms)
-            events = gate.filter(events, outcome.passes, outcome.path, first)
+            events = gate.filter(events, outcome.passes, first)
             self._policy = replace(state, held=tuple(gate.held))
 
         def second_at(index: int) -> float:
             second = np.nan if times is None else times[index - first]
             return float(second) if second == second else UNTIMED_ROW_S * index
 
-        moments = [Moment(event.index, event, None) for event in events]
+        moments = [Moment(event.index, event) for event in events]
         if watch and watch.pages_per_week:
-            moments = list(severity.moments(events, outcome.path, first, self._policy.ranked, second_at))
+            path = severity.strengths(rows, outcome.passes if watch.features else None)
+            moments = list(severity.moments(events, path, first, self._policy.ranked, second_at))
             self._policy = replace(self._policy, ranked=moments[-1].ranked) if moments else self._policy
         self._gather_singles()
         known = _Known([*self._recent] if moments else [], rows, first)
@@ -150,7 +151,7 @@ class OfflineStream:
                 [*self._recent], Recent(engine.values[None], outcome.expected, [time]), int(outcome.counts[0]) - 1
             )
             found = [one.event(self.stream, self.model_name, self._id_prefix, None) for one in outcome.findings]
-            events = [event for one in found for event in self._take(Moment(one.index, one, None), known, 0)]
+            events = [event for one in found for event in self._take(Moment(one.index, one), known, 0)]
         self._singles.append((engine.values.tobytes(), outcome.expected.tobytes(), time))
         return events
 
@@ -173,7 +174,7 @@ class OfflineStream:
         if watching and not event.reason:
             event.watch, event.labels = watching.watch.name, watching.labels | watching.watch.labels
             if pages := watching.watch.pages_per_week:
-                severity.judge(event, recent, manifest.features, second, watching.budget, pages)
+                severity.judge(moment, recent, manifest.features, second, watching.budget, pages)
         description.describe_alarm(event, recent, manifest, self.model.preprocessor.clock)
         if self.header.latches and not event.reason:
             self._open[engine_id(event)] = event

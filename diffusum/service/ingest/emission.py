@@ -2,11 +2,10 @@
 
 from collections.abc import Iterator, Sequence
 from itertools import groupby
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from msgspec.structs import replace
-from numpy.typing import NDArray
 
 from diffusum.alerts import policy, severity
 from diffusum.alerts.description import Recent, rows_wanted
@@ -35,13 +34,12 @@ class Scored(NamedTuple):
     outcome: Outcome
 
 
-def raise_events(scored: Scored, places: NDArray[Any], txn: Transaction) -> Iterator[tuple[int, list[Event]]]:
+def raise_events(scored: Scored, holds_alarms: Flags, txn: Transaction) -> Iterator[tuple[int, list[Event]]]:
     """For each entry of a stream that may have events: its place, and its events."""
     batch, _, outcome = scored
     found = {at: list(own) for at, own in groupby(outcome.findings, lambda one: one.segment)}
-    eventful, row_owners = np.zeros(len(txn.streams), np.bool_), batch.owners.repeat(batch.entries["rows"])
-    eventful[batch.owners[list(found)]] = eventful[batch.owners[places["holds_alarms"]]] = True
-    eventful[row_owners[outcome.path > places["peak"].repeat(batch.entries["rows"])]] = True
+    eventful = np.zeros(len(txn.streams), np.bool_)
+    eventful[batch.owners[list(found)]] = eventful[batch.owners[holds_alarms]] = True
     for at in eventful[batch.owners].nonzero()[0].tolist():
         yield at, _raise_own(_Entry.of(scored, at, txn.now), found.get(at, ()), txn)
 
@@ -56,7 +54,6 @@ class _Entry(NamedTuple):
     seconds: Floats
     """Its rows' own, or else their arrival."""
     is_timed: Flags
-    path: Floats
     passes: Passes
 
     @classmethod
@@ -67,7 +64,7 @@ class _Entry(NamedTuple):
         times = np.full(size, np.nan) if batch.rows.times is None else batch.rows.times[own]
         timed = np.where(is_timed := times == times, times, now), is_timed
         first = int(outcome.counts[at]) - size
-        return cls(batch.jobs[at], batch.model, first, rows, *timed, outcome.path[own], outcome.passes[own])
+        return cls(batch.jobs[at], batch.model, first, rows, *timed, outcome.passes[own])
 
     def second_at(self, index: int) -> float:
         return float(self.seconds[index - self.first])
@@ -77,10 +74,11 @@ def _raise_own(entry: _Entry, findings: Sequence[Finding], txn: Transaction) -> 
     record = txn.current(stream := entry.job.stream)
     assert record
     setup, found = _filtered(entry, record.setup, named(findings, stream, record.setup))
-    moments, watch = [Moment(event.index, event, None) for event in found], setup.watch
+    moments, watch = [Moment(event.index, event) for event in found], setup.watch
     pages, ranked = watch.pages_per_week if watch else None, None
-    if pages:
-        moments = list(severity.moments(found, entry.path, entry.first, setup.policy.ranked, entry.second_at))
+    if watch and pages:
+        path = severity.strengths(entry.rows, entry.passes if watch.features else None)
+        moments = list(severity.moments(found, path, entry.first, setup.policy.ranked, entry.second_at))
         ranked = moments[-1].ranked if moments else setup.policy.ranked
     setup, events = replace(setup, policy=replace(setup.policy, ranked=ranked)), []
     if findings or setup != record.setup:
@@ -90,7 +88,7 @@ def _raise_own(entry: _Entry, findings: Sequence[Finding], txn: Transaction) -> 
         if watch and pages:
             judged = entry.second_at(moment.position), txn.watches.budgets[watch.name], pages
             if event and event.type == "alarm":
-                severity.judge(event, entry.rows.part(row, row + 1), setup.features, *judged)
+                severity.judge(moment, entry.rows.part(row, row + 1), setup.features, *judged)
             elif moment.ranked and not event and (opened := _open_incident(record, moment.ranked.incident)):
                 event = severity.escalation(opened, moment, *judged)
                 record = _as_critical(txn, record, opened) if event else record
@@ -109,7 +107,7 @@ def _filtered(entry: _Entry, setup: Setup, found: list[Event]) -> tuple[Setup, l
     if setup.policy.held or (setup.watch and setup.watch.features):
         rules, latches = policy.rules_of(setup.watch, setup.features), setup.on_alarm == "latch"
         gate = Gate(rules, setup.features, latches, setup.policy.held, setup.incidents)
-        found = gate.filter(found, entry.passes, entry.path, entry.first)
+        found = gate.filter(found, entry.passes, entry.first)
         setup = replace(setup, policy=replace(setup.policy, held=tuple(gate.held)))
     options, (x, expected, _) = entry.job.options, entry.rows
     quiet = int((entry.is_timed & (entry.seconds < setup.created)).sum()) if options and options.warm_up else 0

@@ -38,7 +38,7 @@ def retain(scored: Scored, places: NDArray[Any], slot_bytes: int, txn: Transacti
     chosen = None
     if len(entries) > len(owners) + ring or not ring:  # a long request's earlier rows are kept only for its events
         copying[[one.segment for one in outcome.findings]] = True
-        needed = np.isin(owners, owners[copying | places["holds_alarms"] | (places["peak"] < np.inf)])
+        needed = np.isin(owners, owners[copying | places["holds_alarms"]])
         chosen = (needed[entries] | (indices >= (counts - ring)[entries])).nonzero()[0]
         entries, indices = entries[chosen], indices[chosen]
     if len(entries):

@@ -83,8 +83,8 @@ def _finish(scored: Scored, places: NDArray[Any], table: StateTable, txn: Transa
     txn.tallies.append(Tally(batch.name, owners, np.array(amounts)))
 
     shown = txn.shown.take(owners).tolist()
-    if outcome.findings or places["holds_alarms"].any() or places["peak"].min() < np.inf:
-        for at, events in raise_events(scored, places, txn):
+    if outcome.findings or places["holds_alarms"].any():
+        for at, events in raise_events(scored, places["holds_alarms"], txn):
             shown[at] = txn.shown[owners[at]]
             batch.events.setdefault(int(entries["result"][at]), []).extend(events)
     retain(scored, places, table.slot_bytes, txn)

@@ -180,8 +180,7 @@ class Transaction:
             recordings.next_copy(setup),
             0 if setup.paused else 1 / setup.arl,
             setup.revision,
-            setup.policy.ranked.peak if setup.policy.ranked else np.inf,
             has_ring and not (setup.paused or setup.silent or is_measuring),
             setup.paused,
-            bool(setup.held or setup.policy.held),
+            bool(setup.held or setup.policy.held or setup.policy.ranked),
         )

@@ -23,10 +23,9 @@ PLACE = np.dtype(
         ("copy_at", np.int64),  # the count at which rows are next copied to an incident
         ("due", np.float64),  # the false alarms that a row is due
         ("revision", np.int64),  # of the watches that it is known to follow
-        ("peak", np.float64),  # of the statistic in an incident that a budget ranks; infinite if there is none
         ("is_ready", np.bool_),  # it is neither silent nor paused, has its ring buffer, and knows its ARL
         ("is_paused", np.bool_),
-        ("holds_alarms", np.bool_),
+        ("holds_alarms", np.bool_),  # that are held back or being ranked, so any row may bring an event
     ],
     align=True,
 )
