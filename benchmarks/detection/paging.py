@@ -8,14 +8,14 @@ from scipy.signal import lfilter
 
 from benchmarks.detection import incidents
 from benchmarks.support.synthetic import MONDAY
-from diffusum.bundle.builtin import auto_model
+from diffusum.alerts.budget import Budget
+from diffusum.bundle.builtin import auto_model, by_position
 from diffusum.config.file import read_config
 from diffusum.config.watches import Watch
-from diffusum.engine.offline import Fleet
+from diffusum.engine.offline import Fleet, OfflineStream, Watching
 from diffusum.tables import Chunk
 
 _PAGE_S, _WEEK_S, _DAY_ROWS = 1800, 604_800, 1440
-_BEFORE, _CATCH_AFTER = 5, 5
 
 
 def pages(seconds):
@@ -27,31 +27,32 @@ def pages(seconds):
 
 
 def services(budget):
-    """Each service has features of its own, so it gets its own engine, and they share the budget by time."""
-    watch, fleets, queues, chosen = Watch("all", pages_per_week=budget), [], [], list(incidents.recordings("services"))
-    for one in chosen:
-        rows, times = np.r_[one.train, one.test], np.r_[one.train_times, one.test_times]
-        model = auto_model(tuple(f"x{j}" for j in range(rows.shape[1])))
-        fleets.append(stream := Fleet(model, "auto", one.name, incidents.ARL, "latch", [watch]).only)
-        stream.watching = stream.watching._replace(budget=fleets[0].watching.budget)
-        queues += stream.steps(Chunk(rows, times.tolist()))[0]
-    events = [event for _, take in sorted(queues, key=lambda step: step[0]) for event in take()]
-    critical, paged, of, scored, periods = (
-        [e for e in events if e.type == "alarm" and e.severity == "critical"],
+    """The services have their own features, so each has its own model, and they share the budget by time."""
+    watch, shared, steps, chosen = (
+        Watch("all", pages_per_week=budget),
+        Budget(),
         [],
-        0,
-        [],
-        [],
+        list(incidents.recordings("services")),
     )
     for one in chosen:
+        rows, times = np.r_[one.train, one.test], np.r_[one.train_times, one.test_times]
+        model = auto_model(by_position(rows.shape[1]))
+        stream = OfflineStream(model, "auto", one.name, incidents.ARL, "latch", watching=Watching(watch, {}, shared))
+        steps += stream.steps(Chunk(rows, None, None, times))[0]
+    critical, paged, seconds = [event for event in alarms_of(steps) if event.severity == "critical"], [], []
+    for one in chosen:
         own = np.array([event.index - len(one.train) for event in critical if event.stream == one.name], int)
-        edges = np.flatnonzero(np.diff(one.incident, prepend=False, append=False)).reshape(-1, 2)
-        paged.append(sum(((own >= start - _BEFORE) & (own < stop + _CATCH_AFTER)).any() for start, stop in edges))
-        of, scored = of + len(edges), [*scored, *one.test_times[own[own >= 0]]]
-        periods.append(one.test_times[[0, -1]])
-    weeks = np.ptp(periods) / _WEEK_S
-    escalated = sum(event.reason == "escalated" for event in critical)
-    return f"{len(pages(scored)) / weeks:.1f} pages a week over {weeks:.1f} weeks; {sum(paged)} of {of} incidents paged ({sum(paged[1::2])} in the held-out half); {escalated} escalations"
+        paged.append(incidents.count([(row, row) for row in own], one.incident)[:2])
+        seconds += one.test_times[own[own >= 0]].tolist()
+    weeks = np.ptp(np.concatenate([one.test_times for one in chosen])) / _WEEK_S
+    (caught, of), (held_out, _) = np.sum(paged, 0), np.sum(paged[1::2], 0)
+    return (
+        f"{len(pages(seconds)) / weeks:.1f} pages a week; {caught} of {of} incidents paged, {held_out} of them held out"
+    )
+
+
+def alarms_of(steps):
+    return [event for _, take in sorted(steps, key=lambda step: step[0]) for event in take() if event.type == "alarm"]
 
 
 def quiet_host(rng, rows):
@@ -79,8 +80,7 @@ def fleet(hosts):
         for name in list(faults)[host : host + 1]:
             x[starts[name] :, features.index(name)] = faults[name](x[starts[name] :, features.index(name)])
         steps += streams.stream(str(host)).steps(Chunk(x, None, None, times))[0]
-    events = [event for _, take in sorted(steps, key=lambda step: step[0]) for event in take()]
-    alarms = [event for event in events if event.type == "alarm"]
+    alarms = alarms_of(steps)
     critical = [event for event in alarms if event.severity == "critical"]
     delays = {
         name: min(
@@ -89,7 +89,8 @@ def fleet(hosts):
         for host, (name, start) in enumerate(starts.items())
     }
     count = len(pages(times[event.index] for event in critical if event.index < quiet))
-    return f"{count / 4:.2f} pages a week, of {sum(one.index < quiet for one in alarms) / 4:.1f} alarms; rows until a page: {delays}"
+    raised = sum(one.index < quiet for one in alarms)
+    return f"{count / 4:.2f} pages a week, of {raised / 4:.1f} alarms; rows until a page: {delays}"
 
 
 def main():

@@ -35,7 +35,7 @@ class Budget:
         return old
 
     def level(self, second: float, pages_per_week: float) -> float:
-        """What an alarm's strength must pass at that time. The last half hour is left out, since it would be the same page."""
+        """What a strength must pass at that time. The last half hour is left out, since it would be the same page."""
         now = int(second // _BUCKET_S)
         if self._level[0] != (now, pages_per_week):
             self._level = (now, pages_per_week), self._find_level(now, pages_per_week)
@@ -48,7 +48,7 @@ class Budget:
         pages, covered = 0, set[int]()
         for peak, bucket in sorted(past, reverse=True):
             pages += bucket not in covered
-            if pages > allowed - 0.5 and peak < math.inf:
+            if pages > allowed and peak < math.inf:
                 return peak
             covered.update(range(bucket - _PAGE_BUCKETS + 1, bucket + _PAGE_BUCKETS))
         return 0.0

@@ -107,7 +107,7 @@ def _convert(loose: Any, kind: type[_Body]) -> _Body:
             json.dumps(fields, allow_nan=False, ensure_ascii=False).encode()
         return msgspec.convert(loose, kind)
     except msgspec.ValidationError as error:
-        named = re.search(r"at `\$\.(\w+)|field `(\w+)`", str(error))
+        named = re.search(r" `\$\.(\w+)|field `(\w+)`", str(error))
         raise Problem("invalid", f"{error}.", field=named and (named[1] or named[2])) from None
     except (ValueError, RecursionError):
         raise Problem("invalid", "The body holds NaN, infinity or broken Unicode outside its rows.") from None
