@@ -118,6 +118,16 @@ def many_streams(bench):
             side.redis.client.flushall()
 
 
+def watches(bench):
+    """Fifty watches, each with rules, labels and a budget, among which the streams are spread."""
+    rules = {"x1": {"direction": "up", "min_change": "10%", "for": "10m"}, "x2": {"max": 100}}
+    each = {"pages_per_week": 3, "labels": {"team": "ops"}, "features": rules}
+    listed = [{"name": f"w{n}", "streams": f"*{n % 5}{n // 5}"} | each for n in range(49)] + [{"name": "rest"} | each]
+    (file := bench.scratch / "diffusum.yaml").write_bytes(as_json({"watches": listed}))
+    ours, theirs = (_fleet_measure(bench.side("new", **own).replicas[0], "auto") for own in ({"config": file}, {}))
+    compare("auto: fleets in 50 watches", ours, "in none", theirs, bench.repeats, "≥ 0.9×")
+
+
 def _appended(side, measure):
     def totals():
         size = side.redis.client.info("persistence")["aof_current_size"]
@@ -226,7 +236,8 @@ def memory(bench, streams=200):
 
 def main():
     sections = {
-        section.__name__: section for section in (fleets, many_streams, baselines, spread, single_streams, memory)
+        section.__name__: section
+        for section in (fleets, watches, many_streams, baselines, spread, single_streams, memory)
     }
     parser = argparse.ArgumentParser(description="Needs redis-server, wrk, and this clone's history.")
     parser.add_argument("sections", nargs="*", help=f"of {', '.join(sections)}; by default all")

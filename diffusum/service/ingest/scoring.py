@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from diffusum.core.segments import Segments
 from diffusum.core.state import Streams
-from diffusum.engine import pipeline
+from diffusum.engine import halves, pipeline
 from diffusum.engine.state_table import StateTable
 from diffusum.service.ingest.batch import Batch, Results
 from diffusum.service.ingest.emission import Scored, raise_events
@@ -35,7 +35,7 @@ def score(batch: Batch, txn: Transaction, results: Results) -> None:
         if places[0]["is_paused"]:
             outcome = pipeline.pass_over(table.model, table.streams, batch.rows, segments)
         elif not table.model.manifest.needs_autograd:
-            outcome = pipeline.advance(table.model, table.streams, batch.rows, segments)
+            outcome = halves.advance(table.model, table.streams, batch.rows, segments)
         elif not (outcome := _tried(batch, table, segments, txn, results)):  # type: ignore[assignment]
             return
         _finish(Scored(batch, segments.bounds, outcome), places, table, txn, results)
