@@ -21,7 +21,7 @@ x-trainer: &trainer
 services:
   diffusum:
     <<: *image
-    command: [serve, --models, /models]
+    command: [serve, --models, /models, --config, /etc/diffusum/diffusum.yaml]
     environment:
       DIFFUSUM_HOST: 0.0.0.0
       DIFFUSUM_REDIS_URL: redis://redis:6379
@@ -35,6 +35,8 @@ services:
       DIFFUSUM_ALERTMANAGER_URLS: ${DIFFUSUM_ALERTMANAGER_URLS:-http://alertmanager:9093}
     volumes:
       - models:/models:ro
+      # The folder, since a mount of diffusum.yaml alone would not show an edit that replaces the file.
+      - ./config:/etc/diffusum:ro
     read_only: true
     tmpfs: [/tmp]
     cap_drop: [ALL]

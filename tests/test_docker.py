@@ -12,6 +12,7 @@ import pytest
 import yaml
 
 from benchmarks.support.processes import Alertmanager, Process, Redis, Replica, clean_environment, free_port, wait_until
+from diffusum.config.file import read_config
 from diffusum.service.api.access import Keyring
 from diffusum.service.settings import Settings
 from tests.support import needs
@@ -46,6 +47,7 @@ def services(*overrides, **variables):
 
 def test_the_files_are_valid():
     run(TOOLS / "hadolint", "Dockerfile")
+    read_config(DOCKER / "config" / "diffusum.yaml")
     run(needs.program("promtool"), "check", "config", "prometheus/prometheus.yml")
     run(needs.program("amtool"), "check-config", "alertmanager/alertmanager.yml")
     run(needs.program("haproxy"), "-c", "-f", "haproxy.cfg")
@@ -87,7 +89,11 @@ def stack(tmp_path, models, monkeypatch):
         settings = {name.removeprefix("DIFFUSUM_"): value for name, value in variables.items()}
         settings["ALERTMANAGER_URLS"] = manager.url
         replica = Replica(tmp_path, "unused", **settings | {"HOST": "127.0.0.1", "REDIS_URL": redis.url})
-        replica.command[3:] = [word.replace("/models", str(models)) for word in described["diffusum"]["command"]]
+        mounts = {volume["target"]: volume["source"] for volume in described["diffusum"]["volumes"]}
+        replica.command[3:] = [
+            word.replace("/models", str(models)).replace("/etc/diffusum", mounts["/etc/diffusum"])
+            for word in described["diffusum"]["command"]
+        ]
         port, servers = free_port(), "\n    ".join(f"server {name} 127.0.0.1:{replica.port} check" for name in "abc")
         config = (DOCKER / "haproxy.cfg").read_text().replace("bind :8000", f"bind 127.0.0.1:{port}")
         config = re.sub(r"server-template .*", servers, config)

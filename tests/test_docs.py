@@ -55,6 +55,7 @@ def sources(tmp_path_factory):
         ("README.md", [r"pump-4  ALARM at row 25\d\d: flow is stuck at"]),
         ("docs/prometheus.md", ['"stream":"web-2"', r"Wrote 5,7\d\d rows of 2 streams", "Wrote models/hosts"]),
         ("docs/plant.md", [r'"features":\["flow","motor.amps"\]', '"stream":"pump,site=north,unit=1"']),
+        ("docs/sources.md", ["diffusum.yaml is valid", '"name":"prometheus"']),
         ("docs/your-data.md", ["1 of 1 caught", '"stream":"pump-1"']),
         ("docs/auto.md", [r"pump-4  ALARM at row 25\d\d: flow is stuck at", r"pump-4  cleared at row 27\d\d: back to"]),
         ("docs/alarms.md", ["Expected delay, for 'pressure sensor'", "is withdrawn", '"paused_until":null']),
@@ -83,6 +84,8 @@ def test_the_commands_run(page, shown, sources, tmp_path, cli, monkeypatch):
             if line.startswith("make "):  # this test is itself what they lead to
                 shell(line.replace("make", "make --dry-run", 1), ROOT)
             elif background := re.match(r"(.*?) &( |$)", line):
+                for file in tmp_path.glob("diffusum.yaml"):
+                    file.write_text(file.read_text().replace("localhost:9090", f"localhost:{ports['9090']}"))
                 process = Process(["sh", "-c", f"exec {background[1]}"], tmp_path / f"{number}.log", env)
                 process.is_ready = lambda log=process.log: re.search(
                     '"(serving|following)"|"connected".*\n.*answers', log.read_text()
@@ -96,7 +99,7 @@ def test_the_commands_run(page, shown, sources, tmp_path, cli, monkeypatch):
                 printed.append(re.sub(r" \(20\d\d-.*?\)", "", out))
             elif line.startswith("curl") and "--data" not in line:  # a connector's rows take a moment
                 too_few = "[01]" if page == "docs/prometheus.md" else "0"  # its two hosts may come one by one
-                complete = re.compile(f'(?!.*"(reason":"unk|total":{too_few})).+')
+                complete = re.compile(f'(?!.*"(reason":"unk|sources":\\[]|total":{too_few})).+')
                 printed.append(wait_until(lambda line=line, complete=complete: complete.match(shell(line)))[0])
             else:
                 printed.append(shell(line))

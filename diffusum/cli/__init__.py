@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 import diffusum
-from diffusum.cli import connect, demo, detect, evaluate, feedback, inspect, reproduce, send, serve, train
+from diffusum.cli import config, connect, demo, detect, evaluate, feedback, inspect, reproduce, send, serve, train
 from diffusum.errors import DiffusumError
 
 app = typer.Typer(
@@ -23,6 +23,8 @@ for _command in (
     evaluate.evaluate,
     detect.test,
     inspect.inspect,
+    config.init,
+    config.check,
     serve.serve,
     send.send,
     send.watch,

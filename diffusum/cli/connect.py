@@ -1,7 +1,5 @@
 """`diffusum connect`."""
 
-import hashlib
-import importlib.util
 import os
 import re
 from pathlib import Path
@@ -11,11 +9,11 @@ import typer
 from typer import Argument, Option
 
 from diffusum.cli.options import Url, seconds
+from diffusum.config import sources
 from diffusum.errors import InputError
 
 if TYPE_CHECKING:
     from diffusum.connectors.runtime import Health
-    from diffusum.connectors.sender import Destination
 
 app = typer.Typer(help="Watch data where it already is. The service's key is DIFFUSUM_API_KEY.", rich_markup_mode=None)
 
@@ -23,7 +21,6 @@ Model = Annotated[str | None, Option(help="Default: each stream's own, and `auto
 CaFile = Annotated[Path | None, Option(metavar="FILE", help="The source's private certificate authority.")]
 Listen = Annotated[str | None, Option(metavar="[HOST:]PORT", help="Serve /healthz, /readyz and /metrics here.")]
 _SILENCE = "A stream without rows for so long raises a `silent` event, unless it has its own setting; 0 for never."
-_SILENT_STEPS, _SHORTEST_SILENCE_S = 5, 120
 
 
 @app.command()
@@ -54,27 +51,21 @@ def prometheus(
     after its name, each names a file.
     """
     queries, step_s, since_s = _named(query, by or []), round(seconds(step), 3), seconds(since)
-    if step_s < 0.01:
-        raise InputError("--step must be at least 0.01s.")
+    if step_s < sources.SHORTEST_STEP_S:
+        raise InputError(f"--step must be at least {sources.SHORTEST_STEP_S}s.")
     if out and (url or not since_s):
         raise InputError("--out writes history and sends nothing, so it needs --since and takes no --url.")
-    lag_s = min(max(step_s, 5), 30) if lag is None else seconds(lag)
-    silence_s = max(_SILENT_STEPS * step_s, _SHORTEST_SILENCE_S) if silent_after is None else seconds(silent_after)
-    from diffusum.connectors.prometheus.follow import Follower
-    from diffusum.connectors.prometheus.pages import Plan
-    from diffusum.connectors.prometheus.source import Source
+    options = sources.Prometheus(
+        url=source, queries=queries, by=by or [], step=step_s, since=since_s, prefix=prefix, model=model,
+        lag=None if lag is None else seconds(lag), silent_after=None if silent_after is None else seconds(silent_after),
+        ca_file=str(ca_file) if ca_file else None,
+    )  # fmt: skip
+    if out is None:
+        return _follow(options, url, listen)
+    from diffusum.connectors.running import write_history
     from diffusum.connectors.runtime import run
-    from diffusum.connectors.sender import Sender
 
-    async def work(health: "Health") -> None:
-        server = Source(source, ca_file)
-        follower = Follower(server, Plan(queries, by or [], step_s, prefix), since_s, lag_s, health)
-        try:
-            await (follower.write(out) if out else follower.follow(Sender(_destination(url, model, silence_s), health)))
-        finally:
-            await server.close()
-
-    run(work, listen)
+    return run(lambda health: write_history(options, out, health), listen)
 
 
 @app.command()
@@ -104,44 +95,41 @@ def mqtt(
 
     Secrets are DIFFUSUM_MQTT_USERNAME and DIFFUSUM_MQTT_PASSWORD. With _FILE after its name, each names a file.
     """
-    if importlib.util.find_spec("paho") is None:
-        raise InputError("This needs the extra `mqtt`: from a clone, pip install '.[mqtt]'.")
     for one in topic:
-        if not one or not re.fullmatch(r"(([^+#/]*|\+)/)*([^+#/]*|\+|#)", one):
+        if not sources.TOPIC_FILTER.fullmatch(one):
             raise InputError(f"{one!r} is no topic filter: + stands for one whole level, and # for all the last.")
-    if events_topic is not None and not re.fullmatch(r"[^+#]+", events_topic):
+    if events_topic is not None and not sources.TOPIC.fullmatch(events_topic):
         raise InputError("--events-topic must be a topic, without + or #.")
-    from diffusum.connectors.mqtt.bridge import Bridge, Options
-    from diffusum.connectors.mqtt.broker import Broker
-    from diffusum.connectors.mqtt.messages import Layout
-    from diffusum.connectors.runtime import run
-    from diffusum.connectors.sender import Sender
+    options = sources.Mqtt(
+        url=source, topics=topic, gather=gather, window=seconds(window), time=time, ignore=ignore or [], model=model,
+        events_topic=events_topic, silent_after=seconds(silent_after), client_id=client_id, mqtt_3=mqtt_3,
+        ca_file=str(ca_file) if ca_file else None,
+    )  # fmt: skip
+    _follow(options, url, listen)
 
-    destination = _destination(url, model, seconds(silent_after))
-    options = Options(Layout(gather, time, ignore or ()), seconds(window), events_topic)
-    digest = hashlib.sha256(repr([*sorted(topic), destination.url]).encode()).hexdigest()
+
+def _follow(options: sources.Prometheus | sources.Mqtt, url: str | None, listen: str | None) -> None:
+    from diffusum.client.asynchronous import DEFAULT_URL
+    from diffusum.client.transport import Transport
+    from diffusum.connectors.running import follow
+    from diffusum.connectors.runtime import run
+    from diffusum.connectors.secrets import secret
+
+    service = url or os.environ.get("DIFFUSUM_URL") or DEFAULT_URL
 
     async def work(health: "Health") -> None:
-        broker = Broker(source, topic, client_id or f"diffusum-{digest[:12]}", ca_file, mqtt_3, health)
-        await Bridge(broker, Sender(destination, health), options, health).run()
+        await follow(options, Transport(service, secret("API_KEY"), timeout_s=60, retry_for_s=0), health, service)
 
     run(work, listen)
-
-
-def _destination(url: str | None, model: str | None, silent_after_s: float) -> "Destination":
-    from diffusum.client.asynchronous import DEFAULT_URL
-    from diffusum.connectors.sender import Destination
-
-    return Destination(url or os.environ.get("DIFFUSUM_URL") or DEFAULT_URL, model, silent_after_s)
 
 
 def _named(arguments: list[str], labels: list[str]) -> dict[str, str]:
     queries: dict[str, str] = {}
     for argument in arguments:
-        match = re.fullmatch(r"\s*([\w.:-]+)\s*=(?![=~])(.+)", argument, re.DOTALL)
+        match = re.fullmatch(rf"\s*({sources.QUERY_NAME.pattern})\s*=(?![=~])(.+)", argument, re.DOTALL)
         if not match:
             raise InputError(f"--query takes NAME=PROMQL, such as load=node_load1, not {argument!r}.")
-        if match[1] in (*queries, *labels, "time", "stream"):
+        if match[1] in (*queries, *labels, *sources.TAKEN_NAMES):
             raise InputError(f"The name {match[1]!r} is taken; give that query another.")
         queries[match[1]] = match[2]
     return queries

@@ -10,6 +10,10 @@ def serve(
     models: Annotated[
         Path | None, Option(metavar="DIR", help="The folder that holds one folder a model. Default: only `auto`.")
     ] = None,
+    config: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Watches and sources, as `diffusum init` writes them. Edits apply at once."),
+    ] = None,
     host: Annotated[str | None, Option(help="Default: 127.0.0.1.")] = None,
     port: Annotated[int | None, Option(help="Default: 8000.")] = None,
     redis_url: Annotated[
@@ -33,9 +37,14 @@ def serve(
     from diffusum.service.settings import Settings
 
     settings = Settings.read(
-        models=models, host=host, port=port, redis_url=redis_url, data_dir=data_dir, device=device,
+        models=models, config=config, host=host, port=port, redis_url=redis_url, data_dir=data_dir, device=device,
         fsync=fsync or None, wait_replicas=wait_replicas, allow_open=allow_open or None,
     )  # fmt: skip
+
+    if settings.config:  # a mistake shows before the slow imports, and before a store is made
+        from diffusum.config.file import read_config
+
+        read_config(settings.config)
 
     from diffusum.service import server
 

@@ -120,6 +120,9 @@ def _in_source(source: Source) -> Mistakes:
         if (secret := getattr(connector, key, None)) is not None and not VARIABLE.fullmatch(secret):
             yield (key,), f'`{key}` must name a variable of the environment, as in "${{MY_{key.upper()}}}"'
     yield from _not_empty(model=connector.model, ca_file=connector.ca_file, username=connector.username)
+    if connector.password and not connector.username:
+        yield ("password",), "`password` needs a `username`"
+    yield from _length("down_after", connector.down_after, _SHORTEST_S)
     if connector.silent_after != 0:
         yield from _length("silent_after", connector.silent_after, _SHORTEST_S, or_never=True)
     yield from _in_prometheus(connector) if isinstance(connector, Prometheus) else _in_mqtt(connector)

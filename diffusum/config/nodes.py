@@ -76,6 +76,8 @@ def _syntax_mistake(error: yaml.MarkedYAMLError, text: str) -> Mistake:
         return Mistake(line, "a backslash between double quotes starts an escape; use single quotes")
     if "quoted scalar" in context:
         return Mistake(start, "a quote is never closed")
+    if "an alias" in context:
+        return Mistake(start, "* starts an alias; put a glob in quotes")
     if "simple key" in context:
         return Mistake(start, "a key needs a colon and a space after it")
     if "flow" in context and start != line:

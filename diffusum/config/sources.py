@@ -1,5 +1,6 @@
 """A source is a connector that the service runs itself. Its keys are the options of `diffusum connect`."""
 
+import os
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -28,6 +29,7 @@ class Connector(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_de
     ca_file: Annotated[str | None, Meta(description="Its private certificate authority, relative to this file.")] = None
     username: str | None = None
     password: _Secret = None
+    down_after: Annotated[Duration, Meta(description="How long it may fail before that is an incident.")] = "10s"
 
 
 class Prometheus(Connector, frozen=True, kw_only=True):
@@ -72,6 +74,12 @@ class Source(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defau
         connector = self.prometheus or self.mqtt
         assert connector
         return connector
+
+
+def unset_variables(connector: Connector) -> list[str]:
+    texts = [getattr(connector, key, None) or "" for key in ("url", "ca_file", "username", "password", "token")]
+    names = dict.fromkeys(name for text in texts for name in VARIABLE.findall(text))
+    return [name for name in names if not (os.environ.get(name) or os.environ.get(f"{name}_FILE"))]
 
 
 def names_of(sources: Sequence[Source]) -> list[str]:

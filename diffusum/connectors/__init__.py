@@ -1,1 +1,1 @@
-"""Long-running programs that carry rows from where they already are to the service."""
+"""Connectors carry rows from where they already are to the service."""

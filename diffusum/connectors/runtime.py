@@ -1,14 +1,14 @@
-"""What every connector has: secrets, health, metrics, and a clean stop."""
+"""What every connector has: health, metrics, and a clean stop."""
 
 import asyncio
 import logging
-import os
 import signal
 import threading
+import time
 from collections.abc import Callable, Coroutine, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from pathlib import Path
 from typing import Any
 
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, CollectorRegistry, Counter, Gauge, generate_latest
@@ -19,41 +19,62 @@ from diffusum.errors import InputError
 log = logging.getLogger("diffusum.connector")
 
 
-def secret(variable: str) -> str | None:
-    """From DIFFUSUM_`variable`, or from the file that DIFFUSUM_`variable`_FILE names."""
-    name = f"DIFFUSUM_{variable}"
-    if path := os.environ.get(f"{name}_FILE"):
-        try:
-            return Path(path).read_text().strip()
-        except (OSError, UnicodeError):
-            raise InputError(f"The file that {name}_FILE names can't be read.") from None
-    return os.environ.get(name) or None
-
-
 class Health:
-    def __init__(self) -> None:
+    def __init__(self, source: str | None = None) -> None:
+        """`source` is its name, if the service runs it."""
+        self.source, self._named = source, {"source": source} if source else {}
         self.registry = registry = CollectorRegistry()
         self.rows = Counter("diffusum_connector_rows", "Rows that the service counted.", registry=registry)
         self.duplicates = Counter("diffusum_connector_duplicates", "Rows that it had already.", registry=registry)
-        self.lag = Gauge("diffusum_connector_lag_seconds", "The age of the last rows when sent.", registry=registry)
+        self._lag = Gauge("diffusum_connector_lag_seconds", "The age of the last rows when sent.", registry=registry)
         self._bad = Counter("diffusum_connector_passed_over", "Bad messages, series and rows.", registry=registry)
         self._up = Gauge("diffusum_connector_up", "1 while that end answers.", ["end"], registry=registry)
         self._answers: dict[str, bool | None] = {"source": None, "service": None}
-        self.warn, self._warn_of_outage = Throttled(log), Throttled(log, lines=2)
+        self.warn = partial(Throttled(log), **self._named)
+        self._warn_of_outage = partial(Throttled(log, lines=2), **self._named)
+        self.lag_s: float | None = None
+        self.last_passed_over: str | None = None
+        self.failure: str | None = None
+        """The latest, until a whole round has worked again: an answer to one request doesn't end it."""
+        # By the monotonic clock.
+        self.failing_since: float | None = None
+        self.working_since: float | None = None
+        self.worked_at = 0.0
 
     @property
     def is_ready(self) -> bool:
         return bool(self._answers["source"]) and self._answers["service"] is not False
 
+    def count(self, what: str) -> int:
+        return int(self.registry.get_sample_value(f"diffusum_connector_{what}_total") or 0)
+
+    def info(self, message: str, **fields: object) -> None:
+        log.info(message, extra=self._named | fields)
+
+    def sent(self, lag_s: float) -> None:
+        self.lag_s = lag_s
+        self._lag.set(lag_s)
+
+    def worked(self) -> None:
+        """A round is done: whatever the source gave has been committed."""
+        self.failure, self.failing_since, self.worked_at = None, None, time.monotonic()
+        self.working_since = self.working_since or self.worked_at
+
+    def failed(self, cause: object) -> None:
+        self.failure, self.working_since = str(cause)[:400], None
+        self.failing_since = self.failing_since or time.monotonic()
+
     def skip(self, where: str, cause: object, count: int = 1) -> None:
         self._bad.inc(count)
+        self.last_passed_over = f"{where[:200]}: {str(cause)[:400]}"
         self.warn("passed over", where=where[:200], cause=str(cause)[:400])
 
     def reached(self, end: str, failure: object = None) -> None:
         if failure is not None:
+            self.failed(failure)
             self._warn_of_outage(f"waiting for the {end}", cause=str(failure)[:400])
         elif not self._answers[end]:
-            log.info(f"the {end} answers")
+            self.info(f"the {end} answers")
         self._answers[end] = failure is None
         self._up.labels(end).set(failure is None)
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from diffusum.client.producer import stream_path
 from diffusum.client.transport import Transport
-from diffusum.connectors.runtime import Health, secret
+from diffusum.connectors.runtime import Health
 from diffusum.errors import ServiceError
 
 Entry = dict[str, Any]
@@ -17,15 +17,14 @@ _TRANSIENT = (429, 500, 502, 503, 504)
 
 @dataclass(frozen=True)
 class Destination:
-    url: str
     model: str | None
     silent_after_s: float
+    source: str | None
 
 
 class Sender:
-    def __init__(self, destination: Destination, health: Health) -> None:
-        self._destination, self._health = destination, health
-        self.transport = Transport(destination.url, secret("API_KEY"), timeout_s=60, retry_for_s=0)
+    def __init__(self, transport: Transport, destination: Destination, health: Health) -> None:
+        self.transport, self._destination, self._health = transport, destination, health
 
     async def request(self, method: str, path: str, body: object = None, **query: Any) -> Any:
         while True:
@@ -43,6 +42,8 @@ class Sender:
         """A result for each entry, of which a stream may have one. Only streams with `live` rows can fall silent."""
         model, silent_after_s = self._destination.model, self._destination.silent_after_s
         defaults = {"model": "auto", "silent_after_s": silent_after_s if live and silent_after_s else None}
+        if self._destination.source:
+            defaults["source"] = self._destination.source
         options = {"model": model, "partial": True, "warm_up": warm_up, "defaults": defaults}
         return [result for part in _requests(entries) for result in await self._send_until_final(part, options)]
 

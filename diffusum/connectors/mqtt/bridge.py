@@ -36,9 +36,9 @@ class Bridge:
         self._last_stamp = 0.0
 
     async def run(self) -> None:
-        await asyncio.to_thread(self._broker.start)
         publishing = asyncio.create_task(self._publish_events())
         try:
+            await asyncio.to_thread(self._broker.start)
             while not self._broker.refusal:
                 if publishing.done():
                     publishing.result()
@@ -49,13 +49,15 @@ class Bridge:
                 rows += self._gatherer.ended(now, hurry=len(self._unacknowledged) >= MOST_UNACKNOWLEDGED)
                 for entries in self._entries(rows):
                     await self._sender.send(entries)
-                    self._health.lag.set(time.time() - rows[0].arrived)
+                    self._health.sent(time.time() - rows[0].arrived)
                 self._acknowledge(rows)
+                if self._broker.is_subscribed:
+                    self._health.worked()
                 await asyncio.sleep(0 if messages else _IDLE_S)
             raise self._broker.refusal
         finally:
             publishing.cancel()
-            self._broker.stop()
+            await asyncio.shield(asyncio.to_thread(self._broker.stop))  # it may wait for a connection to time out
 
     def _rows_of(self, message: Message) -> list[Row]:
         content, ticket = message.content, next(self._tickets)

@@ -5,7 +5,6 @@ import threading
 import time
 from collections import deque
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import unquote, urlsplit
 
@@ -15,13 +14,14 @@ from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
-from diffusum.connectors.runtime import Health, log, secret
-from diffusum.core.urls import without_password
+from diffusum.connectors.runtime import Health
+from diffusum.connectors.secrets import Endpoint
 from diffusum.errors import InputError
 
 MOST_UNACKNOWLEDGED = 10_000
 _MOST_WAITING_BYTES = 64 * 2**20
 _SESSION_S = 7 * 86_400
+_KEEPALIVE_S = 20  # a broker that hangs is noticed within twice this
 _PORTS = {"mqtt": 1883, "mqtts": 8883}
 
 
@@ -32,11 +32,10 @@ class Message(NamedTuple):
 
 
 class Broker:
-    def __init__(
-        self, url: str, topics: Sequence[str], client_id: str, ca_file: Path | None, is_v3: bool, health: Health
-    ) -> None:
+    def __init__(self, endpoint: Endpoint, topics: Sequence[str], client_id: str, is_v3: bool, health: Health) -> None:
         """`is_v3` asks for MQTT 3.1.1."""
-        self._topics, self._health, self._shown, self._is_v3 = topics, health, without_password(url), is_v3
+        self._topics, self._health, self._shown, self._is_v3 = topics, health, endpoint.shown, is_v3
+        url, ca_file = endpoint.url, endpoint.ca_file
         try:
             parts = urlsplit(url)
             self._address = parts.hostname or "", parts.port or _PORTS[parts.scheme]
@@ -51,8 +50,8 @@ class Broker:
             protocol=paho.MQTTv311 if is_v3 else paho.MQTTv5,
             manual_ack=True,
         )
-        if user := secret("MQTT_USERNAME") or unquote(parts.username or ""):
-            client.username_pw_set(user, secret("MQTT_PASSWORD") or unquote(parts.password or ""))
+        if user := endpoint.credential("username") or unquote(parts.username or ""):
+            client.username_pw_set(user, endpoint.credential("password") or unquote(parts.password or ""))
         if ca_file and parts.scheme != "mqtts":
             raise InputError("--ca-file is for an mqtts:// URL.")
         if parts.scheme == "mqtts":
@@ -66,15 +65,22 @@ class Broker:
         client.max_queued_messages_set(MOST_UNACKNOWLEDGED)
         self._waiting: deque[Message] = deque()
         self._room, self._waiting_bytes, self._connection, self._stopping = threading.Condition(), 0, 0, False
+        self._starting = threading.Lock()
         self.refusal: InputError | None = None
+        self.is_subscribed = False
 
     def start(self) -> None:
+        with self._starting:
+            if not self._stopping:
+                self._connect()
+
+    def _connect(self) -> None:
         """A first try shows a fault that no retry would mend. paho's thread makes the later ones."""
-        options: dict[str, Any] = {}
+        options: dict[str, Any] = {"keepalive": _KEEPALIVE_S}
         if not self._is_v3:
             properties = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
             properties.SessionExpiryInterval, properties.ReceiveMaximum = _SESSION_S, MOST_UNACKNOWLEDGED
-            options = {"clean_start": False, "properties": properties}
+            options |= {"clean_start": False, "properties": properties}
         try:
             self._client.connect(*self._address, **options)
         except ssl.SSLCertVerificationError as error:
@@ -88,8 +94,9 @@ class Broker:
         with self._room:
             self._stopping = True
             self._room.notify()
-        self._client.disconnect()
-        self._client.loop_stop()
+        with self._starting:  # or a `start` that is under way would leave its thread running
+            self._client.disconnect()
+            self._client.loop_stop()
 
     def take(self, most: int) -> list[Message]:
         with self._room:
@@ -108,7 +115,7 @@ class Broker:
 
     def _connected(self, client: paho.Client, _: object, flags: paho.ConnectFlags, code: ReasonCode, __: Any) -> None:
         if not code.is_failure:
-            log.info("connected", extra={"broker": self._shown, "session_kept": flags.session_present})
+            self._health.info("connected", broker=self._shown, session_kept=flags.session_present)
             client.subscribe([(topic, 1) for topic in self._topics])
         elif code == "Unsupported protocol version":
             self.refusal = InputError(f"{self._shown} doesn't speak MQTT 5; pass --mqtt-3.")
@@ -121,9 +128,10 @@ class Broker:
             if code.is_failure:
                 self.refusal = InputError(f"{self._shown} refused the topic {topic!r}: {code}.")
         self._health.reached("source")
+        self.is_subscribed = not self.refusal
 
     def _lost(self, *_: object) -> None:
-        self._connection += 1
+        self._connection, self.is_subscribed = self._connection + 1, False
         if not (self._stopping or self.refusal):
             self._health.reached("source", f"{self._shown} can't be reached.")
 

@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeVar
 
 from diffusum.connectors.prometheus.pages import Page, Pages, Plan
 from diffusum.connectors.prometheus.source import Source, Unavailable
-from diffusum.connectors.runtime import Health, log
+from diffusum.connectors.runtime import Health
 from diffusum.connectors.sender import Entry, Sender
 from diffusum.errors import InputError
 
@@ -61,20 +61,26 @@ class Follower:
         while True:
             present = await self._present()
             recent = await self._page(present - _SURVEYED_STEPS + 1, present)
-            if is_first and recent.faults:
+            # One bad series must not stop a source that the service starts again, as after a takeover.
+            is_known = (
+                self._health.source and recent.faults and not recent.rows.keys().isdisjoint(await _places(sender))
+            )
+            if is_first and recent.faults and not is_known:
                 raise InputError(recent.faults[0])
             for name in recent.empty if is_first else ():
-                log.warning("a query gives no series at present", extra={"query": name})
+                self._health.warn("a query gives no series at present", query=name)
             places, is_first = await _places(sender), False
             step = await self._first_step(recent, places, present)
-            log.info("following", extra={"streams": len(recent.rows), "from": _iso(self._plan.time_of(step))})
+            self._health.info("following", **{"streams": len(recent.rows), "from": _iso(self._plan.time_of(step))})
             while True:
                 if step > (present := await self._present()):
+                    self._health.worked()
                     await asyncio.sleep(min(self._plan.step_s / 10, 2))
                     continue
                 page = await self._page(step, present)
                 if not await self._send(page, places, sender, present):
                     break
+                self._health.worked()
                 step = page.steps.stop
 
     async def _first_step(self, recent: Page, places: dict[str, _Place], present: int) -> int:
@@ -100,10 +106,11 @@ class Follower:
             if steps:
                 times, x = list(map(self._plan.time_of, steps)), [rows[step] for step in steps]
                 entry = {"stream": stream, "x": x, "time": times, "dedupe": "time", "seq": place and place.rows}
+                entry["labels"] = page.labels[stream]
                 (live if steps[-1] > present - _SURVEYED_STEPS else past).append(entry)
         results = await sender.send(past, warm_up=True, live=False) + await sender.send(live, warm_up=True)
         places |= {one["stream"]: _Place(one["count"], one["last_time"]) for one in results if one.get("last_time")}
-        self._health.lag.set((present - page.steps[-1]) * self._plan.step_s + self._lag_s)
+        self._health.sent((present - page.steps[-1]) * self._plan.step_s + self._lag_s)
         return not any(one.get("reason") == "sequence_gap" for one in results)
 
     async def write(self, out: Path) -> None:

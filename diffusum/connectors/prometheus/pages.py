@@ -6,11 +6,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from diffusum.connectors.prometheus.source import Series, Source, Unavailable
+from diffusum.core.labels import MOST_LABELS, bounded
 from diffusum.core.stream_ids import stream_id
 
 _MOST_POINTS = 10_000  # of a series; Prometheus allows 11,000
 _VALUES_A_PAGE = 200_000
 _MOST_GROWTH = 8
+_MOST_REMEMBERED = 200_000  # streams, whose labels are kept
 
 Row = dict[str, float | None]
 
@@ -36,6 +38,8 @@ class Page:
     steps: range
     rows: dict[str, dict[int, Row]] = field(default_factory=dict)
     """By stream and step. A stream has a row wherever any of its series has a point."""
+    labels: dict[str, dict[str, str]] = field(default_factory=dict)
+    """By stream: those that all its series share."""
     faults: list[str] = field(default_factory=list)
     series: int = 0
     empty: list[str] = field(default_factory=list)
@@ -46,6 +50,8 @@ class Pages:
     def __init__(self, source: Source, plan: Plan) -> None:
         self._source, self._plan, self._size = source, plan, _MOST_GROWTH
         self._most_series = 1
+        self._labels: dict[str, dict[str, dict[str, str]]] = {}
+        """By stream and query, those of its latest series. A series that is absent for a while thus changes nothing."""
 
     async def next(self, steps: range) -> Page:
         """The first of these steps, as many as fit in memory. After a failure the next page is smaller."""
@@ -58,6 +64,9 @@ class Pages:
             raise
         for name, found in zip(plan.queries, answers, strict=True):
             await asyncio.to_thread(self._add, page, name, found)
+        page.labels = {stream: _shared(list(self._labels[stream].values()), plan.by) for stream in page.rows}
+        if len(self._labels) > _MOST_REMEMBERED + len(page.rows):
+            self._labels = {stream: self._labels[stream] for stream in page.rows}
         self._most_series = max(page.series, self._most_series)
         self._size = max(min(_VALUES_A_PAGE // self._most_series, _MOST_POINTS, _MOST_GROWTH * self._size), 1)
         return page
@@ -82,12 +91,34 @@ class Pages:
                 rows[step][name] = value if math.isfinite(value) and step not in seen else None
                 clash |= step in seen
                 seen.add(step)
+            last = max(_end(series) for series in own)
+            latest = [series.metric for series in own if _end(series) == last]
+            self._labels.setdefault(stream, {})[name] = _common(latest)
             if clash:
                 labels = _differing([series.metric for series in own])
                 page.faults.append(
                     f"The query {name!r} gives {len(own)} series for the stream {stream!r}, which differ in "
                     f"{', '.join(labels)}; add --by for that, or aggregate, as in sum by ({', '.join(plan.by)}) (…)."
                 )
+
+
+def _end(series: Series) -> float:
+    return series.values[-1][0] if series.values else -math.inf
+
+
+def _common(sets: list[dict[str, str]]) -> dict[str, str]:
+    return {name: value for name, value in sets[0].items() if all(other.get(name) == value for other in sets[1:])}
+
+
+def _shared(sets: list[dict[str, str]], by: Sequence[str]) -> dict[str, str]:
+    """If they are too many, the stream's `by` labels are among those that stay.
+
+    >>> _shared([{"__name__": "up", "host": "a", "job": "node", "cpu": "0"}, {"host": "a", "job": "node"}], ["host"])
+    {'host': 'a', 'job': 'node'}
+    """
+    labels = _common(sets)
+    names = sorted(labels.keys() - {"__name__"}, key=lambda name: (name not in by, name))
+    return bounded({name: labels[name] for name in names[:MOST_LABELS]})
 
 
 def _differing(sets: list[dict[str, str]]) -> list[str]:

@@ -1,15 +1,17 @@
 """Prometheus's HTTP API, which Thanos, Mimir and VictoriaMetrics also speak."""
 
 import ssl
-from pathlib import Path
 from typing import Any
 
 import httpx
 import msgspec
 
-from diffusum.connectors.runtime import secret
-from diffusum.core.urls import is_local, web_url, without_password
+from diffusum.connectors.secrets import Endpoint
+from diffusum.core.urls import is_local, web_url
 from diffusum.errors import DiffusumError, InputError
+
+_QUERY_TIMEOUT_S = 150
+_CLOCK_TIMEOUT_S = 15  # so that a server that hangs is soon known to
 
 
 class Unavailable(DiffusumError):
@@ -34,38 +36,41 @@ class _Matrix(msgspec.Struct):
 
 
 class Source:
-    def __init__(self, url: str, ca_file: Path | None) -> None:
-        self._shown = without_password(url)
-        if (parsed := web_url(url)) is None:
+    def __init__(self, endpoint: Endpoint) -> None:
+        self._endpoint, self._shown, ca_file = endpoint, endpoint.shown, endpoint.ca_file
+        if (parsed := web_url(endpoint.url)) is None:
             raise InputError(f"Prometheus's URL must be like http://127.0.0.1:9090, not {self._shown!r}.")
         try:
             verify = ssl.create_default_context(cafile=ca_file) if ca_file else True
         except OSError as error:
             raise InputError(f"--ca-file {ca_file} can't be used: {error}.") from None
-        self._http = httpx.AsyncClient(base_url=parsed, verify=verify, timeout=150, trust_env=not is_local(parsed))
+        self._http = httpx.AsyncClient(base_url=parsed, verify=verify, trust_env=not is_local(parsed))
 
-    async def close(self) -> None:
+    async def aclose(self) -> None:
         await self._http.aclose()
 
     async def now(self) -> float:
         """By its own clock, which is the one that its samples have."""
-        return float(msgspec.json.decode(await self._ask("query", query="time()"))["result"][0])
+        return float(msgspec.json.decode(await self._ask("query", _CLOCK_TIMEOUT_S, query="time()"))["result"][0])
 
     async def between(self, query: str, first: float, last: float, step_s: float) -> list[Series]:
-        data = await self._ask("query_range", query=query, start=f"{first:.3f}", end=f"{last:.3f}", step=step_s)
+        data = await self._ask(
+            "query_range", _QUERY_TIMEOUT_S, query=query, start=f"{first:.3f}", end=f"{last:.3f}", step=step_s
+        )
         return msgspec.json.decode(data, type=_Matrix).result
 
-    async def _ask(self, route: str, **form: Any) -> msgspec.Raw:
+    async def _ask(self, route: str, timeout_s: float, **form: Any) -> msgspec.Raw:
         """Secrets are read each time, since a token in a file may be rotated."""
-        token, user = secret("PROMETHEUS_TOKEN"), secret("PROMETHEUS_USERNAME")
+        token, user = self._endpoint.credential("token"), self._endpoint.credential("username")
         if token and not (token.isascii() and token.isprintable()):
-            raise InputError("DIFFUSUM_PROMETHEUS_TOKEN must be one line of ASCII.")
+            raise InputError("The token, as in DIFFUSUM_PROMETHEUS_TOKEN, must be one line of ASCII.")
         try:
             response = await self._http.post(
                 f"api/v1/{route}",
                 data=form,
+                timeout=timeout_s,
                 headers={"authorization": f"Bearer {token.strip()}"} if token else {},
-                auth=(user, secret("PROMETHEUS_PASSWORD") or "") if user else httpx.USE_CLIENT_DEFAULT,
+                auth=(user, self._endpoint.credential("password") or "") if user else httpx.USE_CLIENT_DEFAULT,
             )
         except httpx.HTTPError as error:
             if "CERTIFICATE_VERIFY_FAILED" in str(error):

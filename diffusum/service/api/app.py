@@ -25,6 +25,7 @@ from diffusum.service.api.routes.influx import influx_routes
 from diffusum.service.api.routes.models import model_routes
 from diffusum.service.api.routes.observations import Observations
 from diffusum.service.api.routes.operations import operation_routes
+from diffusum.service.api.routes.sources import source_routes
 from diffusum.service.api.routes.streams import stream_routes
 from diffusum.service.delivery.dispatcher import Dispatcher
 from diffusum.service.problems import Problem
@@ -36,6 +37,7 @@ from diffusum.service.runtime.following import Follower
 from diffusum.service.runtime.maintenance import Maintenance
 from diffusum.service.runtime.metrics import Metrics
 from diffusum.service.runtime.registry import Registry
+from diffusum.service.runtime.sources import SourceRunner
 from diffusum.service.settings import Settings
 from diffusum.service.store.opening import Store, with_retries
 
@@ -66,6 +68,7 @@ async def running_app(
     api.include_router(operation_routes(maintenance, metrics))
     api.include_router(influx_routes(batcher, store.clock, metrics, settings))
     api.include_router(delivery_routes(dispatcher))
+    api.include_router(source_routes(store))
     add_dashboard(api)
     app = Observations(api, Ingest(batcher, settings), metrics, settings.max_body_bytes)
 
@@ -82,7 +85,8 @@ async def running_app(
             *dispatcher.tasks(),
         )
         tasks = [group.create_task(one) for one in work]
-        yield Access(app, keyring, settings, metrics)
+        async with SourceRunner(lambda: configuration.file, settings.config, app, store, batcher, metrics).running():
+            yield Access(app, keyring, settings, metrics)
         while not all(task.done() for task in tasks):
             for task in tasks:
                 task.cancel()  # again if need be: a cancellation that lands as a Redis reply does can be lost

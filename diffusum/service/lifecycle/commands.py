@@ -2,11 +2,21 @@
 
 from diffusum.service.lifecycle.feedback import accept, mark_fault, pause, suppress_like
 from diffusum.service.lifecycle.settings import configure
-from diffusum.service.lifecycle.silence import check_silence
+from diffusum.service.lifecycle.silence import check_silence, holds_a_source, note_source
 from diffusum.service.lifecycle.transaction import Transaction
 from diffusum.service.lifecycle.transitions import delete, restart, unknown_stream
 from diffusum.service.streams.answers import state_of
-from diffusum.service.streams.jobs import CheckSilence, Command, Configure, Delete, MarkFault, Pause, Reset, Suppress
+from diffusum.service.streams.jobs import (
+    CheckSilence,
+    Command,
+    Configure,
+    Delete,
+    MarkFault,
+    NoteSource,
+    Pause,
+    Reset,
+    Suppress,
+)
 from diffusum.service.streams.views import StreamState
 
 
@@ -17,6 +27,9 @@ def apply_command(txn: Transaction, job: Command) -> StreamState | None:
     if isinstance(job, CheckSilence):
         check_silence(txn, job, record)
         return None
+    if isinstance(job, NoteSource):
+        note_source(txn, job, record)
+        return None
     if isinstance(job, Suppress):
         suppress_like(txn, job, record)
         return None
@@ -26,7 +39,7 @@ def apply_command(txn: Transaction, job: Command) -> StreamState | None:
     if record is None:
         raise unknown_stream(stream)
     if isinstance(job, Delete):
-        if job.idle_since is None or record.active_at <= job.idle_since:
+        if job.idle_since is None or (record.active_at <= job.idle_since and not holds_a_source(stream, record)):
             delete(txn, stream, record)
         return None
     model = txn.models.of(record.setup)

@@ -85,7 +85,10 @@ class Maintenance:
         while more:
             uptime, now = await store.clock.beat(), store.clock.now()
             due = await store.streams.due(now, _STREAMS_AT_ONCE)
-            results = await self._batcher.submit([CheckSilence(stream, uptime, now) for stream in due]) if due else []
+            sources = await store.sources.health(uptime, now) if due else {}
+            results = (
+                await self._batcher.submit([CheckSilence(one, uptime, now, sources) for one in due]) if due else []
+            )
             more = len(due) >= _STREAMS_AT_ONCE and not any(results)
 
     async def _expire(self, expiry_s: float) -> None:

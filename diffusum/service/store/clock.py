@@ -49,4 +49,12 @@ class SharedClock:
         # A slow reply, or a process that was paused, tells the time too roughly.
         if (answered := time.monotonic()) - asked < _SLOW_REPLY_S:
             self._ahead_s = float(now) - (asked + answered) / 2
-        return Uptime(tuple(pairwise(map(float, reversed(moments))))[::2])
+        return _uptime(moments)
+
+    async def uptime(self) -> Uptime:
+        """As of the last beat. A full Redis answers this too."""
+        return _uptime(await self._connection.command("LRANGE", self._key, 1, -1))
+
+
+def _uptime(moments: list[bytes]) -> Uptime:
+    return Uptime(tuple(pairwise(map(float, reversed(moments))))[::2])

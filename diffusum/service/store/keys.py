@@ -49,6 +49,7 @@ class Keys:
         self._prefix, self.writer = prefix, writer
         self.model_leases = f"{prefix}:models"
         self.beats, self.sinks = f"{prefix}:beats", f"{prefix}:sinks"
+        self.sources = f"{prefix}:sources"
         names = [f"receipt:{writer}" if name == "receipt" else name for name in ShardKeys._fields]
         self.shards = [ShardKeys(*(f"{prefix}:{{{_tag(i, shards)}}}:{name}" for name in names)) for i in range(shards)]
 

@@ -27,6 +27,7 @@ from diffusum.service.store.pauses import Pauses
 from diffusum.service.store.records import Records
 from diffusum.service.store.rejected import Rejected
 from diffusum.service.store.sinks import Sinks
+from diffusum.service.store.sources import Sources
 from diffusum.service.store.streams import Streams
 from diffusum.service.store.watches import SharedWatches
 
@@ -57,6 +58,7 @@ class Store:
         self.leases = Leases(connection, keys)
         self.pauses = Pauses(connection, keys)
         self.sinks = Sinks(connection, keys)
+        self.sources = Sources(connection, keys)
         self.clock = SharedClock(connection, keys)
 
     def groups(self, name: str, takeover_s: float) -> list[Group]:

@@ -8,6 +8,7 @@ from diffusum.events import Event, Time
 from diffusum.service.problems import Problem
 from diffusum.service.streams.answers import Answer
 from diffusum.service.streams.rows import Rows
+from diffusum.service.streams.sources import SourceHealth
 from diffusum.service.streams.uptime import Uptime
 from diffusum.service.streams.views import StreamOptions, StreamState
 
@@ -95,8 +96,16 @@ class CheckSilence(msgspec.Struct):
     uptime: Uptime
     known_until: float
     """When `uptime` was read. The job may have waited since, through an outage."""
+    sources: dict[str, SourceHealth] = {}
 
 
-Command = Configure | Reset | Accept | Pause | Suppress | MarkFault | Delete | CheckSilence
+class NoteSource(msgspec.Struct):
+    """Open or end the incident of a source, which `stream` holds."""
+
+    stream: str
+    health: SourceHealth
+
+
+Command = Configure | Reset | Accept | Pause | Suppress | MarkFault | Delete | CheckSilence | NoteSource
 Job = Observe | Refresh | Command
 Result = Answer | StreamState | Problem | None

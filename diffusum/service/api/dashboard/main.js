@@ -7,6 +7,7 @@ import { recentEvents, startFeed } from "./feed.js";
 import { refreshList, wireList } from "./list.js";
 import { refreshModels } from "./models.js";
 import { refreshNow } from "./now.js";
+import { refreshSources } from "./sources.js";
 
 const REFRESH_MS = 1000;
 let feedLive = false;
@@ -45,7 +46,7 @@ async function load() {
     await startFeed((live) => { feedLive = live; });
     if (view === "models") await refreshModels();
     else {
-      await refreshList(stream);
+      await Promise.all([refreshList(stream), refreshSources()]);
       present(view, stream); // a chart measures its place, so that must be showing
       await (stream ? refreshDetail(stream, second, recentEvents, refresh) : refreshNow(group, second));
     }
