@@ -21,6 +21,7 @@ MOST_SOURCES, MOST_WATCHES, MOST_RULES = 100, 1000, 1000
 ARL_RANGE = 2.0, 1e12  # that of `detectors.thresholds`, which can't be imported without numba
 _SHORTEST_S, _LONGEST_S = 0.1, 1e9
 _LONGEST_SETTING = 64
+_WATCH_NAME = re.compile(rf"[^\x00-\x1f\x7f-\x9f]{{1,{LONGEST_NAME}}}")
 _SOURCE_NAME = re.compile(rf"[\w.-]{{1,{LONGEST_NAME}}}")
 _SCHEMES = {"prometheus": ("http", "https"), "mqtt": ("mqtt", "mqtts")}
 _EXAMPLE_URLS = {"prometheus": "http://localhost:9090", "mqtt": "mqtt://localhost:1883"}
@@ -58,7 +59,7 @@ def _repeated(names: list[str], what: str) -> Mistakes:
 
 
 def _in_watch(watch: Watch) -> Mistakes:
-    if not (watch.name.strip() and watch.name.isprintable() and len(watch.name) <= LONGEST_NAME):
+    if not (watch.name.strip() and _WATCH_NAME.fullmatch(watch.name)):
         yield ("name",), f"`name` must be one line of 1 to {LONGEST_NAME} characters"
     yield from _not_empty(streams=watch.streams, model=watch.model)
     try:

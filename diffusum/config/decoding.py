@@ -99,7 +99,7 @@ def _scalar(entry: Entry, kinds: list[inspect.Type], name: str) -> object:
     if isinstance(kind, inspect.LiteralType):
         if text in kind.values:
             return text
-        wanted = " or ".join(map(str, kind.values))
+        wanted = "one of " + ", ".join(map(str, kind.values))
     else:
         wanted = "true or false" if isinstance(kind, inspect.BoolType) else "a number such as 0.95 or 10000"
     raise Mistake(entry.line, f"{name} must be {wanted}, not {shown(without_password(text))}")

@@ -5,6 +5,7 @@ The key that a value belongs to decides its type instead.
 """
 
 import codecs
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -70,6 +71,9 @@ def _syntax_mistake(error: yaml.MarkedYAMLError, text: str) -> Mistake:
     """PyYAML's own message quotes the line, which may hold a secret."""
     problem, context = error.problem or "", error.context or ""
     line, start = (mark.line + 1 if mark else 1 for mark in (error.problem_mark, error.context_mark))
+    for near, content in enumerate(text.split("\n")[:line], 1):
+        if near >= line - 1 and re.search("(^ *-?|:)\xa0", content):  # as pasted from a web page
+            return Mistake(near, "it has a no-break space, where YAML needs a plain one")
     if "'\\t'" in problem:
         return Mistake(line, "it has a tab, where YAML allows only spaces")
     if "quoted scalar" in context and "escape" in problem:

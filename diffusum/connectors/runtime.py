@@ -7,7 +7,6 @@ import threading
 import time
 from collections.abc import Callable, Coroutine, Iterator
 from contextlib import contextmanager, suppress
-from functools import partial
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import Any
 
@@ -30,8 +29,7 @@ class Health:
         self._bad = Counter("diffusum_connector_passed_over", "Bad messages, series and rows.", registry=registry)
         self._up = Gauge("diffusum_connector_up", "1 while that end answers.", ["end"], registry=registry)
         self._answers: dict[str, bool | None] = {"source": None, "service": None}
-        self.warn = partial(Throttled(log), **self._named)
-        self._warn_of_outage = partial(Throttled(log, lines=2), **self._named)
+        self._warn, self._warn_of_outage = Throttled(log), Throttled(log, lines=2)
         self.lag_s: float | None = None
         self.last_passed_over: str | None = None
         self.failure: str | None = None
@@ -50,6 +48,9 @@ class Health:
 
     def info(self, message: str, **fields: object) -> None:
         log.info(message, extra=self._named | fields)
+
+    def warn(self, message: str, **fields: object) -> None:
+        self._warn(message, **self._named, **fields)
 
     def sent(self, lag_s: float) -> None:
         self.lag_s = lag_s
@@ -72,7 +73,7 @@ class Health:
     def reached(self, end: str, failure: object = None) -> None:
         if failure is not None:
             self.failed(failure)
-            self._warn_of_outage(f"waiting for the {end}", cause=str(failure)[:400])
+            self._warn_of_outage(f"waiting for the {end}", **self._named, cause=str(failure)[:400])
         elif not self._answers[end]:
             self.info(f"the {end} answers")
         self._answers[end] = failure is None

@@ -7,7 +7,6 @@ from pathlib import Path
 from urllib.parse import quote
 
 from diffusum.config.sources import VARIABLE, Connector
-from diffusum.core.urls import without_password
 from diffusum.errors import InputError
 
 
@@ -37,7 +36,7 @@ def shown_url(url: str) -> str:
     >>> shown_url("https://ada:pass word@${HOST}/prom?key=1")
     'https://${HOST}/prom'
     """
-    return without_password("".join(url.split())).partition("?")[0]
+    return re.sub(r"^(\w+://)?.*@", r"\1", url, flags=re.DOTALL).partition("?")[0]
 
 
 @dataclass(frozen=True)

@@ -132,7 +132,7 @@ def test_sources_are_taken_over_and_one_that_nobody_runs_is_reported(prometheus,
         first.stop(signal.SIGKILL)
         publish(range(5, 10))
         wait_until(lambda: count(http, "plant.pump") == 10)
-        assert wait_for(http, "mqtt", "up")["replica"] != before
+        wait_until(lambda: sources(http)["mqtt"]["replica"] not in (None, before))
         assert wait_for(http, "lone", "down")["cause"] == "No replica runs it."
         wait_until(lambda: len(silences(http)) == 3 and "source:lone" in published)
         assert [event["stream"] for event in silences(http) if event["severity"] == "critical"] == ["source:lone"]

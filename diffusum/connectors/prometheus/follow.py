@@ -106,8 +106,9 @@ class Follower:
             if steps:
                 times, x = list(map(self._plan.time_of, steps)), [rows[step] for step in steps]
                 entry = {"stream": stream, "x": x, "time": times, "dedupe": "time", "seq": place and place.rows}
-                entry["labels"] = page.labels[stream]
-                (live if steps[-1] > present - _SURVEYED_STEPS else past).append(entry)
+                (live if steps[-1] > present - _SURVEYED_STEPS else past).append(
+                    entry | {"labels": page.labels[stream]}
+                )
         results = await sender.send(past, warm_up=True, live=False) + await sender.send(live, warm_up=True)
         places |= {one["stream"]: _Place(one["count"], one["last_time"]) for one in results if one.get("last_time")}
         self._health.sent((present - page.steps[-1]) * self._plan.step_s + self._lag_s)
