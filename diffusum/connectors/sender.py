@@ -93,7 +93,10 @@ class Sender:
     async def _move(self, stream: str) -> None:
         """To the model that was asked for, and its ARL. The other settings stay, but for `auto`'s time zone."""
         try:
-            state = await self.request("GET", stream_path(stream))
+            history = await self.request("GET", f"{stream_path(stream)}/history")
+            # A setting that is its watch's must not become its own.
+            origins = history.get("settings_from", {})
+            state = {key: value for key, value in history["state"].items() if origins.get(key) != "watch"}
             kept = {key: state[key] for key in ("on_alarm", "silent_after_s", "adapt_after") if state.get(key)}
             await self.request("PUT", stream_path(stream), kept | {"model": self._destination.model})
         except ServiceError as error:

@@ -34,8 +34,8 @@ def prometheus(tmp_path_factory):
         yield server
 
 
-def write(path, *sources):
-    path.with_suffix(".new").write_text(json.dumps({"sources": sources}))
+def write(path, *sources, watches=()):
+    path.with_suffix(".new").write_text(json.dumps({"sources": sources, "watches": watches}))
     return path.with_suffix(".new").replace(path)
 
 
@@ -86,6 +86,8 @@ def test_a_dead_prometheus_is_one_critical_event_and_edits_are_followed(promethe
         wait_until(lambda: len(silences(http)) == 3)
         severities = {event["stream"]: event["severity"] for event in silences(http)}
         assert severities == {"source:prometheus": "critical"} | dict.fromkeys(hosts, "warning")
+        write(config, followed(prometheus), watches=[{"name": "own", "match": {"source": "*"}, "silent_after": "1s"}])
+        wait_until(lambda: streams(http)["source:prometheus"]["watch"] == "own")
         prometheus.start()
         wait_until(lambda: len(silences(http)) == 6)
         assert [event["reason"] for event in silences(http)[3:]] == ["recovered"] * 3
