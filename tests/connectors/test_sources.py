@@ -131,6 +131,8 @@ def test_sources_are_taken_over_and_one_that_nobody_runs_is_reported(prometheus,
         listener.on_message = lambda _, __, message: published.append(json.loads(message.payload)["stream"])
         listener.subscribe("events")
 
+        # A replica whose file is newer than a source's last run takes that source to have been removed.
+        wait_until(lambda: count(http, host) > start["count"] + 8)
         first.stop(signal.SIGKILL)
         publish(range(5, 10))
         wait_until(lambda: count(http, "plant.pump") == 10)
