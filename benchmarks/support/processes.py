@@ -161,16 +161,19 @@ class Replica(Process):
 
 
 class Alertmanager(Process):
-    """With `receiver`, it notifies that URL of each incident that has fired for `group_wait`."""
+    """With `receiver`, it notifies that URL of each incident that has fired for `group_wait`.
 
-    def __init__(self, folder, receiver=None, group_wait="1s"):
+    `settings` are a whole configuration, in place of that one.
+    """
+
+    def __init__(self, folder, receiver=None, group_wait="1s", settings=None):
         folder, address = Path(folder), f"127.0.0.1:{free_port()}"
         self.url, config = f"http://{address}", folder / "alertmanager.yml"
         options = [f"--config.file={config}", f"--storage.path={folder}", f"--web.listen-address={address}"]
         super().__init__(["prometheus-alertmanager", *options, "--cluster.listen-address="], folder / "am.log")
         route = {"receiver": "phone", "group_by": ["incident"], "group_wait": group_wait}
         phone = {"name": "phone", "webhook_configs": [{"url": receiver}] * bool(receiver)}
-        config.write_text(json.dumps({"route": route, "receivers": [phone]}))
+        config.write_text(json.dumps(settings or {"route": route, "receivers": [phone]}))
 
     def firing(self):
         return httpx.get(f"{self.url}/api/v2/alerts", trust_env=False).json()

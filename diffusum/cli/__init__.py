@@ -31,6 +31,8 @@ for _command in (
     feedback.accept,
     feedback.feedback,
     feedback.pause,
+    feedback.resume,
+    feedback.delete,
     inspect.export,
     reproduce.reproduce,
 ):

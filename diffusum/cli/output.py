@@ -1,7 +1,8 @@
 """How events, model cards and progress are shown. Results go to standard output, the rest to standard error."""
 
+import re
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING
@@ -15,6 +16,14 @@ from diffusum.events import Event, Time
 if TYPE_CHECKING:
     from diffusum.engine.offline import Fleet
     from diffusum.tables import Table
+
+# Control characters, line breaks and those that reorder text. Any sender may put them in a label.
+_UNSAFE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+
+
+def printable(text: str) -> str:
+    """Text that a terminal shows and doesn't obey. The escapes are JSON's, so JSON keeps its meaning."""
+    return _UNSAFE.sub(lambda found: f"\\u{ord(found[0]):04x}", text)
 
 
 def note(text: str) -> None:
@@ -46,7 +55,7 @@ def _some(streams: list[str]) -> str:
 
 
 def print_json(value: object) -> None:
-    print(msgspec.json.encode(value).decode(), flush=True)
+    print(printable(msgspec.json.encode(value).decode()), flush=True)
 
 
 @contextmanager
@@ -60,11 +69,11 @@ def progress() -> Iterator[Callable[[str], None]]:
         yield note
 
 
-def print_event(event: Event, as_json: bool, prefix: str = "") -> None:
+def print_event(event: Event, as_json: bool, prefix: str = "", suffix: str = "") -> None:
     if as_json:
         print_json(event)
     else:
-        print(prefix + describe_event(event), flush=True)
+        print(printable(prefix + describe_event(event) + suffix), flush=True)
 
 
 def _readable(time: Time) -> Time:
@@ -80,5 +89,10 @@ def _readable(time: Time) -> Time:
 def describe_event(event: Event) -> str:
     at = f"row {event.index}" + (f" ({_readable(event.time)})" if event.time is not None else "")
     if event.type == "silent":
-        return f"SILENT after {event.index} rows: {event.sentence}"
-    return f"{'ALARM' if event.type == 'alarm' else 'cleared'} at {at}: {event.sentence}"
+        return f"SILENT{' (warning)' * (event.severity == 'warning')} after {event.index} rows: {event.sentence}"
+    raised = "ESCALATED" if event.reason == "escalated" else "WARNING" if event.severity == "warning" else "ALARM"
+    return f"{raised if event.type == 'alarm' else 'cleared'} at {at}: {event.sentence}"
+
+
+def describe_labels(labels: Mapping[str, str]) -> str:
+    return ", ".join(f"{name}={value}" for name, value in labels.items())

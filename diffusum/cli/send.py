@@ -202,4 +202,5 @@ def watch(
         output.note("Watching for events; stop with Ctrl-C.")
         on_gap = partial(output.note, "Some events are no longer kept.")
         for event in client.events(after=after, stream=stream, on_gap=on_gap):
-            output.print_event(event, as_json, f"{event.stream}  ")
+            labels = f"  [{output.describe_labels(event.labels)}]" if event.labels else ""
+            output.print_event(event, as_json, f"{event.stream}  ", labels)

@@ -3,12 +3,13 @@
 import os
 import warnings
 from collections.abc import AsyncGenerator, Callable, Mapping
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, Unpack
 from urllib.parse import quote
 
 import msgspec
 
-from diffusum.client import fleet
+from diffusum.client import bulk, fleet
+from diffusum.client.bulk import Selection
 from diffusum.client.memory import Memory, Piece
 from diffusum.client.producer import Producer, stream_path
 from diffusum.client.rows import timed_rows
@@ -190,6 +191,34 @@ class AsyncClient:
         except ServiceError as error:
             if error.problem.get("reason") != "unknown_stream":
                 raise
+
+    async def pause_many(self, for_s: float, **selection: Unpack[Selection]) -> dict[str, Any]:
+        """`pause` the streams in a `watch`, with an id like `streams` and labels like `match`, and any that appear.
+
+        Gives their `count` and some `examples`, and how many `failed`, with the `failures` by reason.
+        With `dry_run=True` nothing changes.
+        """
+        return await bulk.apply(self._transport, "pause", selection, for_s=for_s)
+
+    async def resume_many(self, **selection: Unpack[Selection]) -> dict[str, Any]:
+        """End their pauses. It takes and gives what `pause_many` does."""
+        return await bulk.apply(self._transport, "resume", selection)
+
+    async def accept_many(self, **selection: Unpack[Selection]) -> dict[str, Any]:
+        """`accept` for many streams. It takes and gives what `pause_many` does."""
+        return await bulk.apply(self._transport, "accept", selection)
+
+    async def delete_many(self, **selection: Unpack[Selection]) -> dict[str, Any]:
+        """`delete` for many streams. It takes and gives what `pause_many` does."""
+        return await bulk.apply(self._transport, "delete", selection)
+
+    async def pauses(self) -> list[dict[str, Any]]:
+        """Those of `pause_many` that still cover new streams."""
+        return list((await self._ask("GET", "/v1/pauses"))["pauses"])
+
+    async def watches(self) -> dict[str, dict[str, Any]]:
+        """By name: how many `streams` each has, and how many are `alerting`."""
+        return {watch["name"]: watch for watch in (await self._ask("GET", "/v1/watches"))["watches"]}
 
     async def models(self) -> dict[str, dict[str, Any]]:
         """The cards of the models being served, by name."""

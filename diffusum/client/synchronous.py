@@ -49,6 +49,12 @@ class Client:
     features = _blocking(AsyncClient.features)
     rows = _blocking(AsyncClient.rows)
     delete = _blocking(AsyncClient.delete)
+    pause_many = _blocking(AsyncClient.pause_many)
+    resume_many = _blocking(AsyncClient.resume_many)
+    accept_many = _blocking(AsyncClient.accept_many)
+    delete_many = _blocking(AsyncClient.delete_many)
+    pauses = _blocking(AsyncClient.pauses)
+    watches = _blocking(AsyncClient.watches)
     models = _blocking(AsyncClient.models)
 
     def events(self, **options: Any) -> Generator[Event]:

@@ -11,7 +11,7 @@ Reason = Literal[
     "malformed", "invalid", "unauthorized", "forbidden", "not_found", "unknown_stream", "unknown_model",
     "unknown_incident", "model_loading", "method_not_allowed", "sequence_gap", "model_mismatch", "too_large",
     "too_many_streams", "too_many_subscribers", "overloaded", "store_unavailable", "newer_model", "newer_format",
-    "too_many_faults", "internal",
+    "too_many_faults", "too_many_pauses", "internal",
 ]  # fmt: skip
 
 STATUS: dict[Reason, int] = {
@@ -29,6 +29,7 @@ STATUS: dict[Reason, int] = {
     "newer_format": 409,
     "too_many_streams": 409,
     "too_many_faults": 409,
+    "too_many_pauses": 409,
     "too_large": 413,
     "invalid": 422,
     "overloaded": 429,

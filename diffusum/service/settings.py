@@ -7,6 +7,7 @@ from pydantic import Field, SecretStr, ValidationError, field_validator
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from diffusum.errors import InputError
+from diffusum.events import Severity
 
 _DEFAULT_PORT = 8000
 _List = Annotated[list[str], NoDecode]
@@ -40,7 +41,9 @@ class Settings(BaseSettings):
     public_url: Annotated[str, Field(pattern=r"^https?://[^\s#?@]+$")] | None = None
     webhook_urls: Annotated[_List, Field(repr=False)] = []
     webhook_secret: SecretStr = SecretStr("")
+    webhook_min_severity: Severity = "warning"
     alertmanager_urls: Annotated[_List, Field(repr=False)] = []
+    alertmanager_min_severity: Severity = "warning"
     alertmanager_repeat_s: _Seconds = 60
     alertmanager_hold_s: _Seconds = 120
     delivery_takeover_s: _Seconds = 30

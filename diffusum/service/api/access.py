@@ -25,7 +25,9 @@ _SCOPES = {
     "operate": {"read", "operate"},
     "admin": {"ingest", "read", "operate", "admin"},
 }
-_FEEDBACK_PATHS = re.compile(r"/v1/streams/[^/]+/(accept|pause|feedback(/[^/]+)?)").fullmatch
+_FEEDBACK_PATHS = re.compile(
+    r"/v1/streams/[^/]+/(accept|pause|feedback(/[^/]+)?)|/v1/bulk/(accept|pause|resume)"
+).fullmatch
 _PROBES = frozenset(("/healthz", "/readyz", "/metrics", "/ping"))
 _INFLUX = ("/api/v2/write", "/write")
 _PAGES = frozenset(("/", "/docs", "/openapi.json", "/favicon.ico"))

@@ -18,6 +18,7 @@ from diffusum.service.api.ingest import Ingest
 from diffusum.service.api.responses import problem_response
 from diffusum.service.api.routes import openapi
 from diffusum.service.api.routes.alarms import alarm_routes
+from diffusum.service.api.routes.bulk import bulk_routes
 from diffusum.service.api.routes.dashboard import add_dashboard
 from diffusum.service.api.routes.deliveries import delivery_routes
 from diffusum.service.api.routes.incidents import incident_routes
@@ -65,6 +66,7 @@ async def running_app(
     api.include_router(alarm_routes(feed, metrics, settings))
     api.include_router(model_routes(registry, store, metrics, settings))
     api.include_router(incident_routes(store, batcher))
+    api.include_router(bulk_routes(store, batcher, configuration))
     api.include_router(operation_routes(maintenance, metrics))
     api.include_router(influx_routes(batcher, store.clock, metrics, settings))
     api.include_router(delivery_routes(dispatcher))

@@ -6,12 +6,13 @@ import msgspec
 from msgspec import Meta
 
 from diffusum.bundle.manifest import ModelCard
-from diffusum.config.watches import Rule
+from diffusum.config.watches import Rule, Selector
 from diffusum.core.labels import LONGEST_NAME, LONGEST_VALUE, MOST_LABELS
 from diffusum.detectors.batch_test import TestResult
 from diffusum.events import Event
 from diffusum.service.problems import ProblemDocument
 from diffusum.service.store.rejected import Rejection
+from diffusum.service.store.watch_sizes import WatchSize
 from diffusum.service.streams.views import Accepted, Incident, StreamState, Verdict
 from diffusum.service.streams.watching import Origin
 
@@ -33,6 +34,7 @@ Labels = Annotated[
     dict[Annotated[str, Meta(min_length=1, max_length=LONGEST_NAME)], Annotated[str, Meta(max_length=LONGEST_VALUE)]],
     Meta(max_length=MOST_LABELS, description="They replace the stream's labels. If left out, those stay."),
 ]
+_Pattern = Annotated[str, Meta(min_length=1, max_length=400)]
 
 
 class Observation(msgspec.Struct, forbid_unknown_fields=True, gc=False):
@@ -140,6 +142,44 @@ class FeedbackRequest(msgspec.Struct, forbid_unknown_fields=True):
 
 class PauseRequest(msgspec.Struct, forbid_unknown_fields=True):
     for_s: Annotated[float, Meta(ge=0, le=1e9)]
+
+
+class BulkRequest(msgspec.Struct, forbid_unknown_fields=True):
+    """The streams that meet all of `watch`, `streams` (a glob on the id) and `match` (a glob for each label)."""
+
+    watch: _Pattern | None = None
+    streams: _Pattern | None = None
+    match: Annotated[dict[_Pattern, Annotated[str, Meta(max_length=400)]], Meta(max_length=MOST_LABELS)] = {}
+    dry_run: bool = False
+    after: Annotated[str, Meta(max_length=200)] = ""
+    limit: Annotated[int, Meta(ge=1, description="Answer after looking at about so many streams.")] | None = None
+
+    @property
+    def selector(self) -> Selector:
+        return Selector(self.watch, self.streams, self.match)
+
+
+class BulkPauseRequest(BulkRequest, kw_only=True, forbid_unknown_fields=True):
+    for_s: Annotated[float, Meta(ge=0, le=1e9)]
+
+
+class ListedPause(msgspec.Struct):
+    watch: str | None
+    streams: str | None
+    match: dict[str, str]
+    until: str
+
+
+class PauseList(msgspec.Struct):
+    """The pauses of many streams that still stand, and so cover new streams."""
+
+    pauses: list[ListedPause]
+
+
+class WatchList(msgspec.Struct):
+    """In order of name."""
+
+    watches: list[WatchSize]
 
 
 class Group(msgspec.Struct):

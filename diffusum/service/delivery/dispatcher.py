@@ -29,7 +29,7 @@ _ABANDONED_S = 7 * 86_400
 class Dispatcher:
     def __init__(self, settings: Settings, store: Store, http: httpx.AsyncClient, metrics: Metrics) -> None:
         secret = settings.webhook_secret.get_secret_value()
-        sinks: list[Sink] = [Webhook(url, secret, http) for url in settings.webhook_urls]
+        sinks: list[Sink] = [Webhook(url, secret, http, settings.webhook_min_severity) for url in settings.webhook_urls]
         sinks += [Alertmanager(url, http, store, settings) for url in settings.alertmanager_urls]
         self._store, self._metrics, self._takeover_s = store, metrics, settings.delivery_takeover_s
         self._channels = {sink.name: Channel(sink, store, metrics, self._takeover_s) for sink in sinks}
@@ -42,7 +42,8 @@ class Dispatcher:
         """Before any row is taken. A new sink gets every event from now on, and what one that it replaces was owed."""
         former = await self._former_sinks()
         await self._store.sinks.absences(list(self._channels), former)
-        for name in self._channels:
+        for name, channel in self._channels.items():
+            await channel.sink.prepare()
             for counter in (self._metrics.deliveries, self._metrics.delivery_failures, self._metrics.deliveries_lost):
                 counter.labels(name)
             replaced = [other for other in former if other.partition("-")[0] == name.partition("-")[0]]
@@ -56,9 +57,9 @@ class Dispatcher:
         yield every(1, self._update_lag)
         for name, channel in self._channels.items():
             yield every(min(self._takeover_s / 2, 1), channel.retry_rejected)
-            yield from (Worker(channel, group, self._store).run() for group in self._groups(name))
-            if isinstance(channel.sink, Alertmanager):
-                yield every(channel.sink.repeat_s / 4, partial(self._repeat, channel, channel.sink))
+            yield from (Worker(channel, group).run() for group in self._groups(name))
+            for interval_s, task in channel.sink.timers():
+                yield every(interval_s, partial(channel.run_timer, task))
 
     def _groups(self, name: str) -> list[Group]:
         return self._store.groups(name, self._takeover_s)
@@ -66,13 +67,6 @@ class Dispatcher:
     async def _former_sinks(self) -> list[str]:
         names = await self._groups("")[0].all_names()
         return [name for name in names if name not in self._channels and name.partition("-")[0] in _KINDS]
-
-    async def _repeat(self, channel: Channel, sink: Alertmanager) -> None:
-        if await self._store.leases.take_turn(sink.name, sink.repeat_s):
-            try:
-                await sink.repeat()
-            except httpx.HTTPError as error:
-                channel.failed(error)
 
     async def _update_lag(self) -> None:
         """A sink that no replica has any more shows its lag until it has a successor, or for a week."""

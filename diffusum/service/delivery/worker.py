@@ -4,6 +4,7 @@ import asyncio
 import logging
 import random
 from collections import deque
+from collections.abc import Awaitable, Callable
 
 import httpx
 
@@ -22,8 +23,8 @@ log = logging.getLogger(__name__)
 # These say that something is wrong with this event, not with the destination.
 _ABOUT_THE_EVENT = frozenset((400, 413, 422))
 _AT_ONCE = 8
+_TIMER_BACKOFF_S = 2
 _MOST_STREAMS_HELD, _MOST_EVENTS_HELD = 64, 2048
-_LATE_S = 5
 
 
 class Channel:
@@ -34,18 +35,27 @@ class Channel:
         self.delivered = 0
         self._metrics, self._turns = metrics, asyncio.Semaphore(_AT_ONCE)
 
-    async def attempt(self, event: Event, late: bool) -> int | str | None:
-        """None if the sink took it, and else its status or what went wrong."""
+    async def attempt(self, event: Event) -> int | str | None:
+        """None if the sink took it or doesn't want it, and else its status or what went wrong."""
+        if not self.sink.takes(event):
+            return None
         try:
             async with self._turns:
-                await self.sink.deliver(event, late)
+                await self.sink.deliver(event)
         except httpx.HTTPError as error:
-            return self.failed(error)
+            return self._failed(error)
         self._metrics.deliveries.labels(self.sink.name).inc()
         self.delivered += 1
         return None
 
-    def failed(self, error: httpx.HTTPError) -> int | str:
+    async def run_timer(self, task: Callable[[], Awaitable[None]]) -> None:
+        try:
+            await task()
+        except httpx.HTTPError as error:
+            self._failed(error)
+            await asyncio.sleep(min(self.takeover_s / 2, _TIMER_BACKOFF_S))
+
+    def _failed(self, error: httpx.HTTPError) -> int | str:
         cause = error.response.status_code if isinstance(error, httpx.HTTPStatusError) else type(error).__name__
         self._metrics.delivery_failures.labels(self.sink.name).inc()
         log.warning("delivery failed", extra={"sink": self.sink.name, "cause": cause})
@@ -63,15 +73,15 @@ class Channel:
     async def retry_rejected(self) -> None:
         """One at a time, so that new events always find the sink free."""
         while rejection := await self.rejected.take_due(self.takeover_s + 10):
-            if (cause := await self.attempt(rejection.event, late=True)) is None:
+            if (cause := await self.attempt(rejection.event)) is None:
                 await self.rejected.remove([rejection.event.id])
             else:
                 await self.set_aside(rejection.event, cause, rejection.tries + 1)
 
 
 class Worker:
-    def __init__(self, channel: Channel, group: Group, store: Store) -> None:
-        self._channel, self._group, self._clock = channel, group, store.clock
+    def __init__(self, channel: Channel, group: Group) -> None:
+        self._channel, self._group = channel, group
         self._queues: dict[str, deque[Pending]] = {}
         self._held: set[tuple[int, str]] = set()
         self._has_space = asyncio.Event()
@@ -131,9 +141,9 @@ class Worker:
     async def _deliver(self, pending: Pending) -> None:
         """A sink that is down is tried without end. An event that fails while others get through is set aside."""
         channel, pause_s, alone = self._channel, 0.25, 0
-        late, delivered = self._clock.now() - pending.committed > _LATE_S, channel.delivered
-        while (cause := await channel.attempt(pending.event, late)) is not None:
-            alone, delivered, late = alone + (channel.delivered > delivered), channel.delivered, True
+        delivered = channel.delivered
+        while (cause := await channel.attempt(pending.event)) is not None:
+            alone, delivered = alone + (channel.delivered > delivered), channel.delivered
             if cause in _ABOUT_THE_EVENT or alone >= MOST_TRIES:
                 return await channel.set_aside(pending.event, cause, 1)
             raise_if_cancelled()

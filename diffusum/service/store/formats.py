@@ -9,6 +9,7 @@ Little-endian:
 """
 
 import struct
+from typing import Any
 
 import msgspec
 import numpy as np
@@ -26,6 +27,21 @@ _decode_setup = msgspec.msgpack.Decoder(Setup).decode
 _compress, _decompress = zstandard.ZstdCompressor(level=-1).compress, zstandard.ZstdDecompressor().decompress
 UNREAD = Setup("", 0, "", "", "", 0, 0, False)
 DAMAGE = (IndexError, ValueError, struct.error, msgspec.DecodeError, zstandard.ZstdError)
+
+
+class _Named(msgspec.Struct, gc=False):
+    name: str
+
+
+_OUTLINED = {"incidents": list[msgspec.Raw], "watch": _Named | None}
+_OUTLINE = [(name, _OUTLINED.get(name, msgspec.Raw), None) for name in Setup.__struct_fields__]
+_decode_outline = msgspec.msgpack.Decoder(msgspec.defstruct("Outline", _OUTLINE, array_like=True, gc=False)).decode
+
+
+def outline_of(stored: bytes) -> tuple[str | None, bool]:
+    """A setup's watch, and whether it has an open incident. The rest is skipped, for counting whole fleets."""
+    outline: Any = _decode_outline(stored[_LINEAGE.size :])
+    return outline.watch and outline.watch.name, bool(outline.incidents)
 
 
 def setup_of(setup: Setup, lineage: int) -> bytes:

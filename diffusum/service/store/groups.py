@@ -66,7 +66,6 @@ return redis.call('XACK', KEYS[1], ARGV[1], ARGV[2])
 class Pending(NamedTuple):
     position: int
     event: Event
-    committed: float
 
 
 class Group:
@@ -116,10 +115,10 @@ class Group:
 
     def _pending(self, entries: list[Any]) -> list[Pending]:
         found = []
-        for mark, event, committed in (decode_entry(*entry) for entry in entries):
+        for mark, event, _ in (decode_entry(*entry) for entry in entries):
             assert event
             event.cursor = self._cursor(mark).encode()
-            found.append(Pending(mark.position, event, committed))
+            found.append(Pending(mark.position, event))
         return found
 
     async def hold(self, positions: list[int]) -> None:

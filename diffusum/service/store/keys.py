@@ -50,6 +50,10 @@ class Keys:
         self.model_leases = f"{prefix}:models"
         self.beats, self.sinks = f"{prefix}:beats", f"{prefix}:sinks"
         self.sources = f"{prefix}:sources"
+        self.pauses = f"{prefix}:pauses"
+        """Sorted set: a selector, as JSON → when its pause ends."""
+        self.watch_sizes = f"{prefix}:watch_sizes"
+        """String: the last count of each watch's streams, until it is stale."""
         names = [f"receipt:{writer}" if name == "receipt" else name for name in ShardKeys._fields]
         self.shards = [ShardKeys(*(f"{prefix}:{{{_tag(i, shards)}}}:{name}" for name in names)) for i in range(shards)]
 
@@ -69,6 +73,10 @@ class Keys:
     def rejected(self, sink: str) -> tuple[str, str]:
         """Hash: event id → a rejection. Sorted set: event id → when to try it again."""
         return f"{self._prefix}:{{{sink}}}:rejected", f"{self._prefix}:{{{sink}}}:retries"
+
+    def holds(self, sink: str) -> tuple[str, str]:
+        """Hash: alert → its event. Sorted set: alert → until when it must fire."""
+        return f"{self._prefix}:{{{sink}}}:held", f"{self._prefix}:{{{sink}}}:holds"
 
     def of(self, stream: str) -> ShardKeys:
         return self.shards[next(iter(self.by_shard([stream])))]

@@ -31,8 +31,5 @@ class Leases:
         key, interval_ms = self._keys.turn(task), max(round(1000 * interval_s), 1)
         return bool(await self._connection.run(_TAKE_TURN, [key], interval_ms))
 
-    async def is_taken(self, task: str) -> bool:
-        return bool(await self._connection.command("EXISTS", self._keys.turn(task)))
-
     async def live(self) -> set[str]:
         return await self.renew([])

@@ -19,6 +19,7 @@ from diffusum.service.store.counters import Counters
 from diffusum.service.store.durability import Durability, inspect_servers
 from diffusum.service.store.events import EventLog
 from diffusum.service.store.groups import Group
+from diffusum.service.store.holds import Holds
 from diffusum.service.store.incidents import Incidents
 from diffusum.service.store.keys import Keys, store_key
 from diffusum.service.store.leases import Leases
@@ -29,6 +30,7 @@ from diffusum.service.store.rejected import Rejected
 from diffusum.service.store.sinks import Sinks
 from diffusum.service.store.sources import Sources
 from diffusum.service.store.streams import Streams
+from diffusum.service.store.watch_sizes import WatchSizes
 from diffusum.service.store.watches import SharedWatches
 
 STORE_FORMAT = 3
@@ -57,6 +59,7 @@ class Store:
         self.events = EventLog(connection, keys)
         self.leases = Leases(connection, keys)
         self.pauses = Pauses(connection, keys)
+        self.watch_sizes = WatchSizes(connection, keys)
         self.sinks = Sinks(connection, keys)
         self.sources = Sources(connection, keys)
         self.clock = SharedClock(connection, keys)
@@ -67,6 +70,9 @@ class Store:
 
     def rejected(self, sink: str) -> Rejected:
         return Rejected(self.connection, self._keys, sink)
+
+    def holds(self, sink: str) -> Holds:
+        return Holds(self.connection, self._keys, sink)
 
     async def probe(self) -> None:
         """Raises unless every shard takes a write as durably as was asked."""

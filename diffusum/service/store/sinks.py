@@ -20,6 +20,11 @@ end
 return absences
 """)
 _SET_SUCCESSOR = Script("#!lua flags=allow-oom\nreturn redis.call('HSET', KEYS[1], ARGV[1] .. ':heir', ARGV[2])")
+_SEVERITIES_SINCE = Script("""#!lua flags=allow-oom
+local clock = redis.call('TIME')
+redis.call('HSETNX', KEYS[1], ':severities', string.format('%d.%06d', clock[1], clock[2]))
+return redis.call('HGET', KEYS[1], ':severities')
+""")
 
 
 class Sinks:
@@ -33,6 +38,10 @@ class Sinks:
 
     async def set_successor(self, sink: str, successor: str) -> None:
         await self._connection.run(_SET_SUCCESSOR, [self._key], sink, successor)
+
+    async def severities_since(self) -> float:
+        """When a replica first asked. Alerts from before then were sent without a severity."""
+        return float(await self._connection.run(_SEVERITIES_SINCE, [self._key]))
 
     async def forget(self, sink: str) -> None:
         await self._connection.command("HDEL", self._key, sink, f"{sink}:heir")

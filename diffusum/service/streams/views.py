@@ -102,6 +102,27 @@ class Incident(msgspec.Struct):
     """The alarm that raised a `warning` again as `critical`."""
 
 
+class BulkFailure(msgspec.Struct):
+    """How many streams failed for one reason, and the first of them."""
+
+    count: int
+    stream: str
+    detail: str
+
+
+class BulkResult(msgspec.Struct):
+    """It was done to `count` streams, or would be; `examples` are the first. `failures` are by their reason.
+
+    Under `limit`, pass `cursor` as `after` until it is null.
+    """
+
+    count: int = 0
+    examples: list[str] = []
+    failed: int = 0
+    failures: dict[str, BulkFailure] = {}
+    cursor: str | None = None
+
+
 class RecentRows(msgspec.Struct):
     """Consecutive rows from row `first` on, in the sender's units, with null for what is missing or has no sense.
 

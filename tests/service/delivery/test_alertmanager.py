@@ -16,7 +16,7 @@ def wired(tmp_path_factory, models):
     needs.program("prometheus-alertmanager")
     folder = tmp_path_factory.mktemp("alertmanager")
     with Receiver() as phone, Alertmanager(folder, phone.url) as manager:
-        settings = {"alertmanager_urls": manager.url, "alertmanager_repeat_s": 1, "alertmanager_hold_s": 3}
+        settings = {"alertmanager_urls": manager.url, "alertmanager_repeat_s": 1, "alertmanager_hold_s": 1.5}
         with Replica(folder, models, **settings).with_a_clock_of_its_own() as replica, client(replica) as http:
             http.replica, http.manager, http.phone = replica, manager, phone
             yield http

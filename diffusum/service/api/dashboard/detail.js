@@ -2,7 +2,8 @@
 
 import { showFeedback } from "./feedback.js";
 import { request, streamPath, unlessAbsent } from "./api.js";
-import { $, badge, count, eventLine, facts, html, sentence, show, statusBadge, streamLink, when } from "./dom.js";
+import { $, badge, chips, count, eventLine, facts, html, kindOf, sentence, show, statusBadge, streamLink, when } from "./dom.js";
+import { rulesTable, settingFacts } from "./settings.js";
 import { showSignals } from "./signals.js";
 
 const NO_ROWS = { features: [], first: 0, time: [], x: [] };
@@ -23,17 +24,21 @@ export async function refreshDetail(stream, incidentId, recentEvents, refresh) {
     incidentId ? request(`${path}/incidents/${encodeURIComponent(incidentId)}`) : null,
     request(`${path}/rows`, incidentId && !incidentId.includes("-silent-") ? { incident: incidentId } : {}),
   ].map(unlessAbsent));
+  // While it is open, its stream has its latest severity; afterwards its `cleared` has.
+  const latest = incident && (history?.incidents.find((one) => one.id === incidentId) ?? incident.cleared ?? incident.alarm);
   const subject = incidentId ? incident : history;
   show($("stream-name"), incidentId ? html("a", { href: streamLink(stream) }, stream) : document.createTextNode(stream));
   $("stream-body").hidden = !subject;
   $("stream-note").textContent = subject ? "" : incidentId ? "There is no such incident. It may have expired." : "There is no such stream. It may have been deleted.";
-  show($("stream-status"), subject && (incident ? badge(incident.open ? incident.alarm.type : "ended") : statusBadge(history.state)));
+  show($("stream-status"), subject && (incident ? badge(incident.open ? kindOf(latest) : "ended") : statusBadge(history.state)));
   showFeedback(stream, subject && history?.state, incident, refresh);
   if (!subject) return;
 
   const events = incident ? [incident.alarm, incident.cleared].filter(Boolean) : eventsOf(history, recentEvents);
   $("account").textContent = incident ? sentence(incident.alarm) : "";
-  show($("facts"), facts(incident ? incidentFacts(incident) : streamFacts(history.state)));
+  show($("facts"), facts(incident ? incidentFacts(incident, latest.severity) : streamFacts(history)));
+  show($("labels"), chips((incident?.alarm ?? history.state).labels));
+  show($("rules"), !incident && rulesTable(history.rules));
   show($("incidents"), incident ? [] : listed(history, events));
   const { model, threshold } = incident?.alarm ?? history.state;
   await showSignals(location.hash, rows ?? NO_ROWS, events, threshold, await kinds(model), refresh);
@@ -46,22 +51,22 @@ function eventsOf({ state, incidents, event_prefix }, recentEvents) {
 
 function listed({ incidents, excused }, events) {
   const last = events.findLast((event) => event.type === "alarm");
-  const lines = incidents.length ? incidents.map((event) => eventLine(event, event.type, false)) : [last && eventLine(last, "ended", false)];
+  const lines = incidents.length ? incidents.map((event) => eventLine(event, kindOf(event), false)) : [last && eventLine(last, "ended", false)];
   return [...lines, ...excused.map((event) => eventLine(event, "excused", false))];
 }
 
-const streamFacts = (state) => [
-  ["Model", state.model],
+const streamFacts = ({ state, settings_from }) => [
+  state.watch && ["Watch", state.watch],
+  ...settingFacts(state, settings_from),
   ["Rows", count(state.count)],
-  ["False alarms", `1 in ${count(state.arl)} rows`],
-  state.adapt_after && ["Adapts after", state.adapt_after],
-  state.timezone && ["Time zone", state.timezone],
   ["Missing values", count(state.missing)],
   ["Last row", state.last_seen ? when(state.last_seen) : "never"],
   state.paused_until && ["Paused until", when(state.paused_until)],
 ];
 
-const incidentFacts = ({ alarm, cleared }) => [
+const incidentFacts = ({ alarm, cleared }, severity) => [
+  ["Severity", severity === alarm.severity ? severity : `${severity}, escalated from ${alarm.severity}`],
+  alarm.watch && ["Watch", alarm.watch],
   ["Change", alarm.change],
   ["Began", `${when(alarm.onset_time)} · row ${count(alarm.onset)}`],
   ["Raised", `${when(alarm.time)} · row ${count(alarm.index)}`],

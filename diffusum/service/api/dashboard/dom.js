@@ -35,16 +35,29 @@ export const streamLink = (...parts) => `#/streams/${parts.map(encodeURIComponen
 export const groupLink = (...parts) => `#/groups/${parts.map(encodeURIComponent).join("/")}`;
 export const facts = (pairs) => pairs.filter(Boolean).map(([term, value]) => html("div", {}, html("dt", {}, term), html("dd", {}, value)));
 
+export const chips = (labels) => Object.entries(labels).map(([name, value]) => html("span", { class: "chip" }, html("bdi", { class: "quiet" }, name), " ", html("bdi", {}, value)));
+
+// A critical alarm is just an alarm, as they all are without a page budget.
+export const kindOf = (event) =>
+  event.type !== "alarm" ? event.type : event.reason === "escalated" ? "escalated" : event.severity === "warning" ? "warning" : "alarm";
+
 // An event from an earlier version has no summary.
 export const sentence = (event) => event.summary.slice(event.stream.length + 2) || `${event.change}: ${describeFeatures(event.features)}`;
 
+// Its watch, and its severity unless the badge says that.
+function aside({ watch, severity }, status) {
+  const said = ["alarm", "warning"].includes(status) || (severity === "critical" && !watch);
+  const parts = [watch, !said && severity].filter(Boolean);
+  return parts.length > 0 && html("small", { class: "quiet" }, ` · ${parts.join(" · ")}`);
+}
+
 // It leads to the event's incident.
-export const eventLine = (event, status = event.type, named = true) => html(
+export const eventLine = (event, status = kindOf(event), named = true) => html(
   "a",
   { class: `event${named ? "" : " own"}`, href: streamLink(event.stream, event.incident) },
   badge(status),
   named && html("b", {}, event.stream),
-  html("span", { class: "what" }, sentence(event)),
+  html("span", { class: "what" }, sentence(event), aside(event, status)),
   html("span", { class: "quiet" }, when(event.time)),
 );
 

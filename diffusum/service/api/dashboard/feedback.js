@@ -23,12 +23,12 @@ export function showFeedback(stream, state, incident, refresh) {
   $("answers").hidden = incident?.alarm.type !== "alarm";
   if ($("answers").hidden) return;
   const { alarm, feedback, accepted } = incident;
-  const say = (verdict, name) => act("feedback", { incident: alarm.id, verdict, name, note: $("note").value || null });
+  const say = (verdict, name) => act("feedback", { incident: alarm.incident, verdict, name, note: $("note").value || null });
   $("accept").hidden = !incident.open;
   $("false-alarm").hidden = $("fault").hidden = $("note").hidden = Boolean(feedback) || incident.excused;
   $("undo").hidden = !$("fault").hidden;
   $("false-alarm").onclick = () => say("false_alarm");
-  $("undo").onclick = () => act(`feedback/${encodeURIComponent(alarm.id)}`, undefined, "DELETE");
+  $("undo").onclick = () => act(`feedback/${encodeURIComponent(alarm.incident)}`, undefined, "DELETE");
   $("fault").onsubmit = (event) => {
     event.preventDefault();
     say("fault", $("fault-name").value);

@@ -38,7 +38,7 @@ function row(state, selected) {
   return html(
     "a",
     { class: "stream", href: streamLink(state.stream), "aria-current": state.stream === selected ? "true" : null },
-    html("div", {}, html("b", {}, state.stream), html("small", { class: "quiet" }, `${state.model} · ${count(state.count)} ${state.count === 1 ? "row" : "rows"}`)),
+    html("div", {}, html("b", {}, state.stream), html("small", { class: "quiet" }, `${state.watch ?? state.model} · ${count(state.count)} ${state.count === 1 ? "row" : "rows"}`)),
     bar(state.statistic / state.threshold, state.status === "ok" ? "" : state.status),
     statusBadge(state),
   );

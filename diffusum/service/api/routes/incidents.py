@@ -28,9 +28,6 @@ _STILL_OPEN_ROWS = 256
 def incident_routes(store: Store, batcher: Batcher) -> APIRouter:
     router = APIRouter(prefix="/v1", tags=["incidents"])
 
-    def signature(request: Request) -> views.Signature:
-        return views.Signature(request.scope.get(WHO, "anyone"), timestamp(store.clock.now()))
-
     async def found(stream: str, incident: str) -> views.Incident:
         """An open or suppressed incident is known to its stream, even if nothing else of it is still kept."""
         kept, record = await store.incidents.get(stream, incident), await store.records.get(stream)
@@ -73,7 +70,7 @@ def incident_routes(store: Store, batcher: Batcher) -> APIRouter:
     async def give_feedback(stream: StreamId, request: Request) -> Response:
         """After `false_alarm`, the stream passes over excursions of that kind and size. A `fault` becomes samples."""
         given = decode(await read_body(request.scope, request.receive, MOST_OPTIONS_BYTES), wire.FeedbackRequest)
-        incident, signed = await found(stream, given.incident), signature(request)
+        incident, signed = await found(stream, given.incident), _signature(store, request)
         name = _checked_name(given, incident.alarm)
         feedback = views.Feedback(signed.by, signed.at, given.verdict, name, given.note or None)
         await store.incidents.annotate(incident.alarm, "feedback", feedback)
@@ -95,8 +92,8 @@ def incident_routes(store: Store, batcher: Batcher) -> APIRouter:
         """Make what the stream does now its normal, as after a repair or a deployment, and clear its alarms."""
         record = await store.records.get(stream)
         answer = await run_job(batcher, Accept(stream))
-        for alarm in (one for one in (record.setup.incidents if record else ()) if one.type == "alarm"):
-            await store.incidents.annotate(alarm, "accepted", signature(request))
+        if record:
+            await sign_acceptance(store, request, record)
         return answer
 
     @router.post("/streams/{stream}/pause", **bodies(views.StreamState, wire.PauseRequest))
@@ -106,6 +103,15 @@ def incident_routes(store: Store, batcher: Batcher) -> APIRouter:
         return await run_job(batcher, Pause(stream, decode(body, wire.PauseRequest).for_s))
 
     return router
+
+
+async def sign_acceptance(store: Store, request: Request, before: Record) -> None:
+    for alarm in (one for one in before.setup.incidents if one.type == "alarm"):
+        await store.incidents.annotate(alarm, "accepted", _signature(store, request))
+
+
+def _signature(store: Store, request: Request) -> views.Signature:
+    return views.Signature(request.scope.get(WHO, "anyone"), timestamp(store.clock.now()))
 
 
 async def _events_of(store: Store, members: list[Member]) -> dict[str, Event]:
