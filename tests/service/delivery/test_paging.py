@@ -14,7 +14,7 @@ import yaml
 from msgspec.structs import replace
 
 from benchmarks.support.processes import Alertmanager, Redis, Replica, wait_until
-from benchmarks.support.receiver import SECRET, Receiver
+from benchmarks.support.receiver import Receiver
 from diffusum.events import Event, Feature, ending
 from diffusum.service.delivery.alertmanager import Alertmanager as Sink
 from diffusum.service.settings import Settings
@@ -144,9 +144,17 @@ def test_no_label_loses_an_alert_or_takes_the_place_of_ours(pager, stream):
     deliver(pager, event)
     (shown,) = pager.firing(stream)
     assert shown == {
-        **{"alertname": "DiffusumChange", "stream": stream, "incident": event.id, "severity": "critical"},
-        **{"model": "auto", "change": "shift", "feature": "cpu"},
-        **{"exported_host_name": "a", "host_name": "b", "_9_gr__e": "<b>\n\x1b", "exported_stream": "c"},
+        "alertname": "DiffusumChange",
+        "stream": stream,
+        "incident": event.id,
+        "severity": "critical",
+        "model": "auto",
+        "change": "shift",
+        "feature": "cpu",
+        "exported_host_name": "a",
+        "host_name": "b",
+        "_9_gr__e": "<b>\n\x1b",
+        "exported_stream": "c",
         **{f"exported_{name}".replace("stream", "exported_stream"): "warning" for name in ours},
     }
     deliver(pager, ending(event, "recovered", 9, None))
