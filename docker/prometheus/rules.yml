@@ -32,6 +32,11 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations: {summary: "A model folder can't be loaded; GET /v1/models says why."}
+      - alert: DiffusumConfigInvalid
+        expr: min(diffusum_config_valid) == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "The configuration file has a mistake, so an earlier one is in force; `diffusum check` names it."}
       - alert: DiffusumDeliveryStuck
         expr: max by (sink) (min_over_time(diffusum_delivery_lag_events[5m])) > 0
         for: 5m

@@ -1,5 +1,6 @@
 """The dashboard in a real browser."""
 
+import json
 import re
 from urllib.parse import quote
 
@@ -9,6 +10,7 @@ from playwright.sync_api import expect, sync_playwright
 
 from benchmarks.support.processes import Replica
 from tests.support import needs
+from tests.support.budget import BUDGETED, raise_warning
 from tests.support.plant import eventful, plant
 from tests.support.web import client, post
 
@@ -138,3 +140,34 @@ def test_a_dead_pump_is_still_red_after_three_days_and_says_why(tmp_path, page):
         expect(page.locator("#facts")).to_contain_text("Europe/Berlin")
         expect(page.locator("figure").first).to_be_visible()
         page.screenshot(path=tmp_path / "dead-pump.png", full_page=True)
+
+
+def test_a_watch_its_labels_and_an_escalation(tmp_path, models, page):
+    watch = BUDGETED | {"labels": {"team": "shop"}, "silent_after": "5m", "features": {"temp": {"direction": "up"}}}
+    (config := tmp_path / "diffusum.yaml").write_text(json.dumps({"watches": [watch]}))
+    with Replica(tmp_path, models, config=config) as replica, client(replica) as http:
+        _, grow = raise_warning(http, "ranked-1", labels={MARKUP[:28]: MARKUP})
+        page.goto(f"{replica.url}/#/streams/ranked-1")
+        expect(page.locator(".chip")).to_have_text([f"{MARKUP[:28]} {MARKUP}", "team shop"])
+        for fact in ("Watchranked", "Silent after5mfrom its watch", "rowsthe default"):
+            expect(page.locator("#facts")).to_contain_text(fact)
+        expect(page.locator("#rules td")).to_have_text(["temp", "direction: up"])
+        expect(page.locator("#incidents .badge")).to_have_text(["warning"])
+        grow()
+        expect(page.locator("#events .badge")).to_have_text(["escalated", "warning", "alarm"])
+        expect(page.locator("#incidents .badge")).to_have_text(["alarm"])
+        page.screenshot(path=tmp_path / "stream.png", full_page=True)
+
+        page.locator("#events .event").first.click()
+        expect(page.locator("#facts")).to_contain_text("Severitycritical")
+        expect(page.locator("#facts")).to_contain_text("Escalated from a warning")
+        expect(page.locator(".chip")).to_have_count(2)
+        assert page.locator("main img").count() == 0
+        page.screenshot(path=tmp_path / "incident.png", full_page=True)
+        page.set_viewport_size({"width": 360, "height": 740})
+        page.wait_for_function("() => document.documentElement.scrollWidth <= 360")
+        page.get_by_role("link", name="Now").click()
+        expect(page.locator("#now-title")).to_have_text("2 open incidents")
+        page.locator("#groups .event").first.click()
+        page.get_by_role("button", name="False alarm").click()
+        expect(page.locator("#stream-status")).to_have_text("ended")

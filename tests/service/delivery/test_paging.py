@@ -14,12 +14,13 @@ import yaml
 from msgspec.structs import replace
 
 from benchmarks.support.processes import Alertmanager, Redis, Replica, wait_until
-from benchmarks.support.receiver import Receiver
+from benchmarks.support.receiver import SECRET, Receiver
 from diffusum.events import Event, Feature, ending
 from diffusum.service.delivery.alertmanager import Alertmanager as Sink
 from diffusum.service.settings import Settings
 from diffusum.service.store.opening import open_store
 from tests.support import needs
+from tests.support.budget import BUDGETED, raise_warning
 from tests.support.web import client
 
 STACK = Path(__file__).parents[3] / "docker" / "alertmanager"
@@ -29,6 +30,7 @@ CONFIG = {
         {"name": "web", "streams": "web-*", "model": "plant", "labels": {"team": "shop"}},
         {"name": "db", "streams": "db-*", "model": "plant"},
         {"name": "brief", "streams": "brief-*", "model": "plant"},
+        BUDGETED,
     ]
 }
 
@@ -99,8 +101,11 @@ def test_a_hundred_hosts_are_one_page_that_says_so(pager, replicas):
     first, *others = message["attachments"][0]["text"].splitlines()
     assert first == "100 of 500 streams in web"
     assert len(others) == 5
-    sizes = [{"name": "db", "streams": 1, "alerting": 0}, {"name": "web", "streams": 500, "alerting": 100}]
-    wait_until(lambda: replicas[1].get("/v1/watches").json()["watches"][-2:] == sizes)
+    watches = {one.pop("name"): one for one in replicas[1].get("/v1/watches").json()["watches"]}
+    assert watches["web"]["streams"] == 500
+    assert watches["db"] == {"streams": 1, "alerting": 0}
+    assert "brief" in watches
+    wait_until(lambda: replicas[1].get("/v1/watches").json()["watches"][-1]["alerting"] == 100)
 
     time.sleep(3)  # past a group_interval
     assert len(pager.told(watch="web")) == 1
@@ -116,6 +121,36 @@ def test_an_alarm_that_clears_at_once_still_pages_and_is_counted(pager, replicas
     assert [alert["status"] for alert in page["alerts"]] == ["firing"] * 2
     assert page["commonAnnotations"]["affected"] == "2 of 2 streams in brief"
     wait_until(lambda: pager.told(watch="brief")[-1]["status"] == "resolved")  # it would lapse only after 5 min
+
+
+def test_sinks_leave_out_what_is_below_their_least_severity(pager, models, tmp_path):
+    (config := tmp_path / "diffusum.yaml").write_text(json.dumps({"watches": [BUDGETED]}))
+    settings = {"alertmanager_urls": pager.manager.url, "alertmanager_repeat_s": 0.4, "alertmanager_hold_s": 0.1}
+    settings |= {"alertmanager_min_severity": "critical", "webhook_min_severity": "critical", "webhook_secret": SECRET}
+    with (
+        Receiver() as hook,
+        Replica(tmp_path, models, config=config, webhook_urls=hook.url, **settings) as replica,
+        client(replica) as http,
+    ):
+        warning, grow = raise_warning(http, "ranked-1")
+        time.sleep(1.5)  # some repeats
+        assert pager.firing("ranked-1") == []
+        escalated = grow()
+        (labels,) = wait_until(lambda: pager.firing("ranked-1"))
+        assert labels.items() >= {"severity": "critical", "incident": warning["id"], "feature": "temp"}.items()
+        http.post("/v1/streams/ranked-1/reset")
+        hook.wait_for([cleared := f"{warning['id']}-cleared"])
+        assert [one["id"] for one in hook.taken if one["stream"] == "ranked-1"] == [escalated["id"], cleared]
+        wait_until(lambda: not pager.firing("ranked-1"))
+
+
+def test_a_served_escalation_replaces_its_warning_and_resolves(pager, replicas):
+    _, grow = raise_warning(replicas[0], "ranked-2")
+    assert wait_until(lambda: pager.firing("ranked-2"))[0]["severity"] == "warning"
+    grow()
+    wait_until(lambda: [labels["severity"] for labels in pager.firing("ranked-2")] == ["critical"])
+    replicas[1].post("/v1/streams/ranked-2/accept")
+    wait_until(lambda: not pager.firing("ranked-2"))
 
 
 def alarm(stream, **fields):

@@ -24,19 +24,17 @@ export async function refreshDetail(stream, incidentId, recentEvents, refresh) {
     incidentId ? request(`${path}/incidents/${encodeURIComponent(incidentId)}`) : null,
     request(`${path}/rows`, incidentId && !incidentId.includes("-silent-") ? { incident: incidentId } : {}),
   ].map(unlessAbsent));
-  // While it is open, its stream has its latest severity; afterwards its `cleared` has.
-  const latest = incident && (history?.incidents.find((one) => one.id === incidentId) ?? incident.cleared ?? incident.alarm);
   const subject = incidentId ? incident : history;
   show($("stream-name"), incidentId ? html("a", { href: streamLink(stream) }, stream) : document.createTextNode(stream));
   $("stream-body").hidden = !subject;
   $("stream-note").textContent = subject ? "" : incidentId ? "There is no such incident. It may have expired." : "There is no such stream. It may have been deleted.";
-  show($("stream-status"), subject && (incident ? badge(incident.open ? kindOf(latest) : "ended") : statusBadge(history.state)));
+  show($("stream-status"), subject && (incident ? badge(incident.open ? kindOf(incident.escalated ?? incident.alarm) : "ended") : statusBadge(history.state)));
   showFeedback(stream, subject && history?.state, incident, refresh);
   if (!subject) return;
 
-  const events = incident ? [incident.alarm, incident.cleared].filter(Boolean) : eventsOf(history, recentEvents);
+  const events = incident ? [incident.alarm, incident.escalated, incident.cleared].filter(Boolean) : eventsOf(history, recentEvents);
   $("account").textContent = incident ? sentence(incident.alarm) : "";
-  show($("facts"), facts(incident ? incidentFacts(incident, latest.severity) : streamFacts(history)));
+  show($("facts"), facts(incident ? incidentFacts(incident) : streamFacts(history)));
   show($("labels"), chips((incident?.alarm ?? history.state).labels));
   show($("rules"), !incident && rulesTable(history.rules));
   show($("incidents"), incident ? [] : listed(history, events));
@@ -64,12 +62,13 @@ const streamFacts = ({ state, settings_from }) => [
   state.paused_until && ["Paused until", when(state.paused_until)],
 ];
 
-const incidentFacts = ({ alarm, cleared }, severity) => [
-  ["Severity", severity === alarm.severity ? severity : `${severity}, escalated from ${alarm.severity}`],
+const incidentFacts = ({ alarm, escalated, cleared }) => [
+  ["Severity", (escalated ?? alarm).severity],
   alarm.watch && ["Watch", alarm.watch],
   ["Change", alarm.change],
   ["Began", `${when(alarm.onset_time)} · row ${count(alarm.onset)}`],
   ["Raised", `${when(alarm.time)} · row ${count(alarm.index)}`],
+  escalated && ["Escalated from a warning", `${when(escalated.time)} · row ${count(escalated.index)}`],
   cleared && [`Ended, ${cleared.reason.replace("_", " ")}`, `${when(cleared.time)} · row ${count(cleared.index)}`],
   ["Model", alarm.model],
 ];

@@ -13,7 +13,7 @@ export async function showSignals(subject, rows, events, threshold, kinds, redra
   if (rows.x.length) await loadPlotly();
   drawn = { key, subject, all };
 
-  const blamed = events.findLast((event) => event.type === "alarm")?.features.map((feature) => feature.name) ?? [];
+  const blamed = events.findLast((event) => event.type === "alarm" && !event.reason)?.features.map((feature) => feature.name) ?? [];
   const order = [...new Set([...blamed, ...rows.features])].filter((name) => rows.features.includes(name));
   const names = !rows.x.length ? [] : all ? order : order.slice(0, Math.max(FIRST_SHOWN, blamed.length));
   $("all-signals").hidden = !rows.x.length || names.length === order.length;
@@ -59,6 +59,6 @@ function axisOf({ time, first }) {
 
 function marksOf(events, first, places) {
   const marks = events.filter((event) => event.change !== "silent").flatMap((event) =>
-    event.type === "cleared" ? [["cleared", event.index]] : event.reason === "escalated" ? [] : [["onset", event.onset], ["alarm", event.index]]);
+    event.type === "cleared" ? [["cleared", event.index]] : event.reason === "escalated" ? [["escalated", event.index]] : [["onset", event.onset], ["alarm", event.index]]);
   return marks.filter(([, row]) => row >= first && row < first + places.length).map(([kind, row]) => ({ kind, at: places[row - first] }));
 }
