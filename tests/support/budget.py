@@ -12,7 +12,7 @@ def raise_warning(http, stream, **fields):
         body = {"x": [[10, 20, one] for one in temperatures], "time": times, **fields}
         return http.post(f"/v1/streams/{name}/observations", json=body).json()["events"]
 
-    send(f"{stream}-before", [30] * 3 + [60] * 3, 0)
+    send(f"{stream}-before", [30] * 3 + [50], 0)
     (warning,) = send(stream, [30] * 3 + [40], 60)
     assert warning["severity"] == "warning"
-    return warning, lambda: next(one for one in send(stream, [60] * 9, 64) if one["reason"] == "escalated")
+    return warning, lambda: next(one for one in send(stream, [90] * 9, 64) if one["reason"] == "escalated")

@@ -1,7 +1,6 @@
 """Acting on many streams: through the routes, the client and the commands, on a cluster under the documented ACL."""
 
 import json
-from itertools import islice
 
 import pytest
 
@@ -154,10 +153,10 @@ def test_the_commands(http, boss, cli):
 
 
 def test_a_terminal_obeys_no_label(http, boss, cli, monkeypatch):
-    label, events = "\x1b[2J\x9b31m\u202e\n", Client.events
+    label = "\x1b[2J\x9b31m\u202e\n"
     send(http, ["web-1"], [NORMAL] * 3 + [BROKEN], zone=label)
     boss.pause_many(60, match={"other": label})
-    monkeypatch.setattr(Client, "events", lambda self, **options: islice(events(self, **options), 1))  # for Ctrl-C
+    monkeypatch.setattr(Client, "events", lambda self, after, **_: self.history(after=after))  # so that it ends
     plain, as_json = (cli("watch", "--last", 1, *more)[1] for more in ([], ["--json"]))
     assert plain.endswith("[zone=\\u001b[2J\\u009b31m\\u202e\\u000a, team=shop]\n")
     assert json.loads(as_json)["labels"]["zone"] == label

@@ -59,6 +59,6 @@ function axisOf({ time, first }) {
 
 function marksOf(events, first, places) {
   const marks = events.filter((event) => event.change !== "silent").flatMap((event) =>
-    event.type === "cleared" ? [["cleared", event.index]] : event.reason === "escalated" ? [["escalated", event.index]] : [["onset", event.onset], ["alarm", event.index]]);
+    event.type === "cleared" ? [["cleared", event.index]] : event.reason === "escalated" ? [] : [["onset", event.onset], ["alarm", event.index]]);
   return marks.filter(([, row]) => row >= first && row < first + places.length).map(([kind, row]) => ({ kind, at: places[row - first] }));
 }
