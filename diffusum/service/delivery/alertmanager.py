@@ -79,13 +79,15 @@ class Alertmanager(Sink):
         """Resolve the alerts whose incidents ended during their hold."""
         if (due := await self._holds.due()) and await self._store.leases.take_turn(f"{self.name}:holds", _TICK_S):
             while due:
-                events = [event for event, left_s in due if -left_s < self._lifetime_s]  # the others have lapsed
-                records = await self._census.records(list({event.stream for event in events}))
-                ended = [event for event in events if _has_ended(event, records.get(event.stream))]
-                await self._send([(event, _RESOLVED) for event in ended], {})
+                ended = await self._ended([event for event, left_s in due if -left_s < self._lifetime_s])  # or lapsed
+                await self._resolve(ended)
                 await self._holds.release(due)
                 self._changed.update(event.watch for event in ended if event.watch)
                 due = await self._holds.due()
+
+    async def _ended(self, events: list[Event]) -> list[Event]:
+        records = await self._census.records(list({event.stream for event in events}))
+        return [event for event in events if _has_ended(event, records.get(event.stream))]
 
     async def _repeat(self) -> None:
         if await self._store.leases.take_turn(self.name, self._repeat_s):
@@ -109,13 +111,16 @@ class Alertmanager(Sink):
             return self.takes(event) and (watches is None or event.watch in watches)
 
         extents = await self._census.count()
-        async for holds in self._holds.pages():
-            await self._send([hold for hold in holds if is_wanted(hold.event)], extents)
         async for ids in self._census.alerting():
             if firing := {key: one for key, one in (await self._census.open_alerts(ids)).items() if is_wanted(one)}:
                 await self._send([(event, self._lifetime_s) for event in firing.values()], extents)
                 # One that was cleared or escalated meanwhile has just been made to fire again.
                 await self._resolve(firing[key] for key in firing.keys() - await self._census.open_alerts(ids))
+        # These go last, since an escalation has a later sentence than its open incident does.
+        async for holds in self._holds.pages():
+            held = [hold for hold in holds if is_wanted(hold.event)]
+            await self._send(held, extents)
+            await self._resolve(await self._ended([event for event, _ in held if event.severity == "warning"]))
         if extents:  # this may have overwritten a later count, from another replica
             later = await self._census.count()
             self._changed.update(watch for watch in later if later[watch] != extents.get(watch))

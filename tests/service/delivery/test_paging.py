@@ -147,8 +147,17 @@ def test_sinks_leave_out_what_is_below_their_least_severity(pager, models, tmp_p
 def test_a_served_escalation_replaces_its_warning_and_resolves(pager, replicas):
     _, grow = raise_warning(replicas[0], "ranked-2")
     assert wait_until(lambda: pager.firing("ranked-2"))[0]["severity"] == "warning"
-    grow()
+    escalated = grow()
     wait_until(lambda: [labels["severity"] for labels in pager.firing("ranked-2")] == ["critical"])
+    paged = wait_until(
+        lambda: [
+            one
+            for page in pager.told(severity="critical")
+            for one in page["alerts"]
+            if one["labels"]["stream"] == "ranked-2"
+        ]
+    )
+    assert paged[0]["annotations"]["summary"].startswith(escalated["summary"])
     replicas[1].post("/v1/streams/ranked-2/accept")
     wait_until(lambda: not pager.firing("ranked-2"))
 

@@ -33,7 +33,7 @@ export async function refreshDetail(stream, incidentId, recentEvents, refresh) {
   if (!subject) return;
 
   const events = incident ? [incident.alarm, incident.escalated, incident.cleared].filter(Boolean) : eventsOf(history, recentEvents);
-  $("account").textContent = incident ? sentence(incident.alarm) : "";
+  $("account").textContent = incident ? sentence(incident.escalated ?? incident.alarm) : "";
   show($("facts"), facts(incident ? incidentFacts(incident) : streamFacts(history)));
   show($("labels"), chips((incident?.alarm ?? history.state).labels));
   show($("rules"), !incident && rulesTable(history.rules));
