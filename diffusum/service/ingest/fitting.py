@@ -105,7 +105,7 @@ def _fit(jobs: list[Observe], setup: Setup | None, txn: Transaction) -> tuple[st
     own, features, timezone = (setup.model, setup.features, setup.timezone) if setup else (None, (), None)
     if not setup and txn.watches.watches:
         new = settings.new_setup(txn, jobs[0].stream, jobs[0])
-        own, timezone = settings.wanted_model(new), settings.wanted_timezone(new)
+        own, timezone = new.wanted_model, settings.wanted_timezone(new)
     for job in jobs:
         own, model = _chosen(job, own, features, timezone, txn)
         features = tuple(model.manifest.features)

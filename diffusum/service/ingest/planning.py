@@ -44,9 +44,6 @@ def plan(jobs: Sequence[Job], txn: Transaction) -> list[Result]:
 
 
 def _observe(jobs: list[Observe], txn: Transaction) -> list[Result]:
-    for job in [job for job in jobs if (job.options or job.labels is not None) and not job.refusal]:
-        if (setup := txn.setups[txn.positions[job.stream]]) and settings.as_sent(setup, job) is not setup:
-            settings.follow(txn, job.stream, job)
     results, waiting = np.full(len(jobs), None), np.arange(len(jobs))
     while len(waiting):
         groups, waiting = fitting.by_model(jobs, waiting, txn, results)
@@ -58,8 +55,12 @@ def _observe(jobs: list[Observe], txn: Transaction) -> list[Result]:
 
 
 def _prepare(batch: Batch, every: bool, txn: Transaction) -> None:
-    """Make the admitted entries' streams ready: created, on this model, not silent."""
-    for at in (every | ~txn.places["is_ready"][batch.owners]).nonzero()[0].tolist():
+    """Make the admitted entries' streams ready: created, on this model, with their labels, not silent."""
+    unready, setups = every | ~txn.places["is_ready"][batch.owners], txn.setups
+    if any([job.options or job.labels is not None for job in batch.jobs]):  # noqa: C419
+        own = zip(batch.jobs, map(setups.__getitem__, batch.owners.tolist()), strict=True)
+        unready |= [not setup or settings.as_sent(setup, job) is not setup for job, setup in own]
+    for at in unready.nonzero()[0].tolist():
         earlier_events = len(txn.events)
         _prepare_stream(at, batch, txn)
         if len(txn.events) > earlier_events:
@@ -76,6 +77,9 @@ def _prepare_stream(at: int, batch: Batch, txn: Transaction) -> None:
     elif is_auto(model) and len(model.manifest.features) > len(record.setup.features):
         record = transitions.with_features(txn, stream, record, model)
     record = transitions.with_ring(txn, stream, record, model)
+    if settings.as_sent(record.setup, job) is not record.setup:
+        settings.follow(txn, stream, job)
+        record = txn.current(stream) or record
     if has_rows and policy.wants_times(record.setup.watch, record.setup.policy):
         own = batch.rows.part(*batch.bounds[at : at + 2])
         setup = replace(record.setup, policy=policy.with_times(record.setup.policy, own.times, len(own.values)))

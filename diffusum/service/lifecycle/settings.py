@@ -40,21 +40,28 @@ def as_sent(setup: Setup, job: Observe) -> Setup:
         setup = replace(setup, labels=kept)
     if (options := job.options) and options.source not in (None, setup.source):
         setup = replace(setup, source=options.source)
-    if options and options.silent_after_s and not setup.senders_silence_s:
+    # Of two other senders that disagree the first wins, or each row would rewrite the stream.
+    may_set = options and (options.source or not setup.senders_silence_s)
+    if may_set and options and options.silent_after_s not in (None, setup.senders_silence_s):
         setup = replace(setup, senders_silence_s=options.silent_after_s)
     return setup
 
 
 def follow(txn: Transaction, stream: str, job: Observe | None = None) -> None:
-    """Bring a stream in line with the watches in force. If its watch's model is not here, it keeps its own for now."""
+    """Bring a stream in line with the watches in force, and with what an admitted `job` says of it.
+
+    It keeps its model for now if the job's rows were fitted to that, or if its watch's is not here.
+    """
     record = txn.current(stream)
     assert record
     setup = _in_its_watch(txn, stream, as_sent(record.setup, job) if job else record.setup)
-    for name in dict.fromkeys((wanted := wanted_model(setup) or setup.model, setup.model)):
+    wanted = setup.wanted_model or setup.model
+    for name in dict.fromkeys([setup.model] if job else [wanted, setup.model]):
         with suppress(Problem):
             if setup is not record.setup or name != setup.model:
                 _apply(txn, stream, record, setup, *txn.models.named(name, setup.features, wanted_timezone(setup)))
-            txn.places[txn.positions[stream]]["revision"] = txn.watches.revision if name == wanted else -1
+            if name == wanted:
+                txn.places[txn.positions[stream]]["revision"] = txn.watches.revision
             return
 
 
@@ -65,7 +72,7 @@ def configure(txn: Transaction, job: Configure, record: Record | None) -> Record
     setup = _in_its_watch(txn, stream, replace(record.setup, own=own, senders_silence_s=None))
     if not (options.model or setup.watch):
         raise Problem("invalid", "Name the stream's `model`, since it is in no watch.", field="model")
-    name, model = txn.models.named(wanted_model(setup) or setup.model or None, setup.features, wanted_timezone(setup))
+    name, model = txn.models.named(setup.wanted_model or setup.model or None, setup.features, wanted_timezone(setup))
     if options.timezone and not is_auto(model):
         detail = f"Model {name!r} has its own time zone, from `diffusum train --timezone`; timezone is for auto."
         raise Problem("invalid", detail, field="timezone")
@@ -73,10 +80,6 @@ def configure(txn: Transaction, job: Configure, record: Record | None) -> Record
         options.arl != record.setup.own_settings.arl
     )
     return _apply(txn, stream, record, replace(setup, on_alarm=options.on_alarm), name, model, changes_arl)
-
-
-def wanted_model(setup: Setup) -> str | None:
-    return setup.own_settings.model or (setup.watch.model if setup.watch else None)
 
 
 def wanted_timezone(setup: Setup) -> str | None:

@@ -179,7 +179,7 @@ class Transaction:
             setup.ring_tag,
             recordings.next_copy(setup),
             0 if setup.paused else 1 / setup.arl,
-            setup.revision,
+            setup.revision if setup.wanted_model in (None, setup.model) else -1,
             has_ring and not (setup.paused or setup.silent or is_measuring),
             setup.paused,
             bool(setup.held or setup.policy.held or setup.policy.ranked),

@@ -109,6 +109,10 @@ class Setup(msgspec.Struct, array_like=True, frozen=True, gc=False):
         return self.own or OwnSettings(model, arl, self.silent_after_s, self.adapt_after, self.timezone)
 
     @property
+    def wanted_model(self) -> str | None:
+        return self.own_settings.model or (self.watch.model if self.watch else None)
+
+    @property
     def all_labels(self) -> dict[str, str]:
         return self.labels | self.watch.labels if self.watch else self.labels
 

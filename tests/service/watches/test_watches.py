@@ -107,6 +107,8 @@ def test_labels_choose_the_watch_and_its_model(pair):
     assert (state["watch"], state["model"], state["arl"], state["labels"]) == ("plant", "leak", 500, {"site": "north"})
     assert send(http, "moved", [10, 20, 30], labels={"site": "nice"})["watch"] == "plant"
     assert send(http, "moved", [10, 20, 30])["watch"] == "plant"
+    assert send(http, "moved", [10], labels={"site": "west"})["status"] == 422
+    assert http.get("/v1/streams/moved").json()["labels"] == {"site": "nice"}
     state = send(http, "moved", [10, 20, 30], labels={"site": "south"})
     assert (state["watch"], state["model"], state["arl"]) == (None, "leak", 10_000)
 
