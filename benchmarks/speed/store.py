@@ -81,8 +81,6 @@ def fleets(bench):
         ("bank52", "json", "≥ 2×"),
         ("auto", "lines", "≥ 2×"),
         ("bank8", "lines", "≥ 2×"),
-        ("auto", "named", None),
-        ("paper", "json", None),
     ):
         if bench.only not in f"{model}-{kind}":
             continue
