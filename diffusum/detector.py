@@ -17,7 +17,8 @@ from diffusum.core.clock import Clock
 from diffusum.detectors.batch_test import TestResult
 from diffusum.detectors.thresholds import DEFAULT_ARL, threshold_for
 from diffusum.engine.columns import Columns, with_trained
-from diffusum.engine.offline import Fleet, OfflineStream, run_tests
+from diffusum.engine.fleet import Fleet, run_tests
+from diffusum.engine.offline import OfflineStream
 from diffusum.engine.single_rows import RowReader
 from diffusum.errors import InputError
 from diffusum.events import Event, OnAlarm, Time, plain_time

@@ -12,7 +12,8 @@ from diffusum.alerts.budget import Budget
 from diffusum.bundle.builtin import auto_model, by_position
 from diffusum.config.file import read_config
 from diffusum.config.watches import Watch
-from diffusum.engine.offline import Fleet, OfflineStream, Watching
+from diffusum.engine.fleet import Fleet
+from diffusum.engine.offline import OfflineStream, Watching
 from diffusum.tables import Chunk
 
 _PAGE_S, _WEEK_S, _DAY_ROWS = 1800, 604_800, 1440

@@ -14,7 +14,6 @@ from diffusum.events import LIMITS, Event, Feature
 
 _SIDES = {"up": UP, "down": DOWN}
 _PLAIN = (UP | DOWN) << PLAINLY
-_STOPPED = ("stuck", "missing")
 _MAIN_SHARE = 0.35
 _MERGING_ROWS = 64  # in which the engine may take a change in another feature for part of this one
 _HELD_UNDER_RESTART_ROWS = 256
@@ -47,7 +46,7 @@ class Gate:
                 raised.append(event)
             elif self._counts_at_once(event):
                 raised.append(self._report(event))
-            elif event.features[0].direction not in _STOPPED:
+            elif not _has_no_size(event):
                 self.held = [*(self.held if self._latches else ()), event]
         return raised + self._release(passes, first, range(at, first + len(passes)))
 
@@ -55,7 +54,7 @@ class Gate:
         if not alarm.features or alarm.change in LIMITS or "-grown-" in alarm.id:
             return True
         direction, rule = alarm.features[0].direction, self._rules[alarm.features[0].name]
-        if rule.ignore or direction in _STOPPED:
+        if rule.ignore or _has_no_size(alarm):
             return not rule.ignore
         return rule.direction in (None, "both", direction) and not (rule.min_change or rule.lasting)
 
@@ -96,3 +95,8 @@ class Gate:
         for row, j in np.argwhere(rows & wanted)[:1].tolist():
             return indices.start + row, j, UP if rows[row, j] & wanted[row, j] & (UP | UP << PLAINLY) else DOWN
         return None
+
+
+def _has_no_size(alarm: Event) -> bool:
+    """A feature has stopped, or is a category."""
+    return alarm.features[0].direction in ("stuck", "missing") or alarm.change in ("mix", "new_value", "context")

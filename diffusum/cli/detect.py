@@ -36,7 +36,7 @@ def detect(
 ) -> None:
     """Replay a file through a model, exactly as the service would, and print the events."""
     options.check_naming(by, stream)
-    from diffusum.engine.offline import Fleet
+    from diffusum.engine.fleet import Fleet
 
     watches = options.watches(config)
     alarms, hints = 0, options.hints(decimal, encoding, time, dates, missing, timezone)
@@ -82,7 +82,7 @@ def test(
     encoding: options.Encoding = None,
 ) -> None:
     """Test whether each batch of rows is normal, with a p-value."""
-    from diffusum.engine.offline import run_tests
+    from diffusum.engine.fleet import run_tests
 
     batches, rejected, hints = 0, 0, options.hints(decimal, encoding, time, dates, missing, timezone)
     with opened(model, file, hints, None, ignore or [], bool(stream)) as (loaded, columns):

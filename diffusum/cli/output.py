@@ -14,7 +14,7 @@ from rich.text import Text
 from diffusum.events import Event, Time
 
 if TYPE_CHECKING:
-    from diffusum.engine.offline import Fleet
+    from diffusum.engine.fleet import Fleet
     from diffusum.tables import Table
 
 # Control characters, line breaks and those that reorder text. Any sender may put them in a label.

@@ -14,7 +14,7 @@ import numpy as np
 from diffusum.core.arrays import Flags
 from diffusum.detectors.dependence import dependence
 from diffusum.detectors.rules import Kind
-from diffusum.engine.offline import Fleet
+from diffusum.engine.fleet import Fleet
 from diffusum.preprocess.calendar import DAY_S, ROWS_A_DAY
 from diffusum.tables import Chunk
 from diffusum.training import sources

@@ -6,7 +6,7 @@ import pytest
 from benchmarks.support.synthetic import MONDAY
 from diffusum.bundle.builtin import auto_model
 from diffusum.config.watches import Rule, Watch
-from diffusum.engine.offline import Fleet
+from diffusum.engine.fleet import Fleet
 from diffusum.tables import Chunk
 
 SEEDS, NORMAL = range(5), 1200

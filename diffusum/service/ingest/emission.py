@@ -80,6 +80,7 @@ def _raise_own(entry: _Entry, findings: Sequence[Finding], txn: Transaction) -> 
         path = severity.strengths(entry.rows, entry.passes if watch.features else None)
         moments = list(severity.moments(found, path, entry.first, setup.policy.ranked, entry.second_at))
         ranked = moments[-1].ranked if moments else setup.policy.ranked
+        ranked = ranked if setup.on_alarm == "latch" else None
     setup, events = replace(setup, policy=replace(setup.policy, ranked=ranked)), []
     if findings or setup != record.setup:
         record = txn.rewrite(stream, replace(record, setup=setup))
@@ -91,7 +92,7 @@ def _raise_own(entry: _Entry, findings: Sequence[Finding], txn: Transaction) -> 
                 severity.judge(moment, entry.rows.part(row, row + 1), setup.features, *judged)
             elif moment.ranked and not event and (opened := _open_incident(record, moment.ranked.incident)):
                 event = severity.escalation(opened, moment, *judged)
-                record = _as_critical(txn, record, opened) if event else record
+                record = _as_critical(txn, record, opened, event) if event else record
         if event:
             record, emitted = emit_found(txn, record, entry.model, [event], [entry.rows.times[row]])
             events += emitted
@@ -123,9 +124,9 @@ def _open_incident(record: Record, known_to_the_engine: str) -> Event | None:
     return next((one for one in record.setup.incidents if engine_id(one) == known_to_the_engine), None)
 
 
-def _as_critical(txn: Transaction, record: Record, opened: Event) -> Record:
+def _as_critical(txn: Transaction, record: Record, opened: Event, escalation: Event) -> Record:
     """The event itself stays a warning, since it may have yet to be logged. Then its copy has yet to be described."""
-    critical = replace(opened, severity="critical", features=list(opened.features))
+    critical = txn.escalated[escalation.id] = replace(opened, severity="critical", features=list(opened.features))
     txn.history.undescribed += [one._replace(alarm=critical) for one in txn.history.undescribed if one.alarm is opened]
     incidents = tuple(critical if one is opened else one for one in record.setup.incidents)
     return replace(record, setup=replace(record.setup, incidents=incidents))

@@ -77,6 +77,8 @@ class Transaction:
         self.opened: set[str] = set()
         self.ended: dict[str, Event] = {}
         """The ids of the events that open an incident; and by the id of each `cleared`, the event that it ends."""
+        self.escalated: dict[str, Event] = {}
+        """By the id of each escalation, its open incident, which takes over its sentence."""
         self.deadlines: dict[str, float | None] = {}
         """When to check whether a stream has fallen silent. A deadline may be early, so rows need not move it."""
         self.gaps: list[tuple[str, Problem]] = []

@@ -127,6 +127,8 @@ class Executor:
             ]
             txn.history.complete(await self._store.records.spans(stored, failures), txn.now)
         for event in txn.events:
+            if event.id in txn.escalated:
+                txn.escalated[event.id].summary = event.summary
             if event.type == "cleared":
                 describe_end(event, opened := txn.ended[event.id])
                 if event.reason not in ("recovered", "adapted"):  # it repeats an alarm that may only now be complete

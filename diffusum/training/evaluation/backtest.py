@@ -17,7 +17,8 @@ from diffusum.core.arrays import Flags, Floats
 from diffusum.core.clock import usual_spacing
 from diffusum.detectors.feature_rules import UNTIMED_ROW_S
 from diffusum.detectors.thresholds import LARGEST_ARL, SMALLEST_ARL
-from diffusum.engine.offline import Fleet, OfflineStream
+from diffusum.engine.fleet import Fleet
+from diffusum.engine.offline import OfflineStream
 from diffusum.engine.pipeline import Outcome
 from diffusum.events import Event, Feature, OnAlarm
 from diffusum.tables import Chunk

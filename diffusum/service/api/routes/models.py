@@ -9,7 +9,7 @@ from fastapi import APIRouter, Request, Response
 from diffusum.bundle.manifest import InService, ModelCard
 from diffusum.bundle.model import Model
 from diffusum.detectors.batch_test import TestResult
-from diffusum.engine.offline import run_tests
+from diffusum.engine.fleet import run_tests
 from diffusum.service.api import wire
 from diffusum.service.api.decoding import decode
 from diffusum.service.api.ingest import check_brackets, check_rows, check_times
