@@ -62,7 +62,7 @@ def test_an_upgrade_in_place_carries_everything_on(tmp_path, old):
 
     with Receiver(port) as receiver, Replica(tmp_path, old.models, **sinks) as replica, client(replica) as http:
         assert [
-            without(state, "learning", "paused_until", "last_time", "adapt_after", "timezone")
+            without(state, "learning", "paused_until", "last_time", "adapt_after", "timezone", "watch", "labels")
             for state in http.get("/v1/streams").json()["streams"]
         ] == states
         later = http.get("/v1/alarms", params={"after": log[2]["cursor"]}).json()["events"]

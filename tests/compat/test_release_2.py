@@ -65,12 +65,15 @@ def upgraded(folder, tmp_path_factory):
         yield http
 
 
+ADDED_TO_EVENTS = "severity", "labels", "watch", "feature"
+
+
 def without(document, *keys):
     return {key: value for key, value in document.items() if key not in keys}
 
 
 def of_any_stream(event):
-    return without(event, "id", "incident", "cursor", "stream", "summary") | {
+    return without(event, "id", "incident", "cursor", "stream", "summary", *ADDED_TO_EVENTS) | {
         "sentence": event["summary"].partition(": ")[2]
     }
 
@@ -90,7 +93,7 @@ def catches(events, feature, start, within=10):
 def test_a_bundle_gives_the_events_that_it_gave(folder, recorded, name, policy):
     expected = recorded["offline"][f"{name}-{policy}"]
     assert len(expected) >= 5
-    assert offline_events(folder, name, policy) == expected
+    assert [without(event, *ADDED_TO_EVENTS) for event in offline_events(folder, name, policy)] == expected
 
 
 @pytest.mark.parametrize("policy", POLICIES)
@@ -116,7 +119,7 @@ def handed_over(upgraded, recorded, model, situation):
     stream = f"{model}-{situation}"
     found, expected = carry_on(upgraded, stream, situation), recorded["served"][stream]
     events = "incidents", "excused"
-    own = "state", "event_prefix", *events
+    own = "state", "event_prefix", "settings_from", "rules", *events
     assert without(found["history"], *own) == without(expected["history"], *own)
     for key in events:
         assert list(map(of_any_stream, found["history"][key])) == list(map(of_any_stream, expected["history"][key]))
@@ -126,7 +129,8 @@ def handed_over(upgraded, recorded, model, situation):
 
 
 def of_any_twin(state):
-    return without({"adapt_after": None, "timezone": None} | state, "stream", "last_seen", "paused_until")
+    added = {"adapt_after": None, "timezone": None, "watch": None, "labels": {}}
+    return without(added | state, "stream", "last_seen", "paused_until")
 
 
 @pytest.mark.parametrize("situation", SITUATIONS)
