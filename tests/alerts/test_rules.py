@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 from benchmarks.support.synthetic import MONDAY
+from diffusum import Detector
+from diffusum.bundle import storage
 from diffusum.bundle.builtin import auto_model
 from diffusum.config.watches import Rule, Watch
 from diffusum.engine.fleet import Fleet
@@ -123,3 +125,21 @@ def test_a_false_alarm_rate_as_a_time_follows_the_rows_spacing(step_s, arl):
 def test_a_feature_that_crosses_to_the_other_side_has_not_recovered(later):
     events = events_of(rows(0, (0, -30, 0, 900), (0, 230, later, 900)), Rule())
     assert {event.type for event in events} == {"alarm"}
+
+
+@pytest.mark.parametrize("baseline", ["shared", "own", "moving"])
+def test_a_trained_model_follows_rules_too(baseline, tmp_path):
+    normal = dict(zip(("latency", "other"), rows(9).T, strict=True))
+    Detector(baseline=baseline, arl=1e6).fit(normal).save(tmp_path / "model")
+    model = storage.load(tmp_path / "model")
+
+    def alarms(step, rule):
+        fleet = Fleet(model, "", "web-1", None, "latch", [Watch("web", features={"lat*": rule})])
+        return [(one.index - NORMAL, one.change) for one in fleet.feed(Chunk(rows(0, step))) if one.type == "alarm"]
+
+    assert alarms((0, -30, 0, 200), Rule())
+    assert alarms((0, -30, 0, 200), Rule(direction="up")) == []
+    assert alarms((0, 7, 0, 200), Rule(min_change="10%")) == []
+    assert alarms((0, 30, 0, 200), Rule(ignore=True)) == []
+    assert [index for index, _ in alarms((0, 30, 0, 200), Rule("up", "10%", "5m"))] == [5]
+    assert (0, "above_max") in alarms((0, 30, 0, 200), Rule(max=120.0))
